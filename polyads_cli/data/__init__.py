@@ -1,0 +1,1 @@
+"""From users' files to checked, coded cells and their covariates."""

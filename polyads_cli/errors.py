@@ -1,0 +1,79 @@
+"""One error class per exit code, and the warnings that travel with a result.
+
+No message holds an id or a cell value. Those go in `values`, which is shown only under `--show-values`.
+"""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class PolyadsError(Exception):
+    """A failure with one message that says what to do."""
+
+    exit_code = 1
+
+    def __init__(self, message: str, values: str = "") -> None:
+        super().__init__(message)
+        self.values = values
+
+    def reveal(self) -> None:
+        """Add the ids and values behind the failure to its message."""
+        if self.values:
+            self.args = (f"{self.args[0]}\nValues: {self.values}",)
+            self.values = ""
+
+
+class UsageError(PolyadsError):
+    """A wrong call, formula or config."""
+
+    exit_code = 2
+
+
+class DataError(PolyadsError):
+    """Bad or ambiguous data."""
+
+    exit_code = 3
+
+
+class NothingToEstimateError(PolyadsError):
+    """No active polyad, or no term left."""
+
+    exit_code = 4
+
+
+class NotConvergedError(PolyadsError):
+    """Newton stopped early. The command raises it after the result is written."""
+
+    exit_code = 5
+
+
+class ResourceError(PolyadsError):
+    """Not enough disk or memory."""
+
+    exit_code = 6
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning: a stable code for programs and a message for people."""
+
+    code: str
+    message: str
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean '{by_folded[near[0]]}'?" if near else ""
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def missing_extra(extra: str, purpose: str) -> UsageError:
+    """The refusal for a feature whose optional dependency is not installed."""
+    return UsageError(f"{purpose} needs the extra '{extra}'. Install it with: pip install 'polyads-cli[{extra}]'")

@@ -1,0 +1,1 @@
+"""Orbit sums, identification, Newton, the variance and the result."""

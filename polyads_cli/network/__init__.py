@@ -1,0 +1,1 @@
+"""Sorted lists, frames, weights and sampling."""

@@ -1,0 +1,1 @@
+"""Tables, tests, files and plots made from results."""

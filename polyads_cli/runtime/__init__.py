@@ -1,0 +1,1 @@
+"""Where work runs: the work folder, limits, executors and progress events."""
