@@ -1,0 +1,104 @@
+"""Over repeated draws, each estimator is centred on the truth and its standard error matches its spread."""
+
+import numpy as np
+import pytest
+
+from tests import networks
+
+TRUTH = 0.5
+DRAWS = 30
+
+
+def poisson_counts(rng, mean):
+    return rng.poisson(mean)
+
+
+def links(rng, odds):
+    return (rng.random(odds.shape) < odds / (1 + odds)).astype(int)
+
+
+def bunched_counts(rng, mean):
+    """The same mean, with a variance four times as large."""
+    return rng.poisson(rng.gamma(mean / 3, 3))
+
+
+def counts_from_four(rng, mean):
+    y = rng.poisson(mean)
+    return y * (y >= 4)
+
+
+def repeated_fits(outcome, shape, level, effects=None, **options):
+    """One fit per draw of a network whose covariate is correlated with its fixed effects."""
+    results = []
+    for seed in range(DRAWS):
+        rng = np.random.default_rng([seed, *shape])
+        fixed = networks.fixed_effects(rng, shape, effects, spread=0.6)
+        x = fixed + 0.7 * rng.normal(size=shape)
+        y = outcome(rng, level * np.exp(TRUTH * x + fixed))
+        results.append(networks.panel(y, {"x": x}, effects).fit(**options, seed=seed))
+    assert all(result.converged for result in results)
+    return results
+
+
+def assert_centred(results):
+    estimates = np.concatenate([networks.estimates(result) for result in results])
+    errors = np.concatenate([networks.std_errors(result) for result in results])
+    spread = estimates.std(ddof=1)
+    assert spread < 0.25 * TRUTH, "the draws are too noisy to show a bias"
+    assert abs(estimates.mean() - TRUTH) < 3.5 * spread / np.sqrt(DRAWS)
+    assert 0.6 < np.sqrt(np.mean(errors**2)) / spread < 1.6
+
+
+def assert_biased(results):
+    estimates = np.concatenate([networks.estimates(result) for result in results])
+    assert abs(estimates.mean() - TRUTH) > 6 * estimates.std(ddof=1) / np.sqrt(DRAWS)
+
+
+def mentions_gmm(result):
+    return any("--model gmm" in warning.message for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("shape", "effects", "level"),
+    [((40, 40), None, 0.2), ((30, 30, 4), None, 0.4), ((12, 12, 5), ((0,), (1,), (2,)), 0.5)],
+    ids=["two-way", "three-way", "three families"],
+)
+def test_poisson(shape, effects, level):
+    results = repeated_fits(poisson_counts, shape, level, effects)
+    assert_centred(results)
+    assert np.mean([result.dispersion for result in results]) == pytest.approx(1, abs=0.1)
+    assert not any(map(mentions_gmm, results))
+
+
+def test_logit():
+    assert_centred(repeated_fits(links, (45, 45, 4), 0.6, model="logit"))
+
+
+def test_gmm_is_centred_under_bunched_counts():
+    assert_centred(repeated_fits(bunched_counts, (35, 35), 1.5, model="gmm"))
+
+
+def test_poisson_is_biased_under_bunched_counts_and_says_so():
+    results = repeated_fits(bunched_counts, (35, 35), 1.5)
+    assert_biased(results)
+    assert all(result.dispersion > 1.5 and mentions_gmm(result) for result in results)
+
+
+def test_the_floor_is_centred_under_hidden_counts():
+    assert_centred(repeated_fits(counts_from_four, (20, 20, 4), 5, min_count=4))
+
+
+def test_reading_hidden_counts_as_zeros_is_biased():
+    assert_biased(repeated_fits(counts_from_four, (20, 20, 4), 5))
+
+
+def test_balanced_weights():
+    assert_centred(repeated_fits(poisson_counts, (40, 40, 4), 0.2, weighting="balanced"))
+
+
+@pytest.mark.parametrize("weighting", ["equal", "balanced"])
+@pytest.mark.parametrize(("shape", "level"), [((70, 70), 0.1), ((45, 45, 4), 0.3)], ids=["two-way", "three-way"])
+def test_a_budget(shape, level, weighting):
+    results = repeated_fits(poisson_counts, shape, level, weighting=weighting, max_polyads=10_000)
+    assert all(result.sampling["share_used"] < 0.5 for result in results)
+    assert_centred(results)
