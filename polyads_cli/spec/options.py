@@ -17,7 +17,9 @@ def _as_given(value: Any) -> Any:
 
 
 def _function(value: Any) -> Any:
-    if not callable(value) and not (isinstance(value, str) and value.rpartition(":")[2].isidentifier() and ":" in value):
+    if not callable(value) and not (
+        isinstance(value, str) and value.rpartition(":")[2].isidentifier() and ":" in value
+    ):
         raise ValueError("takes FILE.py:NAME")
     return value
 
@@ -40,7 +42,12 @@ class Model:
         path="after=",
     )
     table: tuple[Any, ...] = option(
-        (), several, "Covariates keyed by the dims or node attributes among its columns.", "FILE", repeat=True, path="whole"
+        (),
+        several,
+        "Covariates keyed by the dims or node attributes among its columns.",
+        "FILE",
+        repeat=True,
+        path="whole",
     )
     level: tuple[tuple[str, tuple[str, ...]], ...] = option(
         (),
@@ -75,7 +82,9 @@ class Model:
     max_iter: int = option(100, whole(1), "The most Newton iterations.", "N")
     tol: float = option(1e-6, between(0, 1), "Stop when a Newton step moves the index by less.", "TOL")
     min_units: int | None = option(None, whole(1), "Withhold any term that rests on fewer nodes of a dim.", "N")
-    unit_dims: tuple[str, ...] = option((), names, "The dims that --min-units guards. Default: all but time.", "DIM[,DIM]")
+    unit_dims: tuple[str, ...] = option(
+        (), names, "The dims that --min-units guards. Default: all but time.", "DIM[,DIM]"
+    )
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.dims) <= MAX_DIMS:

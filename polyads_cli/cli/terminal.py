@@ -1,0 +1,120 @@
+"""Standard output takes the result; standard error takes progress, warnings and errors."""
+
+import errno
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
+
+from polyads_cli.errors import Notice
+from polyads_cli.runtime.files import write_failure
+from polyads_cli.runtime.limits import in_time
+from polyads_cli.runtime.progress import Progress
+
+LOG_EVERY_SECONDS = 30
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """Users' text may hold escape codes, or letters that the console lacks; neither may act or fail."""
+    plain = _CONTROL.sub(lambda match: f"\\x{ord(match[0]):02x}", text.replace("\r\n", "\n"))
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(plain.encode(encoding, "backslashreplace").decode(encoding))
+    stream.flush()
+
+
+def emit(text: str) -> None:
+    """Print a result."""
+    try:
+        _write(sys.stdout, text if text.endswith("\n") else text + "\n")
+    except OSError as problem:
+        if problem.errno in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as EINVAL.
+            raise BrokenPipeError from None
+        raise write_failure(problem, "standard output") from None
+
+
+def tell(message: str) -> None:
+    """Print a line that is not part of the result."""
+    with suppress(OSError):  # A lost log is no reason to lose the job.
+        _write(sys.stderr, message + "\n")
+
+
+def warn(notice: Notice) -> None:
+    tell(f"warning [{notice.code}]: {notice.message}")
+
+
+class QuietProgress(Progress):
+    """Warnings only: `-q` must not hide a reason to distrust a number."""
+
+    def warn(self, notice: Notice) -> None:
+        warn(notice)
+
+
+class LogProgress(QuietProgress):
+    """Plain, occasional lines for a batch log."""
+
+    def __init__(self, verbose: bool) -> None:
+        self._verbose = verbose
+        self._name, self._total, self._done = "", 0, 0
+        self._began = self._last_line = time.monotonic()
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._name, self._total, self._done, self._began = name, total or 0, 0, time.monotonic()
+        if self._verbose or self._began - self._last_line > LOG_EVERY_SECONDS:
+            self.say(name)
+
+    def advance(self, steps: int = 1) -> None:
+        self._done += steps
+        now = time.monotonic()
+        if now - self._last_line > LOG_EVERY_SECONDS and 0 < self._done < self._total:
+            left = (now - self._began) * (self._total - self._done) / self._done
+            self.say(f"{self._name}: {self._done / self._total:.0%}, about {in_time(left)} left")
+
+    def say(self, message: str) -> None:
+        self._last_line = time.monotonic()
+        tell(message)
+
+    def detail(self, message: str) -> None:
+        if self._verbose:
+            self.say(message)
+
+
+class BarProgress(LogProgress):
+    """A bar with the time left for each stage."""
+
+    def __init__(self, verbose: bool, bars: Any) -> None:
+        super().__init__(verbose)
+        self._bars = bars
+        self._task = bars.add_task("Starting", total=None)
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._bars.remove_task(self._task)
+        self._task = self._bars.add_task(name, total=total)
+
+    def advance(self, steps: int = 1) -> None:
+        self._bars.advance(self._task, steps)
+
+
+@contextmanager
+def open_progress(quiet: bool, verbose: bool) -> Iterator[Progress]:
+    if quiet:
+        yield QuietProgress()
+    elif not sys.stderr.isatty():
+        yield LogProgress(verbose)
+    else:
+        from rich import progress as bars
+        from rich.console import Console
+
+        console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        console.show_cursor = lambda show=True: False  # type: ignore[method-assign]  # A kill must leave it visible.
+        columns = (
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.TaskProgressColumn(),
+            bars.TimeElapsedColumn(),
+            bars.TimeRemainingColumn(),
+        )
+        with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
+            yield BarProgress(verbose, display)

@@ -1,0 +1,79 @@
+"""Files that appear whole or not at all, and scratch space that an interrupt does not leave behind."""
+
+import errno
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from polyads_cli.errors import PolyadsError, ResourceError, UsageError
+
+PARTIAL_SUFFIX = ".polyads-partial"
+
+# Process-wide, because a signal must find the scratch of every thread without waiting for any to unwind.
+_scratch: set[Path] = set()
+
+
+def write_failure(problem: OSError, place: str | Path) -> PolyadsError:
+    """The error to show when writing to `place` failed."""
+    if problem.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return ResourceError(f"The disk is full, or a quota is reached, at {place}. Free some space and run again.")
+    reason = os.strerror(problem.errno) if problem.errno else "the system refused"
+    return UsageError(f"Cannot write to {place}: {reason}. Choose another place.")
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place if the block succeeds. Close the file inside the block."""
+    target = Path(path)
+    temporary = target.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+    try:
+        with _scratch_at(temporary):
+            yield temporary
+            os.replace(temporary, target)
+    except OSError as problem:
+        raise write_failure(problem, target) from None
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+@contextmanager
+def private_temporary_folder() -> Iterator[Path]:
+    try:
+        folder = Path(tempfile.mkdtemp(prefix="polyads-"))
+    except OSError:
+        raise ResourceError("No temporary folder can be made. Set TMPDIR, or give --workdir.") from None
+    with _scratch_at(folder):
+        yield folder
+
+
+def discard_scratch() -> None:
+    """Remove all scratch now, while other threads may still be writing to it."""
+    for path in list(_scratch):
+        with suppress(OSError):  # Renaming first stops writers from adding files behind the sweep.
+            path = path.rename(path.with_name(path.name + "-gone"))
+        _remove(path)
+
+
+@contextmanager
+def _scratch_at(path: Path) -> Iterator[None]:
+    _scratch.add(path)
+    try:
+        yield
+    finally:
+        _remove(path)
+        _scratch.discard(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
