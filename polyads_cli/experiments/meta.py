@@ -121,26 +121,23 @@ def _common_model(studies: Sequence[_Study], confidence: float) -> dict[str, Any
                     f"pooled. Fit them again with the same one, as in i({factor}, ref=...)."
                 )
     common = {key: value if all(m.get(key) == value for m in models) else None for key, value in models[0].items()}
-    terms: list[str] = []
-    for study in studies:
-        merge_terms(terms, terms_of(study.result))
+    terms = all_terms([study.result for study in studies])
     return {**common, "terms": terms, "references": references, "confidence": confidence}
 
 
-def terms_of(result: Result) -> list[str]:
-    """A result's terms in the order of its formula, the dropped ones too."""
-    present = dict.fromkeys([*(c.term for c in result.coefficients), *(d.term for d in result.dropped)])
-    return list(dict.fromkeys([*(term for term in result.model.get("terms") or [] if term in present), *present]))
-
-
-def merge_terms(merged: list[str], terms: Sequence[str]) -> None:
-    """Add each new term before the next known one, so that a level which one result lacks keeps its place."""
-    position = len(merged)
-    for term in reversed(terms):
-        if term in merged:
-            position = merged.index(term)
-        else:
-            merged.insert(position, term)
+def all_terms(results: Sequence[Result]) -> list[str]:
+    """The terms of all the results, dropped ones too. A term that an earlier result lacks keeps its place."""
+    merged: list[str] = []
+    for result in results:
+        present = dict.fromkeys([*(c.term for c in result.coefficients), *(d.term for d in result.dropped)])
+        in_order = [term for term in result.model.get("terms") or [] if term in present]
+        position = len(merged)
+        for term in reversed(dict.fromkeys([*in_order, *present])):
+            if term in merged:
+                position = merged.index(term)
+            else:
+                merged.insert(position, term)
+    return merged
 
 
 def _pool_term(term: str, studies: Sequence[_Study]) -> dict[str, Any]:

@@ -12,8 +12,8 @@ MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
 _REASONS = {
     "absorbed": "absorbed by the fixed effects",
     "collinear": "collinear with earlier terms",
-    "separated": "separated: it has no finite estimate",
-    "withheld": "withheld: it rests on too few units",
+    "separated": "separated, so that no finite value fits best",
+    "withheld": "withheld, as it rests on too few units",
 }
 Fact = tuple[str, str]
 

@@ -12,6 +12,8 @@ from polyads_cli.report import escaping
 
 LINE_WIDTH = 100
 UNKNOWN = "n/a"
+# About how many characters of a table fit across an article's page at full size.
+_PAGE_WIDTH = 80
 
 
 class Figure(str):
@@ -151,6 +153,8 @@ def _latex(table: Table) -> str:
     lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering"]
     if table.title:
         lines.append(rf"\caption{{{escaping.latex(table.title)}}}")
+    if _width("  ".join(_padded(table, str)[0])) > _PAGE_WIDTH:
+        lines.append(r"\footnotesize\setlength{\tabcolsep}{3pt}")
     lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", " & ".join(header) + r" \\"]
     for rows in sections:
         lines += [r"\midrule", *(" & ".join(row) + r" \\" for row in rows)]

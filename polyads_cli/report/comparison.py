@@ -1,0 +1,132 @@
+"""Several results lined up term by term, with the tests asked of them. Tables and plots both start here."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from polyads_cli.errors import NothingToEstimateError, UsageError, suggest
+from polyads_cli.estimate.result import Coefficient, Result, infer
+from polyads_cli.experiments.meta import all_terms
+from polyads_cli.report import patterns
+from polyads_cli.report.event_series import find_series
+from polyads_cli.report.fit_table import confidence_of
+from polyads_cli.report.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
+from polyads_cli.report.linear import read_linear, split_list
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `polyads report` that apply to fits."""
+
+    keep: Sequence[str] = ()
+    rename: Sequence[str] = ()
+    wald: Sequence[str] = ()
+    lincom: Sequence[str] = ()
+    rate_ratios: bool = False
+    intervals: bool = False
+    stars: bool = False
+    confidence: float | None = None
+    digits: int | None = None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each list has an item for each result. A text in place of an answer says why there is none."""
+
+    request: Request
+    labels: Sequence[str]
+    results: Sequence[Result]
+    confidence: float
+    terms: list[str]
+    names: dict[str, str]
+    coefficients: list[dict[str, Coefficient]]
+    combinations: dict[str, list[Coefficient | str]]
+    tests: dict[str, list[WaldTest | str]]
+
+    def name(self, term: str) -> str:
+        return self.names.get(term, term)
+
+    @property
+    def ratio_name(self) -> str:
+        names = ("odds ratio" if result.model.get("model") == "logit" else "rate ratio" for result in self.results)
+        return " or ".join(dict.fromkeys(names))
+
+
+def compare(results: Sequence[Result], labels: Sequence[str], request: Request) -> Comparison:
+    terms = all_terms(results)
+    confidence = _confidence(results, request)
+    combinations = {text: read_linear(text, terms, "--lincom") for text in request.lincom}
+    hypotheses = {text: read_hypothesis(text, terms) for text in request.wald}
+    series_names = [name for series in find_series(terms) for name in (series.name, series.factor)]
+    return Comparison(
+        request,
+        labels,
+        results,
+        confidence,
+        terms=kept_terms(terms, request.keep),
+        names=_names(request.rename, [*terms, *combinations, *hypotheses, *series_names]),
+        coefficients=[{c.term: _at_level(c, confidence) for c in result.coefficients} for result in results],
+        combinations={
+            text: _ask(results, partial(combine, linear=linear, name=text, confidence=confidence), f"--lincom '{text}'")
+            for text, linear in combinations.items()
+        },
+        tests={
+            text: _ask(results, partial(wald, hypothesis=hypothesis), f"--wald '{text}'")
+            for text, hypothesis in hypotheses.items()
+        },
+    )
+
+
+def ratio(value: float | None) -> float | None:
+    """exp(value), or None where a float cannot hold it."""
+    return None if value is None or abs(value) > 700 else math.exp(value)
+
+
+def _at_level(c: Coefficient, confidence: float) -> Coefficient:
+    return infer(c.term, c.estimate, c.std_error and c.std_error * c.std_error, confidence)
+
+
+def _confidence(results: Sequence[Result], request: Request) -> float:
+    """The level asked for, else the one that the results share, else 95%."""
+    if request.confidence is None:
+        saved = {confidence_of(result) for result in results}
+        return saved.pop() if len(saved) == 1 else 0.95
+    if not 0 < request.confidence < 1:
+        raise UsageError("--confidence takes a number between 0 and 1, as in 0.95.")
+    return request.confidence
+
+
+def kept_terms(terms: list[str], keep: Sequence[str]) -> list[str]:
+    listed = [pattern for text in keep for pattern in split_list(text, terms)]
+    return (
+        list(dict.fromkeys(term for pattern in listed for term in patterns.require(pattern, terms, "--keep"))) or terms
+    )
+
+
+def _names(renames: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    names = {}
+    for text in renames:
+        old = max((name for name in known if text.startswith(name + "=")), key=len, default=None)
+        if old is None:
+            hint = suggest(text.rpartition("=")[0] or text, known)
+            raise UsageError(
+                f"--rename takes TERM=NAME, and '{text}' does not start with a term or test and '='.{hint}"
+            )
+        names[old] = text[len(old) + 1 :]
+    return names
+
+
+def _ask(results: Sequence[Result], question: Callable[[Result], Answer], asked: str) -> list[Answer | str]:
+    answers: list[Answer | str] = []
+    for result in results:
+        try:
+            answers.append(question(result))
+        except UntestableError as reason:
+            answers.append(str(reason))
+    if all(isinstance(answer, str) for answer in answers):
+        raise NothingToEstimateError(f"{asked} cannot be computed: {answers[0]}. Leave it out, or name other terms.")
+    return answers

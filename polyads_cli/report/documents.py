@@ -1,0 +1,110 @@
+"""Everything that `polyads report` makes of saved files. All of it is built before any of it is written."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from polyads_cli.errors import Notice, UsageError, suggest
+from polyads_cli.estimate.result import Result
+from polyads_cli.report import canvas, fit_plots, study_plots
+from polyads_cli.report.comparison import Request, compare, kept_terms
+from polyads_cli.report.formats import check_outputs
+from polyads_cli.report.loading import labels_for, load_saved
+from polyads_cli.report.side_by_side import render_comparison
+from polyads_cli.report.study_table import render_study
+
+_FORMATS = {".txt": "table", ".md": "markdown", ".tex": "latex", ".csv": "csv"}
+_FIT_PLOTS = {
+    "coefficients": fit_plots.coefficient_plot,
+    "event": fit_plots.event_plot,
+    "forest": fit_plots.forest_plot,
+}
+_STUDY_PLOTS = {"errors": study_plots.error_plot, "coverage": study_plots.coverage_plot}
+
+
+@dataclass(frozen=True)
+class Report:
+    text: str
+    files: dict[Path, bytes]
+    warnings: list[Notice]
+
+
+@dataclass(frozen=True)
+class _Subject:
+    """Fits or a study: how to write it, and its plots by kind. The kind "" is the default."""
+
+    render: Callable[[str], str]
+    plots: Mapping[str, Callable[[Any], None]]
+    warnings: list[Notice]
+
+
+def build_report(
+    paths: Sequence[str],
+    labels: Sequence[str],
+    request: Request,
+    format: str,
+    outs: Sequence[str],
+    plots: Sequence[str],
+) -> Report:
+    pictures = [_kind_and_file(plot) for plot in plots]
+    check_outputs(outs, paths, tuple(_FORMATS))
+    check_outputs([file for _, file in pictures], paths, canvas.SUFFIXES, "--plot")
+    if len({file.resolve() for _, file in pictures}) < len(pictures):
+        raise UsageError("--plot names one file twice. Give each plot its own.")
+    subject = _subject(paths, labels, request)
+    files = {path: subject.render(_FORMATS[path.suffix.lower()]).encode("utf-8", "replace") for path in map(Path, outs)}
+    warnings = list(subject.warnings)
+    for kind, file in pictures:
+        if kind not in subject.plots:
+            kinds = ", ".join(name for name in subject.plots if name)
+            raise UsageError(f"--plot {kind} cannot be drawn from these files. Their plots are: {kinds}.")
+        files[file], notices = canvas.picture(subject.plots[kind], file.suffix.lower().removeprefix("."))
+        warnings += notices
+    return Report(subject.render(format), files, list(dict.fromkeys(warnings)))
+
+
+def _kind_and_file(plot: str) -> tuple[str, Path]:
+    kind, equals, file = plot.partition("=")
+    if not equals or not kind.isalpha():
+        return "", Path(plot)
+    kinds = [*_FIT_PLOTS, *_STUDY_PLOTS]
+    if kind not in kinds:
+        raise UsageError(f"--plot has no kind '{kind}'.{suggest(kind, kinds)} The kinds are: {', '.join(kinds)}.")
+    return kind, Path(file).expanduser()
+
+
+def _subject(paths: Sequence[str], labels: Sequence[str], request: Request) -> _Subject:
+    saved = [load_saved(path) for path in paths]
+    results = [item for item in saved if isinstance(item, Result)]
+    if len(results) == len(saved):
+        return _fits(results, labels_for(paths, labels), request)
+    if len(saved) > 1 or isinstance(saved[0], Result):
+        raise UsageError("The summary of a study is reported alone. Give that one file.")
+    given = {**dataclasses.asdict(request), "label": labels}
+    for name, value in given.items():
+        if name != "keep" and (value or (name == "confidence" and value is not None)):
+            raise UsageError(f"--{name.replace('_', '-')} applies to fits, not to a study. Leave it out.")
+    return _study(saved[0], request.keep)
+
+
+def _fits(results: Sequence[Result], labels: Sequence[str], request: Request) -> _Subject:
+    comparison = compare(results, labels, request)
+    plots = {kind: partial(draw, comparison) for kind, draw in _FIT_PLOTS.items()}
+    warned: dict[Notice, list[str]] = {}
+    for label, result in zip(labels, results, strict=True):
+        for notice in result.warnings:
+            warned.setdefault(notice, []).append(label)
+    warnings = [Notice(notice.code, f"In {', '.join(names)}: {notice.message}") for notice, names in warned.items()]
+    default = plots[fit_plots.default_kind(comparison)]
+    return _Subject(partial(render_comparison, comparison), {"": default, **plots}, warnings)
+
+
+def _study(summary: dict[str, Any], keep: Sequence[str]) -> _Subject:
+    if keep:
+        terms = list(dict.fromkeys(row["term"] for row in summary["summary"]))
+        summary = {**summary, "summary": [row for row in summary["summary"] if row["term"] in kept_terms(terms, keep)]}
+    plots = {kind: partial(draw, summary) for kind, draw in _STUDY_PLOTS.items()}
+    return _Subject(partial(render_study, summary), {"": plots["errors"], **plots}, [])
