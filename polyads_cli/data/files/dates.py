@@ -1,0 +1,89 @@
+"""Dates as people write them."""
+
+import re
+
+import polars as pl
+
+from polyads_cli.errors import DataError
+
+_MONTHS = ("january february march april may june july august september october november december").split()  # noqa: SIM905
+_MONTH_NUMBERS = {"sept": "9"} | {
+    spelling: str(number) for number, name in enumerate(_MONTHS, 1) for spelling in (name, name[:3])
+}
+
+_DAY, _MONTH, _NAME = "(?P<day>[0-9]{1,2})", "(?P<month>[0-9]{1,2})", r"(?P<month>[a-z]{3,9})\.?"
+_YEAR, _ANY_YEAR = "(?P<year>[0-9]{4})", "(?P<year>[0-9]{4}|[0-9]{2})"
+_WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_TIME = (
+    r"(?:(?:t|:|,? +)(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}(?:[.,][0-9]+)?))?"
+    r" ?(?P<half>am|pm)? ?(?:z|utc|[-+][0-9]{2}(?::?[0-9]{2})?)?)?"
+)
+# Each spelling, with the order of its fields and whether it is tried when no order is asked for.
+_SPELLINGS = (
+    (f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}", "ymd", True),
+    (f"{_YEAR}[- ]{_NAME}[- ]{_DAY}", "ymd", True),
+    (f"{_DAY}[-/]{_MONTH}[-/]{_ANY_YEAR}", "dmy", True),
+    (f"{_MONTH}[-/]{_DAY}[-/]{_ANY_YEAR}", "mdy", True),
+    (rf"{_DAY}\. ?{_MONTH}\. ?{_YEAR}", "dmy", True),
+    (rf"(?P<day>[0-9]{{2}})\.(?P<month>[0-9]{{2}})\.{_ANY_YEAR}", "dmy", True),
+    (rf"{_MONTH}\.{_DAY}\.{_ANY_YEAR}", "mdy", False),
+    (f"(?P<year>[0-9]{{2}})-{_MONTH}-{_DAY}", "ymd", True),
+    (f"(?P<year>[0-9]{{2}})[/.]{_MONTH}[/.]{_DAY}", "ymd", False),
+    (f"{_WEEKDAY}{_DAY}(?:st|nd|rd|th|[.])?[-/ ]?{_NAME},?[-/ ]?{_ANY_YEAR}", "dmy", True),
+    (f"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?,?[-/ ]{_ANY_YEAR}", "mdy", True),
+)
+
+
+def date_readings(cells: pl.Series, order: str | None = None) -> list[pl.Series]:
+    """The different ways to read all the cells as dates. Only those in `order` are kept, if there are any."""
+    first = cells.drop_nulls().head(1).to_list()
+    readings: list[tuple[str, pl.Series]] = []
+    for spelling, its_order, by_default in _SPELLINGS:
+        pattern = f"^{spelling}{_TIME}$"
+        if first and (by_default or its_order == order) and re.match(pattern, first[0].lower()):
+            dates = _read(cells, pattern)
+            if dates is not None:
+                readings.append((its_order, dates))
+    kept = [dates for its_order, dates in readings if its_order == order] or [dates for _, dates in readings]
+    return [dates for index, dates in enumerate(kept) if not any(dates.equals(other) for other in kept[:index])]
+
+
+def as_dates(cells: pl.Series, order: str | None, what: str) -> pl.Series | None:
+    """The cells as dates, or None if they are not all dates."""
+    readings = date_readings(cells, order)
+    if len(readings) > 1:
+        raise DataError(
+            f"The dates in {what} can be read in more than one order of day, month and year. "
+            "Say which with --date-order dmy, mdy or ymd.",
+            values=cells.drop_nulls()[0],
+        )
+    return readings[0] if readings else None
+
+
+def looks_like_date(cells: pl.Series) -> pl.Series:
+    """Which cells have the shape of a date with a full year, valid or not."""
+    return cells.str.contains(r"^(?:[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{4})\b")
+
+
+def _read(cells: pl.Series, pattern: str) -> pl.Series | None:
+    distinct = cells.drop_nulls().unique()
+    fields = distinct.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
+    if fields["year"].null_count():
+        return None
+    year, hour, half = pl.col("year").cast(pl.Int32), pl.col("hour").cast(pl.Int32).fill_null(0), pl.col("half")
+    century = pl.when(pl.col("year").str.len_bytes() == 4).then(0).when(year < 69).then(2000).otherwise(1900)
+    day = pl.concat_str([year + century, pl.col("month").replace(_MONTH_NUMBERS), "day"], separator="-")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm").cast(pl.Int32))
+    minute = pl.col("minute").cast(pl.Int32).fill_null(0)
+    second = pl.col("second").str.replace(",", ".").cast(pl.Float64).fill_null(0)
+    parsed = fields.select(
+        day=day.str.to_date("%Y-%m-%d", strict=False),
+        microseconds=(1e6 * (3600 * hour + 60 * minute + second)).round().cast(pl.Int64),
+        on_the_clock=(hour < 24) & (minute < 60) & (second < 61),
+    )
+    if parsed["day"].null_count() or not parsed["on_the_clock"].all():
+        return None
+    dates = parsed["day"]
+    if (parsed["microseconds"] != 0).any():
+        dates = dates.cast(pl.Datetime("us")) + parsed["microseconds"].cast(pl.Duration("us"))
+    return cells.replace_strict(distinct, dates, default=None, return_dtype=dates.dtype)

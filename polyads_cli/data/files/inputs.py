@@ -1,0 +1,217 @@
+"""From what the user named to the files behind it: paths, folders of parts, pipes and compressed files."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import unquote
+
+import polars as pl
+
+from polyads_cli.errors import DataError, PolyadsError, ResourceError, UsageError, suggest
+
+Partition = tuple[tuple[str, str | None], ...]
+
+_COMPRESSED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ\x00|PK\x03\x04")
+_PART_NAMES = (r"(?i).*\.(parquet|parq|pq)|part-[^.]*|\d+_\d+", r"(?i).*\.(arrow|feather|ipc)", r"part-.*\.csv(\.gz)?")
+
+
+@contextmanager
+def failing_as(message: str) -> Iterator[None]:
+    """Replace a library's error, whose text may quote the data, by `message`."""
+    try:
+        yield
+    except PolyadsError:
+        raise
+    except MemoryError:
+        raise ResourceError("There is not enough memory to read the data. Give the job more.") from None
+    except (Exception, pl.exceptions.PanicException):
+        raise DataError(message) from None
+
+
+@dataclass(frozen=True)
+class File:
+    """A file on disk, or the bytes that came through a pipe."""
+
+    label: str
+    content: Path | bytes
+    partition: Partition = ()
+
+    def stored(self) -> IO[bytes]:
+        if isinstance(self.content, bytes):
+            return io.BytesIO(self.content)
+        try:
+            return self.content.open("rb")
+        except OSError:
+            raise UsageError(
+                f"Cannot open {self.label}. Check that you may read it and that no other program has locked it."
+            ) from None
+
+    def size(self) -> int:
+        return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
+
+    @contextmanager
+    def unpacked(self) -> Iterator[IO[bytes]]:
+        """The file's bytes, decompressed if need be."""
+        with self.stored() as stream:
+            head = stream.read(8)
+            stream.seek(0)
+            if not _COMPRESSED.match(head):
+                yield stream
+                return
+            openers: dict[bytes, Any] = {
+                b"\x1f": gzip.open,
+                b"B": bz2.open,
+                b"\xfd": lzma.open,
+                b"P": self._only_member,
+            }
+            damaged = f"Cannot decompress {self.label}: it is damaged or cut short. Copy it again."
+            with failing_as(damaged), openers[head[:1]](stream) as inner:
+                yield inner
+
+    def _only_member(self, stream: IO[bytes]) -> IO[bytes]:
+        archive = zipfile.ZipFile(stream)
+        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        if "[Content_Types].xml" in members or "mimetype" in members:
+            raise DataError(f"Cannot read {self.label}: it is a workbook. Save the sheet as CSV.")
+        if len(members) != 1:
+            raise DataError(f"Cannot read {self.label}: it is an archive that does not hold just one file. Unzip it.")
+        return archive.open(members[0])
+
+    def head(self, size: int) -> bytes:
+        with self.unpacked() as stream:
+            return stream.read(size)
+
+    def seekable(self) -> str | bytes:
+        """A path or bytes, for readers that jump about in a file."""
+        with self.stored() as stream:
+            if isinstance(self.content, Path) and not _COMPRESSED.match(stream.read(8)):
+                return str(self.content)
+        with self.unpacked() as stream:
+            return stream.read()
+
+
+@dataclass(frozen=True)
+class Input:
+    """One thing that the user named: a file, a pipe or a folder of parts."""
+
+    name: str
+    files: tuple[File, ...]
+    is_folder: bool = False
+
+    def digest(self) -> tuple[str, int]:
+        """SHA-256 and size. A folder's hash covers its parts and their partitions, in order."""
+        whole = hashlib.sha256()
+        for file in self.files:
+            with file.stored() as stream:
+                part = hashlib.file_digest(stream, "sha256")  # type: ignore[arg-type]
+            if not self.is_folder and not file.partition:
+                return part.hexdigest(), file.size()
+            whole.update(ascii(file.partition).encode() + part.digest())
+        return whole.hexdigest(), sum(file.size() for file in self.files)
+
+
+def locate(names: Sequence[str], role: str) -> list[Input]:
+    """The inputs behind some literal paths."""
+    paths = [None if name == "-" else _existing(name, role) for name in names]
+    if len({path and os.path.realpath(path) for path in paths}) < len(paths):
+        raise UsageError(f"One file is given twice as {role}. Name each once.")
+    # A shell pattern such as year=*/part.parquet names the parts of a partitioned folder one by one.
+    partitions = [_partition(path if path.is_dir() else path.parent) if path else () for path in paths]
+    if len(set(partitions)) == 1 or len({tuple(dict(partition)) for partition in partitions}) > 1:
+        partitions = [()] * len(paths)
+    return [_input(path, partition, role) for path, partition in zip(paths, partitions, strict=True)]
+
+
+def _existing(name: str, role: str) -> Path:
+    for spelling in (name, os.path.expanduser(name)):
+        if os.path.exists(spelling):
+            return Path(spelling).absolute()
+    if re.match(r"\w{2,}://", name):
+        raise UsageError(f"An address is given as {role}, but polyads opens no connection. Download the file first.")
+    try:
+        neighbours = [other for other in os.listdir(Path(name).parent) if "=" not in other]
+    except (OSError, ValueError):
+        neighbours = []
+    advice = suggest(Path(name).name, neighbours)
+    if "*" in name:
+        advice = " Patterns are not expanded: name the files, or their folder."
+    raise UsageError(f"There is no file '{_without_values(name)}' for {role}.{advice}")
+
+
+def _without_values(name: str) -> str:
+    """Partition folders are named after values of the data."""
+    return re.sub(r"=[^/\\]*", "=...", name.encode(errors="replace").decode())
+
+
+def _input(path: Path | None, partition: Partition, role: str) -> Input:
+    if path is None:
+        return Input("<stdin>", (File(f"{role} (standard input)", _standard_input(role)),))
+    name = _without_values(Path(os.path.normpath(path)).name)
+    label = f"{role} '{name}'"
+    if path.is_dir():
+        parts = _parts_in(path, label)
+        files = (
+            File(f"part {number} of {label}", part, partition + _partition(part.parent.relative_to(path), gaps=True))
+            for number, part in enumerate(parts, 1)
+        )
+        return Input(name, tuple(files), is_folder=True)
+    file = File(label, path, partition)
+    if path.is_file() and path.parts[1] != "dev":
+        return Input(name, (file,))
+    with file.stored() as pipe:
+        return Input(name, (File(label, pipe.read()),))
+
+
+def _standard_input(role: str) -> bytes:
+    if sys.stdin is None or sys.stdin.closed or sys.stdin.isatty():
+        raise UsageError(f"'-' reads {role} from standard input, but nothing is piped in. Pipe a file, or name one.")
+    return sys.stdin.buffer.read() if hasattr(sys.stdin, "buffer") else sys.stdin.read().encode()
+
+
+def _parts_in(folder: Path, label: str) -> list[Path]:
+    def refuse(_: OSError) -> None:
+        raise UsageError(f"Cannot list all the folders of {label}. Check that you may read them.") from None
+
+    if (folder / "_delta_log").is_dir() or (folder / ".hoodie").is_dir():
+        raise DataError(f"Cannot read {label}: a Delta or Hudi table also holds deleted rows. Export it to Parquet.")
+    found: list[Path] = []
+    for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        folders[:] = sorted(name for name in folders if "=" in name or not name.startswith(("_", ".")))
+        found.extend(Path(parent, name) for name in sorted(files) if not name.startswith(("_", ".")))
+    for pattern in _PART_NAMES:
+        if parts := [path for path in found if re.fullmatch(pattern, path.name)]:
+            # Some writers leave parts without a suffix beside those with one.
+            return sorted({*parts, *(path for path in found if not path.suffix and _is_parquet(path, label))})
+    if parts := [path for path in found if _is_parquet(path, label)]:
+        return parts
+    raise DataError(f"There is no Parquet file in the folder given as {label}. Name the files to read.")
+
+
+def _is_parquet(path: Path, label: str) -> bool:
+    if not path.is_file():
+        return False
+    with File(f"a file of {label}", path).stored() as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def _partition(folder: Path, *, gaps: bool = False) -> Partition:
+    """The column values in the key=value folders that end a path or, with `gaps`, anywhere in it."""
+    pairs: list[tuple[str, str | None]] = []
+    for name in folder.parts:
+        key, equals, value = name.partition("=")
+        if key and equals:
+            pairs.append((unquote(key), None if value in ("", "__HIVE_DEFAULT_PARTITION__") else unquote(value)))
+        elif not gaps:
+            pairs.clear()
+    return tuple(pairs)

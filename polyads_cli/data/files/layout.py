@@ -1,0 +1,117 @@
+"""Find the delimiter and the header of a text file, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from polyads_cli.data.files.part import folded
+from polyads_cli.errors import DataError
+
+SAMPLE_LINES = 300
+PADDING = " \t\n\r\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+_DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[-+]?[0-9][0-9.,/:-]*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    header: tuple[str, ...]
+    lines_before_data: int
+    titles: int  # rows with text above the header
+    sample: tuple[tuple[str, ...], ...]
+    known_names: int  # expected names in the header
+
+    @property
+    def regular_share(self) -> float:
+        """How much of the sample has the header's number of cells."""
+        return sum(len(row) == len(self.header) for row in self.sample) / len(self.sample) if self.sample else 1.0
+
+
+def split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Rows of cells without their padding, each with the number of lines read so far. Raises csv.Error."""
+    if delimiter == " ":
+        lines = (line.strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        yield reader.line_num, [cell.strip(PADDING) for cell in row]
+
+
+def find_layout(lines: list[str], given: str | None, expected: Sequence[str], label: str) -> Layout:
+    """The reading that shows the most expected names and, among those, has the most regular rows."""
+    if not any(line.strip(PADDING) for line in lines):
+        raise DataError(f"There is nothing in {label}: it is empty.")
+    if lines[0].lstrip().startswith(("{", "[{", "<?xml", "<!DOCTYPE", "<html")):
+        raise DataError(f"Cannot read {label}: it looks like JSON, XML or HTML. Export it as Parquet or CSV.")
+    declared = re.fullmatch(r'"?sep=([^\w"\n])"?[,;\t]*\s*', lines[0], re.IGNORECASE)
+    if declared:
+        lines = ["\n", *lines[1:]]
+    names = {folded(name) for name in expected}
+    for delimiters in (declared[1] if declared else "", given or "", _DELIMITERS + " "):
+        layouts = [layout for mark in delimiters if (layout := _layout_with(mark, lines, names))]
+        if layouts := [layout for layout in layouts if len(layout.header) > 1]:
+            break
+    else:
+        layouts = [layout for layout in [_layout_with(",", lines, names)] if layout]
+    if not layouts:
+        raise DataError(f"Cannot find a header row in {label}. Check its quotes, and name its columns in a first row.")
+    best, *others = sorted(layouts, key=_merit, reverse=True)
+    if others and _merit(others[0]) == _merit(best):
+        raise DataError(f"More than one mark could separate the cells of {label}. Name it with --delimiter.")
+    if not best.known_names and _is_data(best.header):
+        raise DataError(f"There seems to be no header in {label}. Add a first row that names its columns.")
+    return best
+
+
+def _merit(layout: Layout) -> tuple[int, bool, float, int, int]:
+    return layout.known_names, layout.delimiter != " ", layout.regular_share, -layout.titles, len(layout.header)
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+def _layout_with(delimiter: str, lines: list[str], names: set[str]) -> Layout | None:
+    try:
+        rows = [(end, row) for end, row in split_lines(lines, delimiter) if any(row)]
+    except csv.Error:
+        return None
+    if not rows:
+        return None
+    position, known = _find_header([row for _, row in rows], names)
+    end, header = rows[position]
+    if header[0].startswith("#") and folded(header[0]) not in names and folded(header[0][1:]) in names:
+        header[0] = header[0][1:].strip()
+    sample = tuple(tuple(row) for _, row in rows[position + 1 :])
+    # R's write.table gives the row names no heading.
+    if sample and all(len(row) == len(header) + 1 for row in sample) and any(row[-1] for row in sample):
+        row_names = [row[0] for row in sample]
+        if len(set(row_names)) == len(sample) > 1 and all(line.startswith('"') for line in lines[end:] if line.strip()):
+            header = ["", *header]
+    layout = Layout(delimiter, tuple(header), end, position, sample, known)
+    return layout if delimiter != " " or known > 1 or (layout.regular_share == 1 and not position and sample) else None
+
+
+def _find_header(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
+    """The header's position among the rows, and the number of expected names in it."""
+    filled = [sum(map(bool, row)) for row in rows]
+    usual = Counter(filled[len(rows) // 2 :]).most_common(1)[0][0]
+    top = range(min(len(rows), 100))
+    known = [len(names & {folded(cell.removeprefix("#")) for cell in rows[index]}) for index in top]
+    full = [index for index in top if filled[index] >= usual] or [0]
+    if max(known):
+        # A title may hold the names too, as in "Trips by origin, destination, month": the header is the widest.
+        best = [index for index in top if known[index] == max(known)]
+        position = min(best, key=lambda index: (index not in full, len(rows[index]) != len(rows[-1]), index))
+        # One name alone, far down among the data, is a value that happens to be spelled like a column.
+        if known[position] > 1 or not any(_NUMBER.fullmatch(cell) for cell in rows[position]):
+            return position, known[position]
+    # The header is the last row of words above the first row with a number in it.
+    numeric = next((index for index in full if any(_NUMBER.fullmatch(cell) for cell in rows[index])), None)
+    first = next(index for index in [*top, 0] if filled[index] >= usual - (not rows[index][0]) or index == len(top) - 1)
+    if numeric is not None and numeric - first == 2 and len(set(rows[first])) < len(set(rows[first + 1])):
+        return first + 1, 0
+    return first, 0

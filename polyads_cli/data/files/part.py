@@ -1,0 +1,51 @@
+"""What every format's reader provides."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+
+import polars as pl
+
+from polyads_cli.errors import Notice
+
+
+class Part(ABC):
+    """One file or frame. Its columns come as they are stored; `Source` gives them their types."""
+
+    def __init__(self, label: str, schema: dict[str, pl.DataType]) -> None:
+        self.label = label
+        self.schema = schema
+        self.untyped: set[str] = set()  # columns whose text may stand for numbers or dates
+        self.repeated: set[str] = set()  # names that head several columns
+        self.notices: list[Notice] = []
+
+    @abstractmethod
+    def load(self, columns: Sequence[str]) -> pl.DataFrame:
+        """Some columns, by this part's own names."""
+
+    @abstractmethod
+    def count_rows(self) -> int: ...
+
+    def estimate_rows(self) -> int:
+        return self.count_rows()
+
+    def decimal_mark(self) -> str | None:
+        """'point' or 'comma', if the file as a whole shows which it uses."""
+        return None
+
+    def is_comma_separated(self) -> bool:
+        return False
+
+
+def folded(name: str) -> str:
+    """A column name without its case, padding and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").casefold().split())
+
+
+def find_name(name: str, known: Iterable[str]) -> str | None:
+    """The known name that equals `name`, or else the only one that is spelled alike."""
+    names = list(known)
+    if name in names:
+        return name
+    alike = [other for other in names if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else None
