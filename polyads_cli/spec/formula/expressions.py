@@ -1,0 +1,165 @@
+"""Parse trees to expressions: whatever stands inside a function, or in a condition."""
+
+import math
+import re
+
+from lark import Token, Tree
+
+from polyads_cli.errors import counted, suggest
+from polyads_cli.spec.formula.grammar import Parsed, Source
+from polyads_cli.spec.formula.syntax import (
+    COMPARISONS,
+    FUNCTIONS,
+    MAX_STEPS,
+    Arithmetic,
+    Categorical,
+    Constant,
+    Membership,
+    Node,
+    Number,
+    Operation,
+    Text,
+    Truth,
+    Variable,
+    children,
+    variables,
+)
+
+TRUTHS = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
+_OPERATORS = {"any": "or", "all": "and", "opposite": "not", "power": "^"}
+_ELSEWHERE = {
+    "ln": "Write log(), which is the natural logarithm.",
+    "np.log": "Write log().",
+    "factor": "Write C().",
+    "as.factor": "Write C().",
+    "c": "Write C() for a factor, and [1, 2, 3] for a list.",
+}
+# A compiled operation repeats its operands this many times, so nesting multiplies its size.
+_REPEATS = {"haversine": 3, "and": 2, "or": 2, "not": 2, **dict.fromkeys(COMPARISONS, 2)}
+
+
+def name_of(token: Parsed) -> str:
+    return re.sub(r"`((?:[^`]|``)*)`", lambda quoted: quoted[1].replace("``", "`"), str(token))
+
+
+def covariate(source: Source, part: Parsed) -> Node:
+    """An expression that can be computed for each cell."""
+    return checked(source, part, expression(source, part))
+
+
+def checked(source: Source, part: Parsed, node: Node) -> Node:
+    if not variables(node):
+        raise source.error(part, "This is the same for every cell: it must use a column or a dim.")
+    if _steps(node) > MAX_STEPS:
+        raise source.error(part, f"This takes over {MAX_STEPS:,} operations. Compute some of it as a column.")
+    return node
+
+
+def _steps(node: Node) -> int:
+    repeats = _REPEATS.get(node.operator, 1) if isinstance(node, Operation) else 1 + isinstance(node, Membership)
+    return 1 + repeats * sum(map(_steps, children(node)))
+
+
+def expression(source: Source, part: Parsed) -> Node:
+    if isinstance(part, Token):
+        return _leaf(source, part)
+    typed, parts = source.typed(part), part.children
+    match part.data:
+        case "bracketed":
+            return expression(source, parts[0])
+        case "call":
+            return _call(source, part)
+        case "sum" | "product":
+            operands = tuple(expression(source, operand) for operand in parts[::2])
+            return Arithmetic(tuple(map(str, parts[1::2])), operands, typed=typed)
+        case "signed":
+            return _signed(str(parts[0]), expression(source, parts[1]), typed)
+        case "comparison":
+            return _comparison(source, part)
+        case "among" | "not_among":
+            among = Membership(expression(source, parts[0]), _constants(source, parts[1]), typed=typed)
+            return among if part.data == "among" else Operation("not", (among,), typed=typed)
+        case "keyword":
+            raise source.error(part, "Write == to compare. Only C() and i() take a named argument, ref=.")
+    return Operation(_OPERATORS[part.data], tuple(expression(source, operand) for operand in parts), typed=typed)
+
+
+def _leaf(source: Source, token: Token) -> Node:
+    typed = str(token)
+    if token.type == "TEXT":
+        return Text(typed[1:-1].replace(typed[0] * 2, typed[0]), typed=typed)
+    if token.type == "NAME":
+        return Truth(TRUTHS[typed], typed=typed) if typed in TRUTHS else Variable(name_of(token), typed=typed)
+    if not math.isfinite(float(typed)):
+        raise source.error(token, "This number is too large.")
+    return Number(int(typed.lstrip("0") or "0") if typed.isdecimal() else float(typed), typed=typed)
+
+
+def _signed(sign: str, operand: Node, typed: str) -> Node:
+    if sign == "+":
+        return operand
+    if isinstance(operand, Number):
+        return Number(-operand.value, typed=typed)
+    return Operation("negate", (operand,), typed=typed)
+
+
+def _comparison(source: Source, tree: Tree) -> Node:
+    parts = tree.children
+    sides = [expression(source, side) for side in parts[::2]]
+    if len(sides) == 2:
+        return Operation(str(parts[1]), tuple(sides), typed=source.typed(tree))
+    # Each inner side is used twice, so check it before nested chains can double it again and again.
+    if sum(map(_steps, sides)) > MAX_STEPS:
+        raise source.error(tree, f"This takes over {MAX_STEPS:,} operations. Compute some of it as a column.")
+    links = tuple(
+        Operation(str(sign), (left, right), typed=f"{left.typed} {sign} {right.typed}")
+        for left, sign, right in zip(sides, parts[1::2], sides[1:], strict=False)
+    )
+    return Operation("and", links, typed=source.typed(tree))
+
+
+def _constants(source: Source, part: Parsed) -> tuple[Constant, ...]:
+    found = []
+    for item in part.children if isinstance(part, Tree) and part.data == "items" else [part]:
+        node = expression(source, item)
+        if not isinstance(node, Constant):
+            raise source.error(item, "Only a number, text in quotes, true or false can stand here.")
+        found.append(node)
+    return tuple(found)
+
+
+def _call(source: Source, tree: Tree) -> Node:
+    function, arguments = str(tree.children[0]), tree.children[1:]
+    if function in ("C", "i", "offset"):
+        raise source.error(tree, f"{function}() is a term of a formula: it cannot be part of an expression.")
+    if function not in FUNCTIONS:
+        known = [*FUNCTIONS, "C", "i", "offset"]
+        advice = _ELSEWHERE.get(function) or suggest(function, known).strip() or f"There are: {', '.join(known)}."
+        raise source.error(tree, f"There is no function '{source.typed(tree.children[0])}'. {advice}")
+    operands = tuple(expression(source, argument) for argument in arguments)
+    if len(operands) != FUNCTIONS[function]:
+        order = ": latitude, longitude, latitude, longitude" if function == "haversine" else ""
+        raise source.error(tree, f"{function}() takes {counted(FUNCTIONS[function], 'argument')}{order}.")
+    return Operation(function, operands, typed=source.typed(tree))
+
+
+def categorical(source: Source, tree: Tree) -> Categorical:
+    """A call of C() or i()."""
+    function, arguments = str(tree.children[0]), tree.children[1:]
+    usage = "Write C(f) or C(f, ref=1)." if function == "C" else "Write i(f), i(f, x), i(f, ref=1) or i(f, x, ref=1)."
+    references: tuple[Constant, ...] = ()
+    last = arguments[-1] if arguments else None
+    if isinstance(last, Tree) and last.data == "keyword":
+        if last.children[0] != "ref":
+            raise source.error(last, f"The only named argument is ref=. {usage}")
+        references, arguments = _constants(source, last.children[1]), arguments[:-1]
+    elif function == "i" and len(arguments) == 3:
+        references, arguments = _constants(source, arguments[2]), arguments[:2]
+    if not 1 <= len(arguments) <= (1 if function == "C" else 2):
+        raise source.error(tree, usage)
+    for argument in arguments:
+        named = isinstance(argument, Tree) and argument.data == "keyword"
+        if named or isinstance(expression(source, argument), Constant):
+            raise source.error(argument, usage)
+    subject, *slope = (covariate(source, argument) for argument in arguments)
+    return Categorical(function, subject, slope[0] if slope else None, references, typed=source.typed(tree))

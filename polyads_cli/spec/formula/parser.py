@@ -1,0 +1,152 @@
+"""Formulas and conditions from text. Nothing is ever passed to `eval`."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from lark import Token, Tree
+
+from polyads_cli.spec.formula.expressions import TRUTHS, categorical, checked, covariate, expression, name_of
+from polyads_cli.spec.formula.grammar import Parsed, Source, parse_tree
+from polyads_cli.spec.formula.syntax import MAX_TERMS, Formula, Node, Operation, variables
+
+_MAX_PRODUCTS = 100 * MAX_TERMS  # also counts those that turn out to be repeats
+_RESERVED = {"and", "or", "not", "in", *TRUTHS}
+
+# Each term under the set of its factors' numbers, so that a:b and b:a are one term.
+_Terms = dict[frozenset[int], tuple[int, ...]]
+
+
+def parse_formula(text: str) -> Formula:
+    source = Source(text, "formula")
+    count, right, effects = parse_tree(source).children
+    reader = _TermReader(source)
+    terms = reader.read(right, added=True)
+    factors = list(reader.factors)
+    return Formula(
+        text=text,
+        count=None if count is None else name_of(count),
+        terms=tuple(tuple(factors[number] for number in term) for term in terms.values()),
+        offsets=tuple(dict.fromkeys(reader.offsets)),
+        effects=None if effects is None else _effects(effects),
+    )
+
+
+def parse_condition(text: str) -> tuple[Node, ...]:
+    """The parts of a condition that must all hold. Each uses at least one variable."""
+    source = Source(text, "condition")
+    tree = parse_tree(source).children[0]
+    parts = _conjuncts(checked(source, tree, expression(source, tree)))
+    for part in parts:
+        if not variables(part):
+            raise source.error(max(0, text.find(part.typed)), "Each part must use a column or a dim.")
+    return tuple(dict.fromkeys(parts))
+
+
+def plain_formula(count: str | None, columns: Sequence[str]) -> str:
+    """The formula whose terms are these columns."""
+    left = "" if count is None else f"{quoted(count)} "
+    return f"{left}~ {' + '.join(map(quoted, columns)) or '1'}"
+
+
+def quoted(name: str) -> str:
+    """A name as it is typed in a formula."""
+    if re.fullmatch(r"[^\W\d]\w*(\.\w+)*", name) and name not in _RESERVED:
+        return name
+    return "`" + name.replace("`", "``") + "`"
+
+
+def _conjuncts(node: Node) -> list[Node]:
+    if isinstance(node, Operation) and node.operator in ("and", "I"):
+        return [part for operand in node.operands for part in _conjuncts(operand)]
+    return [node]
+
+
+def _effects(tree: Tree) -> tuple[tuple[str, ...], ...]:
+    effects: dict[frozenset[str], tuple[str, ...]] = {}
+    for effect in tree.children[::2]:
+        dims = tuple(dict.fromkeys(map(name_of, effect.children)))
+        effects.setdefault(frozenset(dims), dims)
+    return tuple(effects.values())
+
+
+class _TermReader:
+    """Multiplies out the right side of one formula."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.factors: dict[Node, int] = {}
+        self.offsets: list[Node] = []
+        self.products = 0
+
+    def read(self, part: Parsed, *, added: bool = False, summand: bool = True) -> _Terms:
+        """`summand` holds outside every product, and `added` if the part is not subtracted either."""
+        if isinstance(part, Token):
+            if part.type == "NAME":
+                return self._single(covariate(self.source, part))
+            if not summand or part not in ("0", "1"):
+                problem = "A number is not a term. Arithmetic goes inside I(), as in I(2 * x), and a name in backticks."
+                raise self.source.error(part, problem)
+            return {}
+        match part.data:
+            case "bracketed":
+                return self.read(part.children[0], added=added, summand=summand)
+            case "terms":
+                return self._sum(part, added, summand)
+            case "call":
+                return self._call(part, added)
+        return self._product(part)
+
+    def _single(self, factor: Node) -> _Terms:
+        number = self.factors.setdefault(factor, len(self.factors))
+        return {frozenset([number]): (number,)}
+
+    def _call(self, tree: Tree, added: bool) -> _Terms:
+        function, *arguments = tree.children
+        if function in ("C", "i"):
+            return self._single(categorical(self.source, tree))
+        if function != "offset":
+            return self._single(covariate(self.source, tree))
+        if not added:
+            raise self.source.error(tree, "offset() can only be added. Put any arithmetic inside it.")
+        if len(arguments) != 1:
+            raise self.source.error(tree, "offset() takes 1 argument.")
+        self.offsets.append(covariate(self.source, arguments[0]))
+        return {}
+
+    def _sum(self, tree: Tree, added: bool, summand: bool) -> _Terms:
+        terms: _Terms = {}
+        for sign, part in zip(tree.children[::2], tree.children[1::2], strict=True):
+            found = self.read(part, added=added and sign != "-", summand=summand)
+            if sign != "-":
+                self._extend(terms, found.values(), part)
+                continue
+            if found and not found.keys() & terms.keys():
+                problem = "No earlier term is removed by this. For a difference write I(a - b), for an odd name `a-b`."
+                raise self.source.error(part, problem)
+            terms = {key: term for key, term in terms.items() if key not in found}
+        return terms
+
+    def _product(self, tree: Tree) -> _Terms:
+        crossing = tree.data == "crossing"
+        first, *others = tree.children[:: 2 if crossing else 1]
+        terms = self.read(first, summand=False)
+        for part in others:
+            right = self.read(part, summand=False)
+            self.products += len(terms) * len(right)
+            if self.products > _MAX_PRODUCTS:
+                raise self._too_many(part)
+            result: _Terms = {}
+            if crossing:
+                self._extend(result, [*terms.values(), *right.values()], part)
+            self._extend(result, (one + other for one in terms.values() for other in right.values()), part)
+            terms = result
+        return terms
+
+    def _extend(self, terms: _Terms, more: Iterable[tuple[int, ...]], place: Parsed) -> None:
+        for term in more:
+            terms.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+            if len(terms) > MAX_TERMS:
+                raise self._too_many(place)
+
+    def _too_many(self, place: Parsed) -> Exception:
+        return self.source.error(place, f"Here it expands past the limit of {MAX_TERMS} terms. Use fewer interactions.")

@@ -1,0 +1,138 @@
+"""The trees that a formula is parsed into, and the limits of the language."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 50
+MAX_TERMS = 500
+MAX_STEPS = 10_000  # operations that one expression compiles to
+
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+FUNCTIONS = {
+    "I": 1,
+    "log": 1,
+    "log1p": 1,
+    "exp": 1,
+    "sqrt": 1,
+    "abs": 1,
+    "year": 1,
+    "month": 1,
+    "weekday": 1,
+    "haversine": 4,
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """An expression. Two that differ only in how they were typed are equal."""
+
+    typed: str = field(default="", compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Variable(Node):
+    name: str
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: int | float
+
+
+@dataclass(frozen=True)
+class Text(Node):
+    value: str
+
+
+@dataclass(frozen=True)
+class Truth(Node):
+    value: bool
+
+
+Constant = Number | Text | Truth
+
+
+@dataclass(frozen=True)
+class Operation(Node):
+    """A function, a comparison, 'and', 'or', 'not', '^' or 'negate'."""
+
+    operator: str
+    operands: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Arithmetic(Node):
+    """A run of + - * / % read from left to right. It is flat, so that a long sum is not a deep tree."""
+
+    operators: tuple[str, ...]
+    operands: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Membership(Node):
+    subject: Node
+    options: tuple[Constant, ...]
+
+
+@dataclass(frozen=True)
+class Dummy(Node):
+    """1 at one level of a factor, 0 at its other levels, and NaN at any other value."""
+
+    subject: Node
+    level: Constant
+    levels: tuple[Constant, ...] = field(repr=False, hash=False)
+
+
+@dataclass(frozen=True)
+class Categorical(Node):
+    """C() or i(), which stands for several columns and is replaced by dummies once its levels are known."""
+
+    function: str
+    subject: Node
+    slope: Node | None = None
+    references: tuple[Constant, ...] = ()
+
+
+Term = tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`count ~ terms + offsets | effects`. A term is the product of its factors."""
+
+    text: str
+    count: str | None
+    terms: tuple[Term, ...]
+    offsets: tuple[Node, ...] = ()
+    effects: tuple[tuple[str, ...], ...] | None = None
+
+    def variables(self) -> tuple[str, ...]:
+        """The names that the terms and then the offsets use, each once."""
+        return _names([*(factor for term in self.terms for factor in term), *self.offsets])
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Operation | Arithmetic):
+        return node.operands
+    if isinstance(node, Categorical) and node.slope is not None:
+        return (node.subject, node.slope)
+    if isinstance(node, Membership | Dummy | Categorical):
+        return (node.subject,)
+    return ()
+
+
+def variables(node: Node) -> tuple[str, ...]:
+    """The names that an expression uses, each once, in the order typed."""
+    return (node.name,) if isinstance(node, Variable) else _names(children(node))
+
+
+def _names(nodes: Iterable[Node]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in nodes for name in variables(node)))
+
+
+def spelling(node: Node) -> str:
+    """An expression as it was typed. A name on its own comes without backticks."""
+    if isinstance(node, Variable):
+        return node.name
+    return node.typed or repr(node)

@@ -1,0 +1,193 @@
+"""Compiled expressions with their kind, and how one kind is read as another."""
+
+import math
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+import polars as pl
+
+from polyads_cli.errors import UsageError
+from polyads_cli.spec.formula.syntax import Constant, Node, Text, Truth, spelling
+
+Kind = Literal["integer", "real", "truth", "text", "date"]
+
+DAY = 86_400e6  # in microseconds
+_EPOCH = datetime(1970, 1, 1)
+_ISO_DATE = r"^([0-9]{4}-[0-9]{2})(-[0-9]{2}([T ][0-9:.]+)?)?$"
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """An expression and what it holds.
+
+    A truth is Boolean or, where NaN can reach it, Float64 with 0, 1 and NaN. `dtype` is the type of `expr`, except
+    that a real remembers the precision it was stored in.
+    """
+
+    node: Node
+    expr: pl.Expr
+    kind: Kind
+    dtype: pl.DataType
+    constant: int | float | str | None = None
+
+    @property
+    def label(self) -> str:
+        text = spelling(self.node)
+        return text if isinstance(self.node, Text) else f"'{text}'"
+
+    @property
+    def may_be_nan(self) -> bool:
+        return self.constant is None and self.dtype.is_float()
+
+
+def real(node: Node, expr: pl.Expr) -> Value:
+    return Value(node, expr, "real", pl.Float64())
+
+
+def truth(node: Node, expr: pl.Expr, *undefined: pl.Expr) -> Value:
+    """A truth value that is NaN where any of `undefined` holds, unless it is null."""
+    if not undefined:
+        return Value(node, expr, "truth", pl.Boolean())
+    poison = pl.when(pl.any_horizontal(undefined)).then(math.nan).otherwise(0.0)
+    return Value(node, expr.cast(pl.Float64) + poison, "truth", pl.Float64())
+
+
+def of_column(node: Node, name: str, dtype: pl.DataType) -> Value:
+    column = _column(name)
+    if dtype == pl.Boolean:
+        return truth(node, column)
+    if dtype.is_integer():
+        return Value(node, column, "integer", dtype)
+    if dtype.is_float():
+        return Value(node, column.cast(pl.Float64), "real", dtype)
+    if isinstance(dtype, pl.Decimal) and dtype.scale == 0:
+        return Value(node, column.cast(pl.String).cast(pl.Int128), "integer", pl.Int128())
+    if dtype in (pl.Decimal, pl.Null):
+        return real(node, column.cast(pl.Float64))
+    if dtype in (pl.String, pl.Categorical, pl.Enum):
+        return Value(node, column.cast(pl.String), "text", pl.String())
+    if dtype == pl.Date:
+        return Value(node, column, "date", pl.Date())
+    if dtype == pl.Datetime:
+        return Value(node, column.dt.replace_time_zone(None).dt.cast_time_unit("us"), "date", pl.Datetime("us"))
+    if dtype == pl.Duration:
+        return real(node, in_days(column.dt.total_microseconds()))
+    raise UsageError(f"'{name}' has the type {dtype.base_type()}. A formula takes numbers, text, dates and booleans.")
+
+
+def _column(name: str) -> pl.Expr:
+    if name == "*" or (name.startswith("^") and name.endswith("$")):  # pl.col reads these as patterns
+        return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
+    return pl.col(name)
+
+
+def of_constant(node: Constant) -> Value:
+    if isinstance(node, Text):
+        return Value(node, pl.lit(node.value, pl.String), "text", pl.String(), node.value)
+    if isinstance(node, Truth):
+        return Value(node, pl.lit(node.value), "truth", pl.Boolean(), int(node.value))
+    return of_number(node, node.value)
+
+
+def of_number(node: Node, number: int | float) -> Value:
+    if not (-(2**127) < number < 2**127 and number == int(number)):
+        return Value(node, pl.lit(float(number), pl.Float64), "real", pl.Float64(), float(number))
+    whole = int(number)
+    if -(2**63) <= whole < 2**63:
+        return Value(node, pl.lit(whole, pl.Int64), "integer", pl.Int64(), whole)
+    return Value(node, pl.lit(str(whole)).cast(pl.Int128), "integer", pl.Int128(), whole)
+
+
+def divisor(expr: pl.Expr) -> pl.Expr:
+    """A number repeated on each row. Polars multiplies by the inverse of a lone one, so that 49 / 49 is not 1."""
+    return pl.int_range(pl.len()).cast(pl.Float64) * 0.0 + expr
+
+
+def in_days(microseconds: pl.Expr) -> pl.Expr:
+    return microseconds.cast(pl.Float64) / divisor(pl.lit(DAY))
+
+
+def number_in(text: str) -> int | float | None:
+    """The number that some text spells."""
+    match = re.fullmatch(r"\s*([-+]?)0*([0-9]{1,38})\s*", text[:100]) if len(text) <= 100 else None
+    if match:
+        return int(match[1] + match[2])
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) and "_" not in text else None
+
+
+def moment_in(text: str) -> float | None:
+    """The microseconds since 1970 of an ISO date, month or date and time."""
+    match = re.fullmatch(_ISO_DATE, text.strip())
+    try:
+        moment = datetime.fromisoformat(match[1] + (match[2] or "-01")) if match else None
+    except ValueError:
+        return None
+    return None if moment is None else float((moment - _EPOCH) // timedelta(microseconds=1))
+
+
+def or_nan(reading: pl.Expr, text: pl.Expr) -> pl.Expr:
+    """NaN where text is present and could not be read."""
+    return pl.coalesce(reading.cast(pl.Float64), pl.when(text.is_not_null()).then(math.nan))
+
+
+def read_number(text: pl.Expr) -> pl.Expr:
+    return text.str.strip_chars().cast(pl.Float64, strict=False)
+
+
+def read_integer(text: pl.Expr) -> pl.Expr:
+    return text.str.extract(r"^\s*\+?(-?[0-9]{1,38})\s*$").cast(pl.Int128, strict=False)
+
+
+def read_date(text: pl.Expr) -> pl.Expr:
+    """ISO text as a date and time, null where it is something else."""
+    padded = (
+        text.str.strip_chars()
+        .str.replace(r"^(.{7})$", "${1}-01")
+        .str.replace(r"^(.{10})$", "${1} 00:00")
+        .str.replace(r"^(.{16})$", "${1}:00")
+        .str.replace("T", " ")
+        .str.extract(r"^([0-9]{4}-[0-9]{2}-[0-9]{2} [0-9:.]+)Z?$")
+    )
+    return padded.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
+
+
+def microseconds(value: Value) -> pl.Expr:
+    """A date, or text that spells one, as Float64 microseconds since 1970."""
+    if isinstance(value.constant, str):
+        return pl.lit(required_moment(value), pl.Float64)
+    if value.kind == "text":
+        return or_nan(read_date(value.expr).to_physical(), value.expr)
+    physical = value.expr.to_physical().cast(pl.Float64)
+    return physical * DAY if value.dtype == pl.Date else physical
+
+
+def required_moment(value: Value) -> float:
+    moment = moment_in(value.constant) if isinstance(value.constant, str) else None
+    if moment is None:
+        raise UsageError(f"{value.label} is used as a date. Write dates in quotes, as in '2020-03-15'.")
+    return moment
+
+
+def floating(value: Value) -> pl.Expr:
+    """Any value as Float64 for arithmetic: a date is its days since 1970, and text the number or date it spells."""
+    if isinstance(value.constant, str):
+        number, moment = number_in(value.constant), moment_in(value.constant)
+        if number is not None:
+            return pl.lit(float(number), pl.Float64)
+        if moment is not None:
+            return pl.lit(moment / DAY, pl.Float64)
+        raise UsageError(f"{value.label} is neither a number nor a date. Put a column's name in backticks, not quotes.")
+    if value.constant is not None:
+        return pl.lit(float(value.constant), pl.Float64)
+    if value.kind == "text":
+        days = in_days(read_date(value.expr).to_physical())
+        return or_nan(pl.coalesce(read_number(value.expr), days), value.expr)
+    if value.dtype == pl.Datetime:
+        return in_days(microseconds(value))
+    return (value.expr.to_physical() if value.kind == "date" else value.expr).cast(pl.Float64)
