@@ -27,12 +27,13 @@ def test_agrees_with_statsmodels(count, tau):
     rng = np.random.default_rng(count)
     errors = rng.uniform(0.05, 1, count)
     estimates = rng.normal(1, np.hypot(errors, tau))
-    # With a stopping rule near rounding error, statsmodels can step past the root, and then returns tau2 = 0.
-    expected = combine_effects(estimates, errors**2, method_re="pm", atol=1e-9)
+    # statsmodels solves the Paule-Mandel equation to 1e-5. Asked for more, it can round past the root and return
+    # tau2 = 0. So it is compared at its own precision, and the equation is checked directly below.
+    expected = combine_effects(estimates, errors**2, method_re="pm")
     pooled = pool_numbers(estimates, errors)
     (c,), (term,) = pooled.coefficients, pooled.meta["terms"]
-    assert (c.estimate, c.std_error) == pytest.approx((expected.mean_effect_re, expected.sd_eff_w_re), rel=1e-9)
-    assert (c.conf_low, c.conf_high) == pytest.approx(tuple(expected.conf_int(use_t=False)[1]), rel=1e-9)
+    assert (c.estimate, c.std_error) == pytest.approx((expected.mean_effect_re, expected.sd_eff_w_re), rel=1e-6)
+    assert (c.conf_low, c.conf_high) == pytest.approx(tuple(expected.conf_int(use_t=False)[1]), rel=1e-6)
     assert (term["tau2"], term["q"], term["i2"]) == pytest.approx((expected.tau2, expected.q, max(0, expected.i2)))
     squares = ((estimates - c.estimate) ** 2 / (errors**2 + term["tau2"])).sum()
     assert squares == pytest.approx(count - 1, rel=1e-12) if term["tau2"] else squares <= count - 1
@@ -120,7 +121,7 @@ def test_the_command_pools_json_csv_and_standard_input(tmp_path, monkeypatch):
     save(results[1], ["b.csv"])
     arguments = ["a.json", "b.csv", "-", "--format", "json", "--out", "p.json", "--confidence", "0.9", "-q"]
     run = CliRunner().invoke(command, arguments, input=render(results[2], "json"), catch_exceptions=False)
-    assert list(json.loads(run.output)) == list(results[0].to_dict())
+    assert list(json.loads(run.output[run.output.index("{") :])) == list(results[0].to_dict())
     pooled = load_result("p.json")
     assert pooled.coefficients == pool(results, 0.9).coefficients
     assert [study["label"] for study in pooled.meta["terms"][0]["studies"]] == ["a", "b", "stdin"]

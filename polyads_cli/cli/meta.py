@@ -1,48 +1,45 @@
 """`polyads meta`: pool saved results."""
 
-import dataclasses
+from dataclasses import dataclass, replace
+from typing import Any
 
 import click
 
-from polyads_cli.cli import terminal
+from polyads_cli.cli import shared
+from polyads_cli.errors import UsageError
+from polyads_cli.spec.fields import between, build, option, texts
+from polyads_cli.spec.options import RunOptions
 
 
-@click.command("meta", epilog="\b\nExample:\n  polyads meta north.json south.json west.json --out pooled.json")
-@click.argument("results", nargs=-1, required=True, metavar="RESULT...")
-@click.option(
-    "--format",
-    type=click.Choice(["table", "json", "csv"]),
-    default="table",
-    show_default=True,
-    help="What goes to standard output.",
-)
-@click.option("--out", multiple=True, metavar="FILE", help="Also write .json or .csv. Repeatable.")
-@click.option("--label", multiple=True, metavar="NAME", help="The name of each result, in order. Default: its file.")
-@click.option(
-    "--confidence", type=float, default=0.95, show_default=True, metavar="LEVEL", help="The level of the intervals."
-)
-@click.option("-q", "--quiet", is_flag=True, help="Print no warnings. The JSON still holds them.")
-def command(
-    results: tuple[str, ...], format: str, out: tuple[str, ...], label: tuple[str, ...], confidence: float, quiet: bool
-) -> None:
+@dataclass(frozen=True)
+class MetaOptions:
+    label: tuple[str, ...] = option((), texts, "The name of each result, in order.", "NAME", repeat=True)
+    confidence: float = option(0.95, between(0, 1), "The level of the intervals.", "LEVEL")
+
+
+@click.command(epilog="\b\nExample:\n  polyads meta north.json south.json west.json --out pooled.json")
+@click.argument("results", nargs=-1, required=True, metavar="RESULT...", type=click.Path(readable=False))
+@shared.flags_for(MetaOptions, shared.Output, shared.Verbosity)
+def command(results: tuple[str, ...], **flags: Any) -> None:
     """Pool saved results by random-effects meta-analysis.
 
     Each RESULT is a .json or .csv file from fit, or - for standard input. They must come from separate data. Terms
     are matched by name, and pooled by the method of Paule and Mandel.
     """
-    from polyads_cli.errors import UsageError
-    from polyads_cli.experiments.meta import pool, shared_data_warnings
-    from polyads_cli.report import formats
-    from polyads_cli.report.loading import labels_for, load_result
+    options, output = build(MetaOptions, flags), build(shared.Output, flags)
+    with shared.running(RunOptions(), build(shared.Verbosity, flags)) as progress:
+        from polyads_cli.experiments.meta import pool, shared_data_warnings
+        from polyads_cli.report.formats import check_outputs
+        from polyads_cli.report.loading import labels_for, load_result
 
-    formats.check_outputs(out, results)
-    loaded = [load_result(path) for path in results]
-    if len(loaded) < 2:
-        raise UsageError("Pooling needs two or more results, as in: polyads meta a.json b.json")
-    labels = labels_for(results, label)
-    pooled = pool(loaded, confidence, labels)
-    pooled = dataclasses.replace(pooled, warnings=[*shared_data_warnings(loaded, labels), *pooled.warnings])
-    formats.save(pooled, out)
-    for notice in [] if quiet else pooled.warnings:
-        terminal.warn(notice)
-    terminal.emit(formats.render(pooled, format))
+        check_outputs(output.out, results)
+        loaded = [load_result(path) for path in results]
+        if len(loaded) < 2:
+            raise UsageError("Pooling needs two or more results, as in: polyads meta a.json b.json")
+        labels = labels_for(results, options.label)
+        progress.detail(f"Pooling {', '.join(labels)}.")
+        pooled = pool(loaded, options.confidence, labels)
+        pooled = replace(pooled, warnings=[*shared_data_warnings(loaded, labels), *pooled.warnings])
+        for notice in pooled.warnings:
+            progress.warn(notice)
+    shared.deliver(pooled, output)

@@ -14,23 +14,9 @@ from polyads_cli.report.event_series import find_series
 from polyads_cli.report.fit_table import confidence_of
 from polyads_cli.report.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
 from polyads_cli.report.linear import read_linear, split_list
+from polyads_cli.report.options import Request
 
 Answer = TypeVar("Answer")
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of `polyads report` that apply to fits."""
-
-    keep: Sequence[str] = ()
-    rename: Sequence[str] = ()
-    wald: Sequence[str] = ()
-    lincom: Sequence[str] = ()
-    rate_ratios: bool = False
-    intervals: bool = False
-    stars: bool = False
-    confidence: float | None = None
-    digits: int | None = None
 
 
 @dataclass(frozen=True)
@@ -92,12 +78,8 @@ def _at_level(c: Coefficient, confidence: float) -> Coefficient:
 
 def _confidence(results: Sequence[Result], request: Request) -> float:
     """The level asked for, else the one that the results share, else 95%."""
-    if request.confidence is None:
-        saved = {confidence_of(result) for result in results}
-        return saved.pop() if len(saved) == 1 else 0.95
-    if not 0 < request.confidence < 1:
-        raise UsageError("--confidence takes a number between 0 and 1, as in 0.95.")
-    return request.confidence
+    saved = {confidence_of(result) for result in results}
+    return request.confidence or (saved.pop() if len(saved) == 1 else 0.95)
 
 
 def kept_terms(terms: list[str], keep: Sequence[str]) -> list[str]:

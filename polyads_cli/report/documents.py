@@ -1,6 +1,5 @@
 """Everything that `polyads report` makes of saved files. All of it is built before any of it is written."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +9,13 @@ from typing import Any
 from polyads_cli.errors import Notice, UsageError, suggest
 from polyads_cli.estimate.result import Result
 from polyads_cli.report import canvas, fit_plots, study_plots
-from polyads_cli.report.comparison import Request, compare, kept_terms
+from polyads_cli.report.comparison import compare, kept_terms
 from polyads_cli.report.formats import check_outputs
 from polyads_cli.report.loading import labels_for, load_saved
+from polyads_cli.report.options import Destinations, Request
 from polyads_cli.report.side_by_side import render_comparison
 from polyads_cli.report.study_table import render_study
+from polyads_cli.spec.fields import flag_of, options_of
 
 _FORMATS = {".txt": "table", ".md": "markdown", ".tex": "latex", ".csv": "csv"}
 _FIT_PLOTS = {
@@ -41,20 +42,14 @@ class _Subject:
     warnings: list[Notice]
 
 
-def build_report(
-    paths: Sequence[str],
-    labels: Sequence[str],
-    request: Request,
-    format: str,
-    outs: Sequence[str],
-    plots: Sequence[str],
-) -> Report:
-    pictures = [_kind_and_file(plot) for plot in plots]
+def build_report(paths: Sequence[str], request: Request, destinations: Destinations) -> Report:
+    outs = destinations.out
+    pictures = [_kind_and_file(plot) for plot in destinations.plot]
     check_outputs(outs, paths, tuple(_FORMATS))
     check_outputs([file for _, file in pictures], paths, canvas.SUFFIXES, "--plot")
     if len({file.resolve() for _, file in pictures}) < len(pictures):
         raise UsageError("--plot names one file twice. Give each plot its own.")
-    subject = _subject(paths, labels, request)
+    subject = _subject(paths, request)
     files = {path: subject.render(_FORMATS[path.suffix.lower()]).encode("utf-8", "replace") for path in map(Path, outs)}
     warnings = list(subject.warnings)
     for kind, file in pictures:
@@ -63,7 +58,7 @@ def build_report(
             raise UsageError(f"--plot {kind} cannot be drawn from these files. Their plots are: {kinds}.")
         files[file], notices = canvas.picture(subject.plots[kind], file.suffix.lower().removeprefix("."))
         warnings += notices
-    return Report(subject.render(format), files, list(dict.fromkeys(warnings)))
+    return Report(subject.render(destinations.format), files, list(dict.fromkeys(warnings)))
 
 
 def _kind_and_file(plot: str) -> tuple[str, Path]:
@@ -76,17 +71,16 @@ def _kind_and_file(plot: str) -> tuple[str, Path]:
     return kind, Path(file).expanduser()
 
 
-def _subject(paths: Sequence[str], labels: Sequence[str], request: Request) -> _Subject:
+def _subject(paths: Sequence[str], request: Request) -> _Subject:
     saved = [load_saved(path) for path in paths]
     results = [item for item in saved if isinstance(item, Result)]
     if len(results) == len(saved):
-        return _fits(results, labels_for(paths, labels), request)
+        return _fits(results, labels_for(paths, request.label), request)
     if len(saved) > 1 or isinstance(saved[0], Result):
         raise UsageError("The summary of a study is reported alone. Give that one file.")
-    given = {**dataclasses.asdict(request), "label": labels}
-    for name, value in given.items():
-        if name != "keep" and (value or (name == "confidence" and value is not None)):
-            raise UsageError(f"--{name.replace('_', '-')} applies to fits, not to a study. Leave it out.")
+    for name, field in options_of(Request).items():
+        if name != "keep" and getattr(request, name) != field.default:
+            raise UsageError(f"{flag_of(name)} applies to fits, not to a study. Leave it out.")
     return _study(saved[0], request.keep)
 
 

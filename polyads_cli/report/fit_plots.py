@@ -92,8 +92,8 @@ def _forest_panel(axes: Any, comparison: Comparison, term: dict[str, Any], label
 
 def _event_panel(axes: Any, comparison: Comparison, series: Series) -> dict[str, dict[str, Any]]:
     """Draw one series for every result, and return the legend entries of the special marks used."""
-    references = [_reference(comparison, k, series) for k in range(len(comparison.results))]
-    levels = in_order([*series.terms, *(level for level in references if level is not None)])
+    references = [_references(comparison, k, series) for k in range(len(comparison.results))]
+    levels = in_order([*series.terms, *(level for own in references for level in own)])
     places = {level: float(level) if numeric(levels) else k for k, level in enumerate(levels)}
     gap = min((b - a for a, b in pairwise(places.values()) if b > a), default=1)
     marks = {}
@@ -104,7 +104,7 @@ def _event_panel(axes: Any, comparison: Comparison, series: Series) -> dict[str,
             term = series.terms.get(level, "")
             if term in found:
                 _mark(axes, comparison, found[term], place + shift, look, upright=True)
-            elif level == references[k]:
+            elif level in references[k]:
                 axes.plot(place + shift, _scaled(comparison, 0), zorder=3, **{**_REFERENCE, "color": look["color"]})
                 marks["reference level"] = _REFERENCE
             elif term in dropped:
@@ -122,12 +122,16 @@ def _event_panel(axes: Any, comparison: Comparison, series: Series) -> dict[str,
     return marks
 
 
-def _reference(comparison: Comparison, k: int, series: Series) -> str | None:
-    """The level that a result measures this series against, if it has the series and leaves that level out."""
+def _references(comparison: Comparison, k: int, series: Series) -> list[str]:
+    """The levels that a result measures this series against, if it has the series and leaves those levels out."""
     result = comparison.results[k]
-    level = (result.model.get("references") or {}).get(series.factor)
-    own = find_series([*comparison.coefficients[k], *(dropped.term for dropped in result.dropped)])
-    return level if any(other.name == series.name and level not in other.terms for other in own) else None
+    saved = (result.model.get("references") or {}).get(series.factor)
+    every = find_series([*comparison.coefficients[k], *(dropped.term for dropped in result.dropped)])
+    own = next((other for other in every if other.name == series.name), None)
+    if saved is None or own is None:
+        return []
+    # Several references are saved with commas between them, which no number or date holds.
+    return [level for level in (saved.split(", ") if series.is_over_time else [saved]) if level not in own.terms]
 
 
 def _scaled(comparison: Comparison, value: float | None) -> float:

@@ -96,6 +96,7 @@ def _evidence(result: Result) -> Iterator[Fact]:
     for dropped in result.dropped:
         yield "Dropped", f"{dropped.term}: {explain(dropped)}"
     if result.meta:
+        yield "Draws", _draws(result.meta.get("subsample"))
         yield "Left out", ", ".join(f"{out['label']} ({out['reason']})" for out in result.meta["left_out"])
     sizes = [counted(n, noun) for n, noun in ((result.n_edges, "edge"), (result.n_polyads, "polyad")) if n is not None]
     yield "Data", ", ".join(sizes) + (", summed over the results" if sizes and result.meta else "")
@@ -109,6 +110,14 @@ def _evidence(result: Result) -> Iterator[Fact]:
     yield "Concentration", _concentration(concentration)
     if result.converged and result.iterations is not None:
         yield "Converged", f"in {counted(result.iterations, 'iteration')}"
+
+
+def _draws(subsample: dict[str, Any] | None) -> str:
+    if not subsample:
+        return ""
+    strata = f", within {', '.join(subsample['stratify'])}" if subsample["stratify"] else ""
+    nodes = f"{percent(subsample['share'])} of the nodes of {' and '.join(subsample['sample'])}"
+    return f"{subsample['draws']:,}, each with {nodes}{strata}; {subsample['failed']:,} failed"
 
 
 def _rows(rows: dict[str, Any]) -> str:

@@ -58,6 +58,7 @@ RESULT = {
     "meta": optional(
         {
             "n_pooled": int,
+            "subsample": optional({"share": float, "sample": [str], "stratify": [str], "draws": int, "failed": int}),
             "left_out": [{"label": str, "reason": str}],
             "terms": [
                 {

@@ -38,7 +38,7 @@ def _cells(comparison: Comparison, c: Coefficient) -> tuple[str, str]:
     request = comparison.request
 
     def show(value: float | None) -> str:
-        digits = request.digits or 4
+        digits = request.digits
         if not request.rate_ratios:
             return number(value, digits)
         # A ratio near 1 needs more digits to show as much of the effect.
