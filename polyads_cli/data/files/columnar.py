@@ -76,7 +76,8 @@ class ArrowPart(Part):
     def __init__(self, label: str, table: Any) -> None:
         self._table = table
         self._positions = {name: position for position, name in enumerate(table.column_names)}
-        super().__init__(label, {name: self._type_of(name) for name in self._positions})
+        super().__init__(label, {})
+        self.schema = {name: self._type_of(name) for name in self._positions}
         self.repeated = {name for name, times in Counter(table.column_names).items() if times > 1}
 
     def _type_of(self, name: str) -> pl.DataType:

@@ -113,8 +113,10 @@ class Input:
         """SHA-256 and size. A folder's hash covers its parts and their partitions, in order."""
         whole = hashlib.sha256()
         for file in self.files:
+            part = hashlib.sha256()
             with file.stored() as stream:
-                part = hashlib.file_digest(stream, "sha256")  # type: ignore[arg-type]
+                while block := stream.read(1 << 18):
+                    part.update(block)
             if not self.is_folder and not file.partition:
                 return part.hexdigest(), file.size()
             whole.update(ascii(file.partition).encode() + part.digest())

@@ -26,9 +26,6 @@ class Part(ABC):
     @abstractmethod
     def count_rows(self) -> int: ...
 
-    def estimate_rows(self) -> int:
-        return self.count_rows()
-
     def decimal_mark(self) -> str | None:
         """'point' or 'comma', if the file as a whole shows which it uses."""
         return None

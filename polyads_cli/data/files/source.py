@@ -94,7 +94,7 @@ class Source:
         total = 0
         for part, _ in self._parts:
             names = [find_name(name, part.schema) for name in columns]
-            total += part.estimate_rows() * sum(_width(part.schema[name]) if name else _TEXT_BYTES for name in names)
+            total += part.count_rows() * sum(_width(part.schema[name]) if name else _TEXT_BYTES for name in names)
         return total
 
     def records(self) -> list[dict[str, Any]]:
