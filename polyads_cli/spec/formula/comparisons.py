@@ -30,6 +30,7 @@ _SIGNS = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+_WITHIN_INT64 = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
 _MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
@@ -47,7 +48,7 @@ def compare(node: Node, sign: str, left: Value, right: Value) -> Value:
         return _compare_text(node, sign, left, right)
     left, right = _as_seen_by(right, left), _as_seen_by(left, right)
     if left.kind == right.kind == "integer":
-        common = pl.Int64 if _fits_int64(left) and _fits_int64(right) else pl.Int128
+        common = pl.Int64 if left.dtype in _WITHIN_INT64 and right.dtype in _WITHIN_INT64 else pl.Int128
         return truth(node, holds(left.expr.cast(common), right.expr.cast(common)))
     undefined = [side.expr.is_nan() for side in (left, right) if side.may_be_nan]
     return truth(node, holds(floating(left), floating(right)), *undefined)
@@ -64,17 +65,13 @@ def among(node: Node, subject: Value, constants: Sequence[Constant]) -> Value:
         return truth(node, _text_among(subject.expr, options))
     numbers = [_as_seen_by(subject, option).constant for option in options]
     if subject.kind == "integer":
-        return truth(node, _integer_among(subject.expr, numbers, narrow=_fits_int64(subject)))
+        return truth(node, _integer_among(subject.expr, subject.dtype, numbers))
     undefined = [subject.expr.is_nan()] if subject.may_be_nan else []
     return truth(node, _real_among(floating(subject), numbers), *undefined)
 
 
 def _is_text_column(value: Value) -> bool:
     return value.kind == "text" and value.constant is None
-
-
-def _fits_int64(value: Value) -> bool:
-    return value.dtype in (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
 
 
 def _refuse_mismatch(left: Value, right: Value) -> None:
@@ -126,11 +123,16 @@ def _real_among(expr: pl.Expr, numbers: Sequence[Any]) -> pl.Expr:
     return _is_in(expr, [float(number) for number in numbers], pl.Float64())
 
 
-def _integer_among(expr: pl.Expr, numbers: Sequence[Any], *, narrow: bool) -> pl.Expr:
+def _integer_among(expr: pl.Expr, dtype: pl.DataType, numbers: Sequence[Any]) -> pl.Expr:
     whole = [number for number in numbers if isinstance(number, int)]
-    if narrow:
-        return _is_in(expr.cast(pl.Int64), [number for number in whole if -(2**63) <= number < 2**63], pl.Int64())
-    return _is_in(expr.cast(pl.String), [str(number) for number in whole], pl.String())
+    if dtype == pl.UInt64:
+        return _is_in(expr.cast(pl.String), [str(number) for number in whole], pl.String())
+    narrow = [number for number in whole if -(2**63) <= number < 2**63]
+    found = _is_in(expr.cast(pl.Int64, strict=False), narrow, pl.Int64())
+    if dtype in _WITHIN_INT64:
+        return found
+    wide = (expr == pl.lit(str(number)).cast(pl.Int128) for number in sorted({*whole} - {*narrow}))
+    return pl.any_horizontal(pl.coalesce(found, expr != expr), *wide)
 
 
 def _text_among(expr: pl.Expr, options: Sequence[Value]) -> pl.Expr:
@@ -138,5 +140,5 @@ def _text_among(expr: pl.Expr, options: Sequence[Value]) -> pl.Expr:
     numbers = [option.constant for option in options if option.kind != "text"]
     if not numbers:
         return found
-    exact = _integer_among(read_integer(expr), numbers, narrow=False)
+    exact = _integer_among(read_integer(expr), pl.Int128(), numbers)
     return found | pl.coalesce(exact, _real_among(or_nan(read_number(expr), expr), numbers))

@@ -10,6 +10,7 @@ from polyads_cli.spec.formula.grammar import Parsed, Source
 from polyads_cli.spec.formula.syntax import (
     COMPARISONS,
     FUNCTIONS,
+    MAX_RUN,
     MAX_STEPS,
     Arithmetic,
     Categorical,
@@ -50,9 +51,19 @@ def covariate(source: Source, part: Parsed) -> Node:
 def checked(source: Source, part: Parsed, node: Node) -> Node:
     if not variables(node):
         raise source.error(part, "This is the same for every cell: it must use a column or a dim.")
+    _refuse_large(source, part, node)
+    return node
+
+
+def _refuse_large(source: Source, part: Parsed, node: Node) -> None:
     if _steps(node) > MAX_STEPS:
         raise source.error(part, f"This takes over {MAX_STEPS:,} operations. Compute some of it as a column.")
-    return node
+    if _run(node) > MAX_RUN:
+        raise source.error(part, f"This has over {MAX_RUN} operations in a row. Compute some of it as a column.")
+
+
+def _run(node: Node) -> int:
+    return (len(node.operators) if isinstance(node, Arithmetic) else 0) + max(map(_run, children(node)), default=0)
 
 
 def _steps(node: Node) -> int:
@@ -108,14 +119,13 @@ def _comparison(source: Source, tree: Tree) -> Node:
     sides = [expression(source, side) for side in parts[::2]]
     if len(sides) == 2:
         return Operation(str(parts[1]), tuple(sides), typed=source.typed(tree))
-    # Each inner side is used twice, so check it before nested chains can double it again and again.
-    if sum(map(_steps, sides)) > MAX_STEPS:
-        raise source.error(tree, f"This takes over {MAX_STEPS:,} operations. Compute some of it as a column.")
     links = tuple(
         Operation(str(sign), (left, right), typed=f"{left.typed} {sign} {right.typed}")
         for left, sign, right in zip(sides, parts[1::2], sides[1:], strict=False)
     )
-    return Operation("and", links, typed=source.typed(tree))
+    chain = Operation("and", links, typed=source.typed(tree))
+    _refuse_large(source, tree, chain)  # now, as each nested chain doubles the tree
+    return chain
 
 
 def _constants(source: Source, part: Parsed) -> tuple[Constant, ...]:

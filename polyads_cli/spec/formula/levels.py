@@ -21,17 +21,18 @@ def ordered_levels(values: pl.Series, stored: pl.DataType) -> tuple[Constant, ..
     """Distinct values in natural order, each spelled as it appears in a term's name."""
     if values.dtype.is_float():
         # Through text, so that a level stored as the Float32 0.1 is named 0.1.
-        shortest = values.cast(stored) if stored.is_float() else values
-        numbers = {float(text) + 0.0 for text in shortest.drop_nulls().cast(pl.String)}
+        numbers = {float(text) + 0.0 for text in _as_stored(values, stored).drop_nulls().cast(pl.String)}
         return tuple(_constant(number) for number in sorted(filter(math.isfinite, numbers)))
-    if values.dtype == pl.Int128:
-        return tuple(map(_constant, sorted({int(text) for text in values.drop_nulls().cast(pl.String)})))
     distinct = set(values.drop_nulls().to_list())
     if not all(isinstance(value, str) for value in distinct):
         return tuple(map(_constant, sorted(distinct)))
     if all(number_in(text) is not None for text in distinct):
         return tuple(map(_constant, sorted(distinct, key=lambda text: (number_in(text), text))))
     return tuple(map(_constant, sorted(distinct, key=_natural)))
+
+
+def _as_stored(values: pl.Series, stored: pl.DataType) -> pl.Series:
+    return values.cast(stored) if values.dtype.is_float() and stored.is_float() else values
 
 
 def _constant(value: Any) -> Constant:
@@ -54,8 +55,7 @@ def _natural(text: str) -> tuple[list[tuple[int, str]], str]:
 def find_level(subject: Node, values: pl.Series, stored: pl.DataType, reference: Constant) -> Constant:
     """The one level that equals a reference, by the rules of ==."""
     name = spelling(subject)
-    frame = pl.DataFrame([values.cast(stored if values.dtype.is_float() and stored.is_float() else values.dtype)])
-    frame.columns = ["level"]
+    frame = _as_stored(values, stored).to_frame("level")
     try:
         equal = as_number(Membership(Variable("level"), (reference,)), frame.schema)
         found: Sequence[Constant] = ordered_levels(frame.filter(equal == 1).to_series(), stored)

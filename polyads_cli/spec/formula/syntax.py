@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 MAX_TERMS = 500
+MAX_RUN = 200  # arithmetic operations that each wait for the one before
 MAX_STEPS = 10_000  # operations that one expression compiles to
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")

@@ -15,6 +15,7 @@ Kind = Literal["integer", "real", "truth", "text", "date"]
 
 DAY = 86_400e6  # in microseconds
 _EPOCH = datetime(1970, 1, 1)
+_INTEGER = r"^\s*\+?(-?[0-9]{1,38})\s*$"
 _ISO_DATE = r"^([0-9]{4}-[0-9]{2})(-[0-9]{2}([T ][0-9:.]+)?)?$"
 
 
@@ -55,7 +56,9 @@ def truth(node: Node, expr: pl.Expr, *undefined: pl.Expr) -> Value:
 
 
 def of_column(node: Node, name: str, dtype: pl.DataType) -> Value:
-    column = _column(name)
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        raise UsageError(f"The name '{name}' would be read as a pattern for several columns. Rename the column.")
+    column = pl.col(name)
     if dtype == pl.Boolean:
         return truth(node, column)
     if dtype.is_integer():
@@ -75,12 +78,6 @@ def of_column(node: Node, name: str, dtype: pl.DataType) -> Value:
     if dtype == pl.Duration:
         return real(node, in_days(column.dt.total_microseconds()))
     raise UsageError(f"'{name}' has the type {dtype.base_type()}. A formula takes numbers, text, dates and booleans.")
-
-
-def _column(name: str) -> pl.Expr:
-    if name == "*" or (name.startswith("^") and name.endswith("$")):  # pl.col reads these as patterns
-        return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
-    return pl.col(name)
 
 
 def of_constant(node: Constant) -> Value:
@@ -111,9 +108,9 @@ def in_days(microseconds: pl.Expr) -> pl.Expr:
 
 def number_in(text: str) -> int | float | None:
     """The number that some text spells."""
-    match = re.fullmatch(r"\s*([-+]?)0*([0-9]{1,38})\s*", text[:100]) if len(text) <= 100 else None
+    match = re.fullmatch(_INTEGER, text)
     if match:
-        return int(match[1] + match[2])
+        return int(match[1])
     try:
         number = float(text)
     except ValueError:
@@ -141,7 +138,7 @@ def read_number(text: pl.Expr) -> pl.Expr:
 
 
 def read_integer(text: pl.Expr) -> pl.Expr:
-    return text.str.extract(r"^\s*\+?(-?[0-9]{1,38})\s*$").cast(pl.Int128, strict=False)
+    return text.str.extract(_INTEGER).cast(pl.Int128, strict=False)
 
 
 def read_date(text: pl.Expr) -> pl.Expr:
