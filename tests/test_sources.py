@@ -19,6 +19,7 @@ import pytest
 from polyads_cli.data.files.source import open_source
 from polyads_cli.errors import DataError, UsageError
 from polyads_cli.spec.reading import ReadOptions
+from tests.sas_writer import sas7bdat
 
 EDGES = pl.DataFrame({"i": ["007", "NA", "b"], "t": [1, 1, 2], "y": [3, 0, 5], "x": [0.5, None, 2.0]})
 
@@ -190,6 +191,19 @@ def test_stata(tmp_path, version):
     frame.to_stata(tmp_path / "edges.dta", write_index=False, version=version, convert_dates={"day": "td"})
     assert rows(tmp_path / "edges.dta") == EDGES.rows()
     assert opened(tmp_path / "edges.dta").read(["y", "x", "day"]).dtypes == [pl.Int64, pl.Float32, pl.Date]
+
+
+def test_sas(tmp_path):
+    (tmp_path / "edges.sas7bdat").write_bytes(sas7bdat(EDGES))
+    source = opened(tmp_path / "edges.sas7bdat")
+    assert rows(tmp_path / "edges.sas7bdat") == EDGES.rows()
+    assert [name for name in source.columns if source.is_integer(name)] == ["t", "y"]
+
+
+def test_a_code_page_applies_to_old_stata_files_only(tmp_path):
+    for version, name in ((114, "Łódź".encode("cp1250").decode("latin-1")), (118, "Łódź")):
+        pd.DataFrame({"i": [name]}).to_stata(tmp_path / "nodes.dta", version=version)
+        assert opened(tmp_path / "nodes.dta", encoding="cp1250").read(["i"]).item() == "Łódź"
 
 
 def test_stata_without_its_reader_names_the_extra(tmp_path, monkeypatch):

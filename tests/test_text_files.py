@@ -141,6 +141,14 @@ def test_a_named_code_page_is_used(opened):
     assert not source.notices
 
 
+def test_a_last_node_without_attributes_is_not_taken_for_a_note(opened):
+    assert opened("name,2019,2020\nBern,1,2\nIsle of Man airport,,\n", expected=["origin"]).rows == 2
+
+
+def test_a_column_name_is_never_a_pattern(opened):
+    assert opened("i,*,^.*$\na,1.5,NA\nb,2,3\n").read(["*", "^.*$"]).rows() == [(1.5, None), (2, 3)]
+
+
 def test_quoted_cells_may_hold_anything(opened):
     source = opened('i,j,y\n"a,b","two\nlines, and ""more""",1\n5" disk,c,2\n')
     assert source.read(["i", "j", "y"]).rows() == [("a,b", 'two\nlines, and "more"', 1), ('5" disk', "c", 2)]
@@ -159,7 +167,7 @@ def test_quoted_cells_may_hold_anything(opened):
         ('i,j,y\na,b,"secret\nc,d,2\n', "line 2 .* does not end"),
         ('i,y,j\na,1,"secret\nc,2,d"\ne,3,f\n', "line 2 .* does not end"),
         ("i,j,y,y\nsecret,b,1,2\n", "Several columns .* 'y'"),
-        ("i,j,y\nsecret é,b,1\n".encode() + "é,c,2\n".encode("cp1252"), "mix UTF-8"),
+        ("i,j,y\nsecret é,b,1\n".encode() + "é,c,2\n".encode("cp1252"), "mix UTF-8 .* line 3"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (b"\x01\x02\0\0\0secret\0\x07\x08\0\0", "not Parquet"),
         ('{"i": "secret", "j": 2}\n', "JSON"),
@@ -300,6 +308,8 @@ def test_any_bytes_give_a_frame_or_a_clean_error(opened, content):
 
 
 words = st.text(st.sampled_from('ab0,;|\t"\n é#'), min_size=1, max_size=6).map(lambda inner: f"x{inner}1")
+# A cell whose second line looks like a full row is refused as a stray quote.
+words = words.filter(lambda word: "\n" not in word or not set(word) & set(',;|\t"'))
 
 
 @settings(max_examples=60)

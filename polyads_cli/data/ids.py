@@ -1,5 +1,7 @@
 """Ids: their codes, their values in a formula, and how they meet those of another file."""
 
+import unicodedata
+
 import numpy as np
 import polars as pl
 
@@ -7,12 +9,14 @@ from polyads_cli.data.files import numbers
 from polyads_cli.data.files.cells import CellReader, blank
 from polyads_cli.data.files.columns import simplified
 from polyads_cli.data.files.dates import as_dates, date_readings
+from polyads_cli.data.files.part import find_name
 from polyads_cli.errors import DataError, counted
 from polyads_cli.spec.reading import ReadOptions
 
 _BLOCK = 1 << 21
 _WIDEST_TABLE = 1 << 26
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
+_GROUPED = r"^(?:[0-9]{1,3}|[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3})+)$"
 _ROUND_IN_R = r"^[0-9](?:\.[0-9]+)?e\+(?:0[5-9]|1[0-4])$"  # R writes 100000 as 1e+05
 
 
@@ -83,12 +87,14 @@ def _in_natural_order(labels: pl.Series) -> pl.Series:
 
 def id_values(labels: pl.Series, options: ReadOptions, name: str) -> pl.Series:
     """The ids as a formula sees them: text becomes numbers or dates if all of it can, and no two ids merge."""
+    if find_name(name, options.as_text):
+        return labels.cast(pl.String)
     if isinstance(labels.dtype, pl.Datetime):
         return labels.dt.replace_time_zone(None)
-    if labels.dtype != pl.String or labels.is_empty() or name in options.as_text:
+    if labels.dtype != pl.String or labels.is_empty():
         return labels
     what = f"the ids of '{name}'"
-    values = CellReader(what, options).numbers(labels)
+    values = CellReader(name, what, options).numbers(labels)
     if values is None:
         values = as_dates(labels, options.date_order, what)
     elif values.dtype.is_float() and not (values.abs() < 2.0**53).all():
@@ -139,8 +145,8 @@ def _positions_among_some(labels: pl.Series, keys: pl.Series) -> np.ndarray:
 
 
 def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, what: str) -> np.ndarray:
-    """Text with text, where one file has lost its leading zeros or padding, or spells its dates another way."""
-    sides = [side.str.strip_chars() for side in (labels, keys)]
+    """Text with text, where one file has lost its leading zeros or padding, or spells accents or dates otherwise."""
+    sides = [_composed(side.str.strip_chars()) for side in (labels, keys)]
     if all(date_readings(side) for side in sides):
         if (_positions_among_some(sides[0], sides[1]) < 0).all():
             sides = [_as_moments(side, options, what) for side in sides]
@@ -148,6 +154,12 @@ def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, w
         sides = [_as_digits(side, what, fractions=False).fill_null(side) for side in sides]
     left, right = sides
     return _positions_among_some(left, blank(right, right.is_duplicated()))
+
+
+def _composed(ids: pl.Series) -> pl.Series:
+    if not ids.str.contains(r"\p{M}").any():
+        return ids
+    return pl.Series(ids.name, [unicodedata.normalize("NFC", text) for text in ids])
 
 
 def _as_moments(ids: pl.Series, options: ReadOptions, what: str) -> pl.Series:
@@ -177,8 +189,8 @@ def _as_digits(ids: pl.Series, what: str, *, fractions: bool) -> pl.Series:
     if ids.dtype != pl.String:
         return (ids.cast(pl.Int8) if ids.dtype == pl.Boolean else ids).cast(pl.String)
     text = ids.str.strip_chars().str.replace("(?i)^true$", "1").str.replace("(?i)^false$", "0")
-    mark = next((mark for mark in ("point", "comma") if numbers.fits(text, mark).all()), None)
-    if mark and not fractions and text.str.contains(r"^[0-9]{1,3}(?:[^0-9][0-9]{3})*$").all():
+    # If all end like 2.000, they may as well be small numbers with three decimals, and stay unmatched.
+    if not fractions and text.str.contains(_GROUPED).all() and not text.str.contains("[.,]000$").all():
         text = text.str.replace_all("[^0-9]", "")  # a spreadsheet's thousands separators
     digits = blank(text, ~text.str.contains(_WHOLE)).str.replace(r"[.,]0+$", "")
     digits = digits.str.replace(r"^\+?(-?)0*([0-9])", "${1}${2}")

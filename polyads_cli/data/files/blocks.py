@@ -12,6 +12,7 @@ from polyads_cli.errors import DataError
 
 FAST_FROM_BYTES = 1 << 17  # below this, Python's parser is done before pyarrow is imported
 MOST_NOTES = 20
+REMARK = r"^# |^[-=_*`]{3}|^[^\W\d]\w+ ?: |^\(\d+ rows?\b|(?:\S+ ){5}\S"
 
 
 class BlockParser:
@@ -95,7 +96,7 @@ class BlockParser:
         if not fits and row[0].startswith("#") and (len(row) == 1 or row[0].startswith("# ")):
             self.notes += 1
             return False
-        if is_short and self.notes < MOST_NOTES and is_note(row, alone=True):
+        if is_short and self.notes < MOST_NOTES and _is_note(row):
             self.notes += 1
             self._open_note = self._open_note or line
             return False
@@ -110,12 +111,12 @@ class BlockParser:
         )
 
 
-def is_note(row: Sequence[str | None], *, alone: bool) -> bool:
-    """Whether a row reads as a remark. One that is not `alone` on its line, but padded with cells, must be plainer."""
+def _is_note(row: Sequence[str]) -> bool:
+    """Whether a row with too few cells reads as a remark, and not as data that is cut short."""
     first, *others = row
-    if re.search(r"^# |^[-=_*]{3}|^[^\W\d]\w+ ?:|^\(\d+ rows?\b|(?:\S+ ){3}\S", first or ""):
-        return not any(others) or (alone and all(" " in cell or cell.isdigit() for cell in others if cell))
-    return alone and not any(others) and bool(re.search(r"[^\W\d]{2}.* ", first or ""))
+    if re.search(REMARK, first):
+        return all(" " in cell or cell.isdigit() for cell in others if cell)
+    return not any(others) and bool(re.search(r"[^\W\d]{2}.* ", first))
 
 
 def _unguarded(frame: pl.DataFrame) -> pl.DataFrame:

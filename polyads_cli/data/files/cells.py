@@ -23,6 +23,7 @@ class UnclearNumbersError(DataError):
 class CellReader:
     """Reads one column. `what` names it in messages, and what had to be assumed goes to `notices`."""
 
+    column: str
     what: str
     options: ReadOptions
     file_mark: Callable[[], str | None] = lambda: None
@@ -55,7 +56,7 @@ class CellReader:
 
     def _without_markers(self, cells: pl.Series) -> pl.Series:
         marked = cells.is_in(self.options.missing) if self.options.missing else None
-        if cells.cast(pl.Int64, strict=False).null_count() > cells.null_count():
+        if numbers.as_floats(cells) is None:
             usual = cells.str.to_lowercase().is_in(numbers.MISSING)
             marked = usual if marked is None else marked | usual
         return cells if marked is None else blank(cells, marked)
@@ -67,6 +68,8 @@ class CellReader:
             return integers
         if not cells.drop_nulls().head(100).str.contains("[0-9]|(?i:inf)").all():
             return None
+        if not numbers.fits(cells.head(1000), "comma").all() and (floats := numbers.as_floats(cells)) is not None:
+            return numbers.whole_if_possible(floats, cells)
         cells = numbers.without_currency(cells)
         marks = [mark for mark in ("point", "comma") if numbers.fits(cells, mark).all()]
         if not marks:
@@ -76,10 +79,14 @@ class CellReader:
 
     def _settle_mark(self, cells: pl.Series) -> str:
         """Choose for a column in which every mark is followed by three digits, as in 1.234."""
-        if mark := self.options.decimal or self.file_mark():
+        if self.options.decimal:
+            return self.options.decimal
+        mark, has_commas = self.file_mark(), cells.str.contains(",", literal=True).any()
+        # Commas between the cells speak for decimal points, whatever another column suggests.
+        is_contradicted = mark == "comma" and self.comma_separated and not has_commas
+        if mark and not is_contradicted:
             return mark
-        has_commas = cells.str.contains(",", literal=True).any()
-        if self.comma_separated:
+        if self.comma_separated and not mark:
             if has_commas:
                 message = (
                     f"The commas in {self.what} are read as thousands separators. "
@@ -107,7 +114,7 @@ class CellReader:
         elif found.str.ends_with("%").all():
             advice = "They are percentages: save them as plain numbers"
         if noun != "counts":
-            advice += f". If the column holds categories, add --as-text {cells.name}"
+            advice += f". If the column holds categories, add --as-text {self.column}"
         return UnclearNumbersError(
             f"The {noun} in {self.what} are stored as text, with something other than a number in "
             f"{counted(len(found), 'cell')}, first in row {first_row(strays):,}. {advice}. "
@@ -131,7 +138,7 @@ class CellReader:
             raise self._strays_error(cells, strays, "numbers")
         message = (
             f"Most of {self.what} is numbers, but it is read as text because of {counted(int(strays.sum()), 'cell')}, "
-            f"first in row {first_row(strays):,}. Correct them, or add --as-text {cells.name} if it holds categories."
+            f"first in row {first_row(strays):,}. Correct them, or add --as-text {self.column} if it holds categories."
         )
         self.notices.append(Notice("read_as_text", message))
 
@@ -147,7 +154,7 @@ class CellReader:
             )
         raise DataError(
             f"The dates in {self.what} mix several spellings, or hold a day that does not exist. "
-            f"Write them all as YYYY-MM-DD, or add --as-text {cells.name}."
+            f"Write them all as YYYY-MM-DD, or add --as-text {self.column}."
         )
 
     def _text(self, cells: pl.Series) -> pl.Series:

@@ -15,8 +15,10 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
     head = file.head(4096)
     marked = marked_encoding(head)
     if not marked and b"\0" in head.rstrip(b"\0") and not given:
+        line = head.partition(b"\0")[0].count(b"\n") + 1
         raise DataError(
-            f"Cannot read {file.label}: it is not Parquet, Arrow, Stata, SAS or text. Export it as Parquet or CSV."
+            f"Cannot read {file.label}: it is not Parquet, Arrow, Stata or SAS, and the NUL byte on line {line} "
+            "does not belong in text. Export it again as Parquet or CSV."
         )
     if marked:
         if not _decodes(file, marked):
@@ -30,7 +32,8 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
         return given, []
     if _has_utf8_accents(file):
         raise DataError(
-            f"Cannot read {file.label}: it seems to mix UTF-8 with another encoding, so one id could be read as two. "
+            f"Cannot read {file.label}: it seems to mix UTF-8 with another encoding, first on line "
+            f"{_first_line_outside_utf8(file):,}, so one id could be read as two. "
             "Save all of it as UTF-8 or, if it has one code page, name that with --encoding."
         )
     message = (
@@ -39,6 +42,11 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
     )
     # Both give each byte a letter of its own, so a wrong guess misspells ids but merges none.
     return "cp1252" if _decodes(file, "cp1252") else "latin-1", [Notice("encoding_assumed", message)]
+
+
+def _first_line_outside_utf8(file: File) -> int:
+    with file.unpacked() as stream:
+        return next(number for number, line in enumerate(stream, 1) if line.decode(errors="ignore").encode() != line)
 
 
 def _decodes(file: File, encoding: str) -> bool:

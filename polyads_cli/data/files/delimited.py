@@ -9,7 +9,7 @@ from itertools import islice
 
 import polars as pl
 
-from polyads_cli.data.files.blocks import MOST_NOTES, BlockParser, is_note
+from polyads_cli.data.files.blocks import MOST_NOTES, REMARK, BlockParser
 from polyads_cli.data.files.decoding import find_encoding
 from polyads_cli.data.files.inputs import File
 from polyads_cli.data.files.layout import SAMPLE_LINES, find_layout
@@ -20,11 +20,14 @@ from polyads_cli.spec.reading import ReadOptions
 
 BLOCK_CHARACTERS = 1 << 22
 KEEP_ALL_BELOW_BYTES = 1 << 24
+_USUAL_COMPRESSION = 6
 _LONGEST_CELL_LINES = 1000
 _TOTAL = r"(?i)^(grand )?(totals?|totaal|totale|sum|summe|gesamt|insgesamt):?$"
 
 
 class DelimitedPart(Part):
+    """A small file is parsed once and kept. A large one is scanned again for each request, to save memory."""
+
     def __init__(self, file: File, options: ReadOptions, expected: Sequence[str]) -> None:
         self._file = file
         self._encoding, notices = find_encoding(file, options.encoding)
@@ -40,6 +43,7 @@ class DelimitedPart(Part):
             message = f"Skipped {counted(layout.titles, 'row')} of text above the header of {file.label}."
             self.notices.append(Notice("rows_skipped", message))
         self._expected = {folded(name) for name in expected}
+        self._is_small = file.size() * (_USUAL_COMPRESSION if file.is_compressed() else 1) < KEEP_ALL_BELOW_BYTES
         self._kept: pl.DataFrame | None = None
         self._rows: int | None = None
         self._all_data: set[int] = set()  # blocks known to hold nothing but full rows
@@ -62,7 +66,7 @@ class DelimitedPart(Part):
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         wanted = [str(self._positions[name]) for name in columns]
-        if self._kept is None and self._file.size() < KEEP_ALL_BELOW_BYTES:
+        if self._kept is None and self._is_small:
             self._kept = self._scan([str(position) for position in self._positions.values()])
         frame = self._scan(wanted) if self._kept is None else self._kept
         return pl.DataFrame([frame.get_column(at).alias(name) for at, name in zip(wanted, columns, strict=True)])
@@ -119,8 +123,10 @@ class DelimitedPart(Part):
         keys = [at for name, at in self._positions.items() if folded(name) in self._expected]
         notes = 0
         for row in reversed(tail.rows()[1:]):
-            is_total = re.match(_TOTAL, row[0] or "") and any(row[at] is None for at in keys)
-            if not (is_total or is_note(row, alone=False)):
+            first, lacks_an_id = row[0] or "", any(row[at] is None for at in keys)
+            is_total = lacks_an_id and re.match(_TOTAL, first)
+            is_note = not any(row[1:]) and (re.search(REMARK, first) or (lacks_an_id and first.count(" ") > 1))
+            if not (is_total or is_note):
                 break
             notes += 1
         return notes

@@ -92,11 +92,14 @@ class File:
         with self.unpacked() as stream:
             return stream.read(size)
 
+    def is_compressed(self) -> bool:
+        with self.stored() as stream:
+            return bool(_COMPRESSED.match(stream.read(8)))
+
     def seekable(self) -> str | bytes:
         """A path or bytes, for readers that jump about in a file."""
-        with self.stored() as stream:
-            if isinstance(self.content, Path) and not _COMPRESSED.match(stream.read(8)):
-                return str(self.content)
+        if isinstance(self.content, Path) and not self.is_compressed():
+            return str(self.content)
         with self.unpacked() as stream:
             return stream.read()
 
@@ -159,7 +162,8 @@ def _without_values(name: str) -> str:
 def _input(path: Path | None, partition: Partition, role: str) -> Input:
     if path is None:
         return Input("<stdin>", (File(f"{role} (standard input)", _standard_input(role)),))
-    name = _without_values(Path(os.path.normpath(path)).name)
+    name = Path(os.path.normpath(path)).name.encode(errors="replace").decode()
+    name = _without_values(name) if path.is_dir() else name
     label = f"{role} '{name}'"
     if path.is_dir():
         parts = _parts_in(path, label)
@@ -169,7 +173,7 @@ def _input(path: Path | None, partition: Partition, role: str) -> Input:
         )
         return Input(name, tuple(files), is_folder=True)
     file = File(label, path, partition)
-    if path.is_file() and path.parts[1] != "dev":
+    if path.is_file() and not str(path).startswith(("/dev/stdin", "/dev/fd/")):
         return Input(name, (file,))
     with file.stored() as pipe:
         return Input(name, (File(label, pipe.read()),))

@@ -71,7 +71,10 @@ def _merit(layout: Layout) -> tuple[int, bool, float, int, int]:
 
 def _is_data(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell]
-    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) >= len(filled)
+    numeric = [cell for cell in filled if _NUMBER.fullmatch(cell)]
+    if 1 < len(numeric) < len(filled) and all(re.fullmatch("(19|20)[0-9]{2}", cell) for cell in numeric):
+        return False  # a column for each year
+    return 2 * len(numeric) >= len(filled) or any("." in cell for cell in numeric)
 
 
 def _layout_with(delimiter: str, lines: list[str], names: set[str]) -> Layout | None:

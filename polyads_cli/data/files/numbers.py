@@ -60,7 +60,13 @@ def as_integers(cells: pl.Series) -> pl.Series | None:
     return None
 
 
-def plain_spelling(cells: pl.Series, mark: str) -> pl.Series:
+def as_floats(cells: pl.Series) -> pl.Series | None:
+    """The cells as floats, if they are all written as programs write numbers."""
+    floats = cells.cast(pl.Float64, strict=False)
+    return floats if floats.null_count() == cells.null_count() and not floats.is_nan().any() else None
+
+
+def _plain_spelling(cells: pl.Series, mark: str) -> pl.Series:
     """Cells that fit `mark`, with a decimal point and no thousands separators."""
     if not cells.str.contains(f"[,−{_GAPS}]" if mark == "point" else f"[.,−{_GAPS}]").any():
         return cells
@@ -70,8 +76,12 @@ def plain_spelling(cells: pl.Series, mark: str) -> pl.Series:
 
 def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
     """Cells that fit `mark`, as integers if they are all whole (3.0 is) and else as floats."""
-    plain = plain_spelling(cells, mark)
-    floats = plain.cast(pl.Float64, strict=False)
+    plain = _plain_spelling(cells, mark)
+    return whole_if_possible(plain.cast(pl.Float64, strict=False), plain)
+
+
+def whole_if_possible(floats: pl.Series, plain: pl.Series) -> pl.Series:
+    """Integers if the floats are all whole, taken from their `plain` text so that long ones stay exact."""
     if not ((floats == floats.floor()) & floats.is_finite()).all():
         return floats
     integers = as_integers(plain.str.replace(r"\.0*$", ""))

@@ -139,7 +139,8 @@ class Source:
 
     def _finish(self, column: str, pieces: list[Piece], *, is_id: bool, is_count: bool) -> pl.Series:
         what = f"column '{column}' of {self.label}"
-        stored = [simplified(values.alias(column), what, is_id=is_id) for values, _ in pieces]
+        # Unnamed, since polars reads some names as patterns.
+        stored = [simplified(values.alias(""), what, is_id=is_id) for values, _ in pieces]
         if is_id and not is_count:
             ids = stacked(stored, what, is_id=True)
             return ids.cast(pl.String) if ids.dtype == pl.Null else ids
@@ -151,7 +152,7 @@ class Source:
             cells = pl.concat(
                 [stored[index] if pieces[index][1] else stored[index].str.strip_chars() for index in texts]
             )
-            reader = self._cell_reader(what)
+            reader = self._cell_reader(column, what)
             typed, start = reader.counts(cells) if is_count else reader.anything(cells), 0
             for index in texts:
                 stored[index] = typed.slice(start, len(stored[index]))
@@ -166,13 +167,13 @@ class Source:
     def _is_kept_as_text(self, column: str) -> bool:
         return any(self.find(name) == column for name in self._options.as_text)
 
-    def _cell_reader(self, what: str) -> CellReader:
+    def _cell_reader(self, column: str, what: str) -> CellReader:
         def file_mark() -> str | None:
             marks = {part.decimal_mark() for part, _ in self._parts} - {None}
             return marks.pop() if len(marks) == 1 else None
 
         comma_separated = all(part.is_comma_separated() for part, _ in self._parts)
-        return CellReader(what, self._options, file_mark, comma_separated, self._own_notices)
+        return CellReader(column, what, self._options, file_mark, comma_separated, self._own_notices)
 
     def _kind(self, name: str) -> pl.DataType:
         column = self.find(name)
@@ -191,7 +192,9 @@ class Source:
             pieces = self._load([column])[column]
             values = self._finish(column, pieces, is_id=False, is_count=False)
         except UnclearNumbersError:
-            fractional = any(cells.cast(pl.String).str.contains(r"[0-9][.,][0-9]|%").any() for cells, _ in pieces)
+            fractional = any(
+                cells.alias("").cast(pl.String).str.contains(r"[0-9][.,][0-9]|%").any() for cells, _ in pieces
+            )
             return pl.Float64() if fractional else pl.Int64()
         except DataError:
             # Where the trouble is numbers that cannot be read, `read` must get to say so.

@@ -1,5 +1,6 @@
 """Stata and SAS files, through pyreadstat."""
 
+import re
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import polars as pl
 
 from polyads_cli.data.files.inputs import File, failing_as
 from polyads_cli.data.files.part import Part
-from polyads_cli.errors import missing_extra
+from polyads_cli.errors import DataError, missing_extra
 
 _STORED_AS = {"string": pl.String(), "float": pl.Float32(), "double": pl.Float64()}
 
@@ -25,17 +26,29 @@ class StatisticalPart(Part):
             raise missing_extra("stat", f"Reading a {program} file") from None
         self._reader = pyreadstat.read_dta if program == "Stata" else pyreadstat.read_sas7bdat
         self._content = file.seekable()
-        self._encoding = encoding
+        self._encoding: str | None = None
         self._failure = (
             f"Cannot read {file.label} as a {program} file. If it is whole and not encrypted, "
             "name its code page, as in --encoding cp1252, or export it as CSV."
         )
         self._loaded: dict[str, pl.Series] = {}
-        about = self._read(metadataonly=True)[1]
+        about = self._describe(encoding)
+        # Stata is Unicode from format 118 on. SAS states its encoding.
+        is_unicode = about.file_encoding == "UTF-8" or re.search(rb"<release>1(1[89]|2)", file.head(64))
+        if encoding and not is_unicode:
+            self._encoding = encoding
+            about = self._read(metadataonly=True)[1]
         self._rows = about.number_rows
         stored = about.readstat_variable_types
         super().__init__(file.label, {name: _STORED_AS.get(stored[name], pl.Int64()) for name in about.column_names})
         self.untyped = set(self.schema)
+
+    def _describe(self, fallback: str | None) -> Any:
+        try:
+            return self._read(metadataonly=True)[1]
+        except DataError:
+            self._encoding = fallback
+            return self._read(metadataonly=True)[1]
 
     def _read(self, **options: Any) -> Any:
         options |= {"output_format": "dict", "encoding": self._encoding}
