@@ -12,6 +12,7 @@ import numpy as np
 
 from polyads_cli.errors import UsageError
 from polyads_cli.runtime.files import PARTIAL_SUFFIX, private_temporary_folder, write_failure
+from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.records import SUFFIX, Arrays, read_record, write_record
 
 LOCK_NAME = "polyads.lock"
@@ -43,18 +44,19 @@ class Store:
             self.save(name, arrays)
         return arrays
 
-    def claim(self) -> str:
-        """Make the folder this job's. Says whether it was 'new', 'resumed' or 'stale'."""
+    def claim(self, progress: Progress) -> None:
+        """Make the folder this job's."""
         if not self.durable:
-            return "new"
+            return
         resumed = self.load("job") is not None
         records = _own_files(self.folder, _RECORD)
         for path in _own_files(self.folder, _PARTIAL) + ([] if resumed else records):
             path.unlink(missing_ok=True)
         if resumed:
-            return "resumed"
+            progress.say("Resuming from the work folder.")
+        elif records:
+            progress.say("The work folder held the chunks of another job or version. They are built afresh.")
         self.save("job", {})
-        return "stale" if records else "new"
 
 
 @contextmanager

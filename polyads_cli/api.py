@@ -1,0 +1,72 @@
+"""`polyads fit`, from Python."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+
+from polyads_cli.errors import PolyadsError
+from polyads_cli.estimate.result import Result
+from polyads_cli.spec.options import resolve_settings
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Path = str | os.PathLike[str]
+Names = str | Sequence[str]
+
+
+class FitOptions(TypedDict, total=False):
+    """The options of `polyads fit`, with underscores. A frame may stand wherever a data file does."""
+
+    count: str | None
+    count_rows: bool
+    duplicates: Literal["error", "sum"]
+    nodes: Mapping[str, Any] | Sequence[str]
+    table: Any
+    level: Mapping[str, Names] | Sequence[str]
+    fill: Mapping[str, object] | Sequence[str]
+    features: "str | Callable[[pl.DataFrame], Any] | None"
+    where: str | None
+    absent: Literal["zero", "unobserved"]
+    min_count: int
+    model: Literal["poisson", "logit", "gmm"]
+    variance: Literal["pairs", "cells"]
+    cluster: Names
+    weighting: Literal["equal", "balanced"]
+    max_polyads: float | None
+    seed: int
+    confidence: float
+    max_iter: int
+    tol: float
+    min_units: int | None
+    unit_dims: Names
+    missing: Names
+    workdir: Path | None
+    threads: int | None
+    memory: int | str | None
+    scheduler: Path | None
+    chunk_size: int | None
+    show_values: bool
+
+
+def fit(data: Any, dims: Names, formula: str | None = None, **options: Unpack[FitOptions]) -> Result:
+    """Estimate a model on an edge list, and return the result that `polyads fit` prints.
+
+    `data` is a path, a list of paths, or a polars, Arrow or pandas frame. Nothing is printed: look at the result's
+    `warnings` and `converged`. A failure raises a `PolyadsError`, whose `exit_code` is the command's.
+
+        result = polyads_cli.fit("visits.parquet", dims=["i", "j", "t"], formula="visits ~ minutes:post")
+        result.coefficients[0].estimate
+    """
+    from threadpoolctl import threadpool_limits
+
+    from polyads_cli.pipeline import run_fit
+
+    settings = resolve_settings({"dims": dims, "formula": formula, **options})
+    try:
+        with threadpool_limits(1, "blas"):  # Only small matrices reach BLAS, and threads would change their rounding.
+            return run_fit(data, settings)
+    except PolyadsError as error:
+        if settings.run.show_values:
+            error.reveal()
+        raise

@@ -1,0 +1,160 @@
+"""Where each name in a formula comes from: a dim, a node file, a table, the features or the edge list."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polyads_cli.data.columns import CellBatch, Column, Keyed, Stored, filled
+from polyads_cli.data.features import FeatureColumn, Features
+from polyads_cli.data.ids import id_values
+from polyads_cli.data.levels import EdgeColumn, LevelFinder
+from polyads_cli.data.rows import Rows
+from polyads_cli.data.side_files import NodeFile, Table
+from polyads_cli.errors import Notice, UsageError, suggest
+from polyads_cli.spec.options import Settings
+
+
+class Catalogue:
+    """Builds columns on demand, and keeps them in `columns`."""
+
+    def __init__(self, rows: Rows, settings: Settings) -> None:
+        self._rows = rows
+        self._model, self._reading = settings.model, settings.reading
+        self.columns: dict[str, Column] = {}
+        self.edge_columns: dict[str, EdgeColumn] = {}
+        self.table_keys: list[str] = []
+        self._notices: list[Notice] = []
+        for dims, _ in self._model.nodes:
+            self._model.axes(dims, "--nodes")
+        self._node_files = [NodeFile(data, dims, self._reading) for dims, data in self._model.nodes]
+        self._attributes = [
+            f"{dim}.{name}" for file in self._node_files for dim in file.dims for name in file.source.columns
+        ]
+        self._tables = [Table(data, self._model.dims, self._attributes, self._reading) for data in self._model.table]
+        self._features = None
+        if self._model.features is not None:
+            ids = {dim: self._id_values(dim) for dim in self._model.dims}
+            self._features = Features(self._model.features, ids, rows.cells)
+
+    def plain_terms(self, count: str | None) -> list[str]:
+        """The terms of a model that has no formula: every numeric column but the ids and the count."""
+        edges = self._rows.source
+        taken = {edges.find(name) for name in (*self._model.dims, count) if name}
+        names = [name for name in edges.columns if name not in taken and edges.is_numeric(name)]
+        names += [name for table in self._tables for name in table.covariates if table.source.is_numeric(name)]
+        if self._features:
+            names += [
+                column.name
+                for column in self._features.sample
+                if column.dtype.is_numeric() or column.dtype == pl.Boolean
+            ]
+        return list(dict.fromkeys(names))
+
+    def is_on_edge_list(self, name: str) -> bool:
+        """Whether the edge list gives this name. Any other source is built now."""
+        if name not in self.columns and (column := self._outside_column(name)):
+            self._add(name, column)
+        if name in self.columns:
+            return name in self.edge_columns
+        if not self._rows.source.find(name):
+            raise self._unknown(name)
+        return True
+
+    def add_edge_column(self, values: pl.Series, finder: LevelFinder) -> None:
+        name, declared = values.name, dict(self._model.level).get(values.name)
+        axes = declared and tuple(sorted(self._model.axes(declared, "--level")))
+        self.edge_columns[name] = finder.declared(values, axes) if axes else finder.detect(values)
+        self._add(name, self.edge_columns[name].column)
+
+    def reaches_absent_cells(self, name: str) -> bool:
+        edge_column = self.edge_columns.get(name)
+        return name in self.columns and (not edge_column or bool(edge_column.levels) or name in dict(self._model.fill))
+
+    def levels(self) -> dict[str, list[str]]:
+        """The dims that each edge-list column was found to depend on."""
+        return {
+            name: [dim for axis, dim in enumerate(self._model.dims) if axis in found.column.level]
+            for name, found in self.edge_columns.items()
+        }
+
+    def records(self) -> list[dict[str, Any]]:
+        records = self._rows.source.records()
+        for file in (*self._node_files, *self._tables):
+            records += [record | {"unmatched": file.unmatched} for record in file.source.records()]
+        return records + (self._features.records if self._features else [])
+
+    def notices(self) -> list[Notice]:
+        """Call this last: it also checks that every option found a use."""
+        notices = [*self._rows.source.notices, *self._notices]
+        for file in (*self._node_files, *self._tables):
+            notices += [*file.source.notices, *file.notices]
+        unused = [file.source.label for file in (*self._node_files, *self._tables) if not file.used]
+        if self._features and not any(name in self.columns for name in self._features.sample.columns):
+            unused.append("the --features function")
+        notices += [Notice("unused_input", f"The model uses no column of {what}.") for what in unused]
+        self._require_used("--level", dict(self._model.level), self.edge_columns, "edge-list column")
+        self._require_used("--fill", dict(self._model.fill), set(self.columns) - set(self._model.dims), "covariate")
+        return notices
+
+    def _require_used(self, flag: str, names: Iterable[str], used: Iterable[str], kind: str) -> None:
+        for name in names:
+            if name not in used:
+                raise UsageError(
+                    f"{flag} names '{name}', but the model uses no {kind} of that name.{suggest(name, used)}"
+                )
+
+    def _add(self, name: str, column: Column) -> None:
+        fill = dict(self._model.fill).get(name)
+        self.columns[name] = column if fill is None else filled(column, name, fill)
+
+    def _id_values(self, dim: str) -> pl.Series:
+        return id_values(self._rows.labels[self._model.dims.index(dim)], self._reading, dim)
+
+    def _outside_column(self, name: str) -> Column | None:
+        dims = self._model.dims
+        if name in dims:
+            return Stored(Keyed((dims.index(name),)), self._id_values(name))
+        offers: list[tuple[str, Column]] = []
+        for file in self._node_files:
+            for dim in file.dims:
+                if name.startswith(dim + ".") and file.source.find(attribute := name[len(dim) + 1 :]):
+                    axis = dims.index(dim)
+                    offers.append((file.source.label, file.column(dim, axis, self._rows.labels[axis], attribute)))
+        for table in self._tables:
+            if table.source.find(name) in table.covariates:
+                offers.append((table.source.label, table.column(name, {key: self._key(key) for key in table.keys})))
+        if self._features and name in self._features.sample.columns:
+            offers.append(("the --features function", FeatureColumn(self._features, name)))
+        if len(offers) > 1:
+            raise UsageError(f"Both {offers[0][0]} and {offers[1][0]} give '{name}'. Rename it in one of them.")
+        if offers and self._rows.source.find(name):
+            message = f"'{name}' is taken from {offers[0][0]}; the edge list's column of that name is not used."
+            self._notices.append(Notice("shadowed_column", message))
+        return offers[0][1] if offers else None
+
+    def _key(self, name: str) -> tuple[int, pl.Series]:
+        """The axis of a table's key, and the key's value at each node."""
+        if name in self._model.dims:
+            return self._model.dims.index(name), self._rows.labels[self._model.dims.index(name)]
+        self.is_on_edge_list(name)
+        self.table_keys.append(name)
+        (axis,) = self.columns[name].level
+        return axis, node_values(self.columns, name, len(self._rows.labels[axis]), len(self._model.dims))
+
+    def _unknown(self, name: str) -> UsageError:
+        known = [*self._rows.source.columns, *self._attributes]
+        known += [column for table in self._tables for column in table.covariates]
+        known += self._features.sample.columns if self._features else []
+        dim = name.partition(".")[0]
+        advice = suggest(name, known)
+        if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
+            advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
+        return UsageError(f"There is no column '{name}' in {self._rows.source.label} or its side files.{advice}")
+
+
+def node_values(columns: dict[str, Column], name: str, nodes: int, n_dims: int) -> pl.Series:
+    """A column that depends on one dim, at each of that dim's nodes."""
+    cells = np.repeat(np.arange(nodes, dtype=np.int32), n_dims).reshape(nodes, n_dims)
+    return CellBatch(cells, columns).column(name)[0]

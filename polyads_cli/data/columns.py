@@ -1,0 +1,162 @@
+"""Covariates as functions of a cell. Each depends on some axes only, its level, and is stored at that level."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import polars as pl
+
+from polyads_cli.data.keys import KeyIndex
+from polyads_cli.errors import UsageError
+
+Reading = tuple[pl.Series, np.ndarray]
+"""A column's values on some cells, and where they are known. A known null is a row that says 'missing'."""
+
+
+class Column(Protocol):
+    @property
+    def level(self) -> frozenset[int]: ...
+
+    @property
+    def values(self) -> pl.Series:
+        """The stored values, or a sample of them, for the column's type and precision."""
+
+    @property
+    def remedy(self) -> str:
+        """What to tell a user who needs the column where it is unknown."""
+
+    def read(self, batch: "CellBatch") -> Reading: ...
+
+
+class CellBatch:
+    """Some cells, as an int32 matrix of node codes, and whatever has been worked out on them so far."""
+
+    def __init__(self, cells: np.ndarray, columns: Mapping[str, Column]) -> None:
+        self.cells = cells
+        self._columns = columns
+        self._memo: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def column(self, name: str) -> Reading:
+        reading: Reading = self.once(name, lambda: self._columns[name].read(self))
+        return reading
+
+    def evaluate(self, expression: pl.Expr, names: tuple[str, ...]) -> Reading:
+        """An expression over some columns, known where they all are."""
+        known = np.ones(len(self.cells), np.bool_)
+        for name in names:
+            known &= self.column(name)[1]
+        frame = pl.DataFrame({name: self.column(name)[0] for name in names})
+        return evaluate_on(frame, expression, len(self.cells)), known
+
+
+def evaluate_on(frame: pl.DataFrame, expression: pl.Expr, length: int) -> pl.Series:
+    """An expression as a column of some length, even if it is a constant."""
+    values = (frame.select(expression) if frame.width else pl.select(expression)).to_series()
+    return values if len(values) == length else values.new_from_index(0, length)
+
+
+@dataclass(frozen=True, eq=False)
+class Keyed:
+    """Finds the stored row for a cell. `recode` turns a node into its key, where the key is not the node itself."""
+
+    axes: tuple[int, ...]
+    index: KeyIndex | None = None
+    recode: tuple[np.ndarray | None, ...] = ()
+
+    def rows(self, cells: np.ndarray) -> np.ndarray:
+        if not self.recode:
+            return cells[:, self.axes[0]] if self.index is None else self.index.find(cells, self.axes)
+        keys = np.empty((len(cells), len(self.axes)), np.int32)
+        for place, (axis, codes) in enumerate(zip(self.axes, self.recode, strict=True)):
+            keys[:, place] = cells[:, axis] if codes is None else codes[cells[:, axis]]
+        return keys[:, 0] if self.index is None else self.index.find(keys, range(len(self.axes)))
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A column with one value per key."""
+
+    finder: Keyed
+    values: pl.Series
+    remedy: str = ""
+
+    @property
+    def level(self) -> frozenset[int]:
+        return frozenset(self.finder.axes)
+
+    def read(self, batch: CellBatch) -> Reading:
+        rows = batch.once(self.finder, lambda: self.finder.rows(batch.cells))
+        known = rows >= 0
+        if known.all():
+            return self.values.gather(rows), known
+        return self.values.extend_constant(None, 1).gather(np.where(known, rows, len(self.values))), known
+
+
+@dataclass(frozen=True, eq=False)
+class Agreeing:
+    """An edge-list column that fits several levels. It is known where all of them give the same value."""
+
+    readings: tuple[Stored, ...]
+    remedy: str
+
+    @property
+    def level(self) -> frozenset[int]:
+        return frozenset(axis for reading in self.readings for axis in reading.level)
+
+    @property
+    def values(self) -> pl.Series:
+        return self.readings[0].values
+
+    def read(self, batch: CellBatch) -> Reading:
+        values, known = self.readings[0].read(batch)
+        for other in self.readings[1:]:
+            other_values, other_known = other.read(batch)
+            same = values.eq_missing(other_values).to_numpy()
+            values = values.zip_with(pl.Series(known), other_values)
+            known = np.where(known & other_known, same, known ^ other_known)
+        return values, known
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """A column with a value for the cells that no row gives."""
+
+    column: Column
+    fill: pl.Series
+    remedy: str = ""
+
+    @property
+    def level(self) -> frozenset[int]:
+        return self.column.level
+
+    @property
+    def values(self) -> pl.Series:
+        return pl.concat([self.column.values.cast(self.fill.dtype), self.fill])
+
+    def read(self, batch: CellBatch) -> Reading:
+        values, known = self.column.read(batch)
+        filler = self.fill.new_from_index(0, len(values))
+        return values.cast(filler.dtype).zip_with(pl.Series(known), filler), np.ones(len(values), np.bool_)
+
+
+def filled(column: Column, name: str, text: str) -> Column:
+    """Apply `--fill name=text`."""
+    dtype, given = column.values.dtype, pl.Series([text])
+    if dtype == pl.Boolean and text.lower() in ("true", "false", "1", "0"):
+        fill = pl.Series([text.lower() in ("true", "1")])
+    elif dtype == pl.String:
+        fill = given
+    elif dtype.is_temporal():
+        fill = given.str.to_date("%Y-%m-%d", strict=False).cast(dtype)
+    else:
+        fill = given.cast(dtype if dtype.is_integer() else pl.Float64, strict=False)
+        fill = given.cast(pl.Float64, strict=False) if fill.has_nulls() else fill
+    if fill.has_nulls():
+        raise UsageError(f"--fill {name}={text} does not suit the column, which holds values of type {dtype}.")
+    return Filled(column, fill)

@@ -1,0 +1,122 @@
+"""From a formula and its columns to terms."""
+
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from polyads_cli.data.columns import Column
+from polyads_cli.data.factors import Factor, Term, Value, all_hold, batches, level_of
+from polyads_cli.data.files.source import Source
+from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.errors import UsageError
+from polyads_cli.spec.formula.compile import as_number, to_polars
+from polyads_cli.spec.formula.expansion import expand
+from polyads_cli.spec.formula.syntax import Formula, Node, variables
+from polyads_cli.spec.options import Model
+
+COUNT_NAMES = ("y", "n", "count")
+DOUBLE_PRECISION = 1e-14  # Some roundings of a double, since the user's own arithmetic made the column.
+SINGLE_PRECISION = 2.0**-23
+_SAMPLE_VALUES = 2000
+_PROBE_CELLS = 200_000
+
+
+def count_column(source: Source, model: Model, formula: Formula | None) -> str | None:
+    """The name of the count, or None if each row is one event."""
+    left = formula.count if formula else None
+    if model.count_rows:
+        if left:
+            raise UsageError("With --count-rows, leave the formula's left side empty, as in '~ x'.")
+        return None
+    if left and model.count and left != model.count:
+        raise UsageError(f"--count is '{model.count}' but the formula's count is '{left}'. Leave out --count.")
+    if left in model.dims:
+        raise UsageError(f"The count '{left}' is also in --dims.")
+    if formula and not (left or model.count):
+        raise UsageError("The formula names no count. Put it left of ~, or give --count-rows if each row is one event.")
+    return left or model.count or _guess_count(source, model.dims)
+
+
+def _guess_count(source: Source, dims: tuple[str, ...]) -> str:
+    ids = {source.find(dim) for dim in dims}
+    others = [name for name in source.columns if name not in ids]
+    named = [name for name in others if name.strip().lower() in COUNT_NAMES]
+    candidates = named or [name for name in others if source.is_integer(name)]
+    if len(candidates) == 1:
+        return candidates[0]
+    candidates = candidates or [name for name in others if source.is_numeric(name)]
+    raise UsageError(
+        f"Which column is the count? The candidates are: {', '.join(candidates) or 'none'}. "
+        "Name it with --count NAME or in --formula, or give --count-rows if each row is one event."
+    )
+
+
+def build_terms(
+    formula: Formula, columns: Mapping[str, Column], cells: np.ndarray, mask: Sequence[Factor]
+) -> tuple[tuple[Term, ...], Term | None, dict[str, str]]:
+    """The terms, the offset and the reference levels. `cells` are the observed cells that have a row."""
+    schema = {name: column.values.dtype for name, column in columns.items()}
+    precision = {name: _precision(columns[name].values) for name in formula.variables()}
+
+    @functools.cache
+    def value(*nodes: Node) -> Value:
+        names = tuple(dict.fromkeys(name for node in nodes for name in variables(node)))
+        total = functools.reduce(operator.add, (as_number(node, schema) for node in nodes))
+        return Value(level_of(names, columns), total, names)
+
+    def term(name: str, factors: tuple[Value, ...]) -> Term:
+        return Term(name, factors, max((precision[name] for f in factors for name in f.names), default=0.0))
+
+    expansion = expand(formula, schema, lambda node: _levels(node, schema, columns, cells, mask))
+    terms = tuple(term(column.name, tuple(map(value, column.factors))) for column in expansion.columns)
+    offset = term("the offset", (value(*formula.offsets),)) if formula.offsets else None
+    return terms, offset, expansion.references
+
+
+def _levels(
+    node: Node,
+    schema: Mapping[str, pl.DataType],
+    columns: Mapping[str, Column],
+    cells: np.ndarray,
+    mask: Sequence[Factor],
+) -> pl.Series:
+    """The values that an expression takes on the rows, and on zero cells as far as they can be foreseen."""
+    names, expression = variables(node), to_polars(node, schema)
+    level = sorted(level_of(names, columns))
+    numbers, index = group_rows(cells, level)
+    probes = cells[first_rows(numbers, len(index))]
+    found = []
+    if len(level) > 1:
+        random = np.random.default_rng(0)
+        drawn = [random.choice(np.unique(probes[:, axis]), _PROBE_CELLS) for axis in range(cells.shape[1])]
+        zeros = np.stack(drawn, axis=1)
+        probes = np.concatenate([probes, zeros[all_hold(mask, zeros, columns)]])
+    for batch in batches(probes, columns):
+        values, known = batch.evaluate(expression, names)
+        found.append(values.filter(known).unique())
+    return pl.concat(found).drop_nulls().unique()
+
+
+def _precision(values: pl.Series) -> float:
+    """The relative error of a column as stored: as doubles, as singles, or rounded to some decimals."""
+    if not values.dtype.is_float():
+        return DOUBLE_PRECISION
+    sample = values.gather_every(max(1, len(values) // _SAMPLE_VALUES)).cast(pl.Float64).to_numpy()
+    sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
+    # Small whole numbers, halves and the like are exact in any type.
+    if not len(sample) or (np.frexp(sample)[0] * 2**16 % 1 == 0).all():
+        return DOUBLE_PRECISION
+    typical = float(np.sqrt(np.mean(np.square(sample / sample.max()))) * sample.max())
+    whole = bool((sample % 1 == 0).all())
+    is_single = values.dtype == pl.Float32 or (not whole and (np.frexp(sample)[0] * 2**24 % 1 == 0).all())
+    stored = SINGLE_PRECISION if is_single else DOUBLE_PRECISION
+    if not whole:
+        for decimals in range(1, 15):
+            step = 10.0**-decimals
+            if typical < 1e13 * step and np.allclose(sample, np.round(sample, decimals), rtol=4e-16, atol=0):
+                # With few digits the steps are the values themselves, as in prices, and no rounding.
+                return max(stored, step / typical) if decimals >= 3 and typical >= 300 * step else stored
+    return stored

@@ -1,0 +1,40 @@
+"""What an output checker asks: how many nodes stand behind each number, and whether a few dominate."""
+
+from typing import Any
+
+import numpy as np
+
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.estimate.identification import Identified
+from polyads_cli.spec.options import Model
+
+TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
+
+
+def unit_dims(dataset: Dataset, model: Model) -> list[str]:
+    """The dims whose nodes are units to protect. A period is not one, and an event study's terms have one each."""
+    untimed = [
+        dim
+        for dim, labels in zip(dataset.dims, dataset.labels, strict=True)
+        if dim.lower() not in TIME_NAMES and not labels.dtype.is_temporal()
+    ]
+    return list(model.unit_dims or untimed or dataset.dims)
+
+
+class Units:
+    def __init__(self, dataset: Dataset, identified: Identified, model: Model) -> None:
+        self._dims, self._nodes, self._least = dataset.dims, identified.survey.nodes, model.min_units
+        self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
+        self.guarded = unit_dims(dataset, model) if model.min_units else []
+
+    def too_few(self, term: int) -> list[str]:
+        """The guarded dims on which a term, or the whole fit at -1, rests on too few nodes."""
+        return [dim for dim in self.guarded if self._nodes[self._dims.index(dim)][term].sum() < self._least]
+
+    def behind(self, term: int) -> dict[str, dict[str, Any]]:
+        described = {}
+        for dim, marks, totals in zip(self._dims, self._nodes, self._totals, strict=True):
+            held = np.sort(totals[marks[term]])
+            largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
+            described[dim] = {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
+        return described

@@ -1,0 +1,190 @@
+"""How many frames and polyads there are, and the sampling that meets a budget."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.network.family import Family
+from polyads_cli.network.fibres import Fibres, build_fibres
+from polyads_cli.network.frames import Task, sampling_of
+from polyads_cli.network.ladders import frames_through
+from polyads_cli.network.layout import Covariates, tabulate
+from polyads_cli.network.slots import END, FIRST
+from polyads_cli.runtime.executors import Executor
+from polyads_cli.spec.options import Model
+
+_PATHS_PER_TASK = 2e6
+_PILOT_FRAMES = (2000, 20_000)  # Enough for a forecast, and for a budget.
+_PILOT_ACTIVE_FRAMES = 200
+_PILOT_SEED = 2**63 + 1
+_CHECKED_FRAMES = 5000  # A sample of fewer frames is counted, as chance alone may put it off its budget.
+_BUDGET_TRIES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A sample of frames with an active polyad."""
+
+    family: np.ndarray
+    weight: np.ndarray
+    chance: np.ndarray
+    polyads: np.ndarray
+    slots: np.ndarray
+    frames: list[np.ndarray]
+    """By family."""
+
+    def total(self, amounts: np.ndarray, rate: float = math.inf) -> float:
+        """The expected sum of an amount per frame, over a sample drawn at some rate."""
+        return float((amounts * np.minimum(1, rate * self.weight) / self.chance).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    families: tuple[Family, ...]
+    through: list[np.ndarray]
+    """For each family, the number of frames through each fibre."""
+    pilot: Pilot
+
+    @property
+    def rate(self) -> float:
+        return self.families[0].sampling.rate
+
+    @property
+    def all_polyads(self) -> float:
+        return self.pilot.total(self.pilot.polyads)
+
+    @property
+    def polyads(self) -> float:
+        return self.pilot.total(self.pilot.polyads, self.rate)
+
+    def kept_through(self, number: int) -> np.ndarray:
+        """About how many of the frames through each fibre are in the sample."""
+        return _kept_through(self.families[number], self.through[number], self.rate)
+
+
+def take_census(dataset: Dataset, model: Model, floor: int, executor: Executor) -> Census:
+    covariates = Covariates.of(dataset, floor)
+    # A sample depends on the first axis, and --cluster must not change the estimates.
+    preferred = frozenset(() if model.max_polyads else model.axes(model.cluster, "--cluster"))
+    families, through = [], []
+    for axes in dataset.effects.families:
+        fibres = build_fibres(dataset, axes, preferred)
+        through.append(np.concatenate(list(executor.map(_count_frames, fibres, _walks(fibres, len(families))))))
+        balanced = model.weighting == "balanced"
+        lightness = np.maximum(through[-1], 1) ** (-1 / fibres.corners) if balanced else np.empty(0)
+        sampling, tables = sampling_of(fibres, lightness, math.inf, 0), tabulate(fibres, covariates)
+        longest = int(np.diff(fibres.start).max())
+        families.append(Family(fibres, sampling, covariates, tables, floor, model.model == "logit", longest))
+
+    wanted = _PILOT_FRAMES[model.max_polyads is not None]
+    while True:
+        rate = _rate_for_frames(families, through, wanted)
+        pilot = _draw(_resampled(families, rate, _PILOT_SEED), executor)
+        if rate == math.inf or len(pilot.polyads) >= _PILOT_ACTIVE_FRAMES:
+            break
+        wanted *= 16
+    census = Census(tuple(families), through, pilot)
+    if model.max_polyads is None or census.all_polyads <= model.max_polyads:
+        return census
+    return dataclasses.replace(census, families=_within_budget(census, model.max_polyads, model.seed, executor))
+
+
+def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -> tuple[Family, ...]:
+    pilot = census.pilot
+    rate = _solve(lambda rate: pilot.total(pilot.polyads, rate), budget)
+    if pilot.total(np.square(pilot.polyads, dtype=float), rate) * _CHECKED_FRAMES < float(budget) ** 2:
+        return _resampled(census.families, rate, seed)
+    tried = []
+    for attempt in range(_BUDGET_TRIES):
+        families = _resampled(census.families, rate, seed)
+        ratio = _draw(families, executor).polyads.sum() / budget
+        tried.append((abs(ratio - 1) if ratio else math.inf, attempt, families))
+        if abs(ratio - 1) < 0.1:
+            break
+        rate /= min(max(ratio, 0.5), 2) ** (1 / (1 + attempt / 4))
+    return min(tried)[2]
+
+
+def _solve(increasing: Callable[[float], float], target: float) -> float:
+    """The rate at which an increasing function of it meets a target."""
+    low, high = -60.0, 60.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if increasing(math.exp(middle)) < target else (low, middle)
+    return float(f"{math.exp(high):.5g}")
+
+
+def _kept_through(family: Family, through: np.ndarray, rate: float) -> np.ndarray:
+    if rate == math.inf:
+        return through
+    return np.minimum(through, rate) if len(family.sampling.lightness) else through * min(1, rate)
+
+
+def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], wanted: int) -> float:
+    def frames(rate: float) -> float:
+        return sum(_kept_through(f, n, rate).sum() / f.fibres.corners for f, n in zip(families, through, strict=True))
+
+    return math.inf if frames(math.inf) <= 2 * wanted else _solve(frames, wanted)
+
+
+def _resampled(families: Sequence[Family], rate: float, seed: int) -> tuple[Family, ...]:
+    return tuple(
+        dataclasses.replace(family, sampling=sampling_of(family.fibres, family.sampling.lightness, rate, seed))
+        for family in families
+    )
+
+
+def node_paths(fibres: Fibres) -> np.ndarray:
+    """The steps that it takes to find each first-axis node's ladders."""
+    return fibres.per_node(fibres.line_sizes() if len(fibres.sides) > 1 else np.ones(len(fibres)))
+
+
+def node_ranges(cost: np.ndarray, limit: float) -> list[tuple[int, int]]:
+    """Runs of nodes that cover them all, each within the limit or else of one node."""
+    total, ranges, low = np.concatenate([[0], np.cumsum(cost)]), [], 0
+    while low < len(cost):
+        high = max(low + 1, int(np.searchsorted(total, total[low] + limit, side="right")) - 1)
+        ranges.append((low, high))
+        low = high
+    return ranges
+
+
+def _walks(fibres: Fibres, number: int) -> list[Task]:
+    return [Task(number, low, high) for low, high in node_ranges(node_paths(fibres), _PATHS_PER_TASK)]
+
+
+def _count_frames(fibres: Fibres, task: Task) -> np.ndarray:
+    return frames_through(fibres, task.low, task.high)
+
+
+def _draw(families: tuple[Family, ...], executor: Executor) -> Pilot:
+    tasks = [task for number, family in enumerate(families) for task in _walks(family.fibres, number)]
+    drawn = list(executor.map(_active_frames, families, tasks))
+    frames = [
+        np.concatenate([found[0] for task, found in zip(tasks, drawn, strict=True) if task.family == number])
+        for number in range(len(families))
+    ]
+    weight = np.concatenate([family.sampling.weights(rows) for family, rows in zip(families, frames, strict=True)])
+    return Pilot(
+        family=np.repeat(np.arange(len(families)), [len(rows) for rows in frames]),
+        weight=weight,
+        chance=np.minimum(1, families[0].sampling.rate * weight),
+        polyads=np.concatenate([found[1] for found in drawn]),
+        slots=np.concatenate([found[2] for found in drawn]),
+        frames=frames,
+    )
+
+
+def _active_frames(families: tuple[Family, ...], task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A task's active frames, with the polyads and the slots of each."""
+    family = families[task.family]
+    frames = family.frames(task)
+    polyads, slots = np.zeros(len(frames), np.int64), np.zeros(len(frames), np.int64)
+    for piece in family.observed_pieces(frames):
+        polyads[piece.frame] = piece.polyads
+        slots[piece.frame] = piece.bounds[:, END] - piece.bounds[:, FIRST]
+    return frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0]

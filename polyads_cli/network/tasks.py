@@ -1,0 +1,67 @@
+"""Dividing the frames into tasks of bounded memory. The division never depends on the threads or the machine."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyads_cli.network.census import Census, node_paths, node_ranges
+from polyads_cli.network.frames import Task
+
+TASK_BYTES = 192 << 20
+_SMALLEST_TASK_BYTES = 8 << 20
+_TASKS_WANTED = 32
+# What the variance, the hungriest stage, holds at once.
+_BYTES_PER_PATH = 16
+_BYTES_PER_CORNER = 24
+_BYTES_PER_POLYAD = 16
+_BYTES_PER_VALUE = 16
+
+
+@dataclass(frozen=True)
+class Division:
+    tasks: tuple[Task, ...]
+    largest_bytes: float
+    total_bytes: float
+    chunk_bytes: float
+    """The disk that all the chunks take."""
+    split_share: float
+    """The share of the work that is in nodes split into parts, whose frames the variance visits twice as often."""
+
+
+def divide(census: Census, chunk_size: int | None, task_bytes: int = TASK_BYTES) -> Division:
+    costs = [_node_bytes(census, number) for number in range(len(census.families))]
+    total = sum(float(cost.sum()) for cost, _ in costs)
+    limit = min(task_bytes, max(_SMALLEST_TASK_BYTES, total / _TASKS_WANTED))
+    split_over = float(task_bytes)
+    if chunk_size:
+        limit = split_over = min(task_bytes, total * chunk_size / max(census.polyads, 1))
+    tasks, largest, split = [], 0.0, 0.0
+    for number, (family, (cost, _)) in enumerate(zip(census.families, costs, strict=True)):
+        fibres = family.fibres
+        linked = np.diff(fibres.node_start)
+        for low, high in node_ranges(cost, limit):
+            size, parts = float(cost[low:high].sum()), 1
+            if size > split_over and fibres.part_axis is not None:
+                parts = int(min(math.ceil(len(fibres.sides[:2] or (0,)) * size / split_over), linked[low]))
+                split += size
+            if linked[low:high].any():
+                tasks += [Task(number, low, high, part, parts) for part in range(parts)]
+                largest = max(largest, size * min(1, 2 / parts))
+    return Division(tuple(tasks), largest, total, sum(disk for _, disk in costs), split / max(total, 1))
+
+
+def _node_bytes(census: Census, number: int) -> tuple[np.ndarray, float]:
+    """The memory that each first-axis node of a family needs, and the disk that the family needs."""
+    family, pilot = census.families[number], census.pilot
+    fibres, ours = family.fibres, pilot.family == number
+    visits = 2 if fibres.sides else 1
+    kept = census.kept_through(number)
+    values = 0 if family.tables else pilot.total(pilot.slots * ours, census.rate) * fibres.corners
+    values *= len(family.covariates.products)
+    polyads = pilot.total(pilot.polyads * ours, census.rate)
+    by_length = kept * np.diff(fibres.start)  # Frames through long fibres hold more polyads.
+    contents = polyads * (_BYTES_PER_POLYAD + 16 * len(family.covariates.terms)) + values * _BYTES_PER_VALUE
+    per_fibre = visits * (kept * _BYTES_PER_CORNER + by_length * contents / max(by_length.sum(), 1e-300))
+    disk = pilot.total(ours, census.rate) * (4 * fibres.corners + 8 * (not family.tables)) + 8 * values
+    return fibres.per_node(per_fibre) + node_paths(fibres) * _BYTES_PER_PATH, disk
