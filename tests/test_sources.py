@@ -89,6 +89,11 @@ def test_frames(frame):
     assert rows(frame) == EDGES.rows()
 
 
+def test_dictionaries_may_differ_between_chunks():
+    chunks = [pa.array(values).dictionary_encode() for values in (["b", None, "a"], ["a", "c"])]
+    assert opened(pa.table({"i": pa.chunked_array(chunks)})).read(["i"])["i"].to_list() == ["b", None, "a", "a", "c"]
+
+
 def test_the_hash_of_a_frame_follows_its_values_and_not_its_chunks():
     def digest(frame):
         return opened(frame).records()[0]["sha256"]

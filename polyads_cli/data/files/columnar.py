@@ -87,23 +87,28 @@ class ArrowPart(Part):
             return pl.Object()
 
     def _convert(self, name: str, table: Any) -> pl.Series:
-        import pyarrow as pa
-
-        column = table.column(self._positions[name])
         with failing_as(f"Column '{name}' of {self.label} has a type that cannot be used. Make it numbers or text."):
-            if pa.types.is_dictionary(column.type):
-                column = column.cast(column.type.value_type)
-            if pa.types.is_float16(column.type):
-                column = column.cast(pa.float32())
-            if pa.types.is_decimal256(column.type):
-                column = column.cast(pa.decimal128(38, column.type.scale))
-            return pl.DataFrame(pa.table([column], names=["values"])).to_series().alias(name)
+            return _from_arrow(table.column(self._positions[name])).alias(name)
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.DataFrame([self._convert(name, self._table) for name in columns])
 
     def count_rows(self) -> int:
         return int(self._table.num_rows)
+
+
+def _from_arrow(column: Any) -> pl.Series:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        # Each chunk has a dictionary of its own.
+        decoded = [_from_arrow(chunk.dictionary).gather(_from_arrow(chunk.indices)) for chunk in column.chunks]
+        return pl.concat(decoded) if decoded else _from_arrow(pa.array([], column.type.value_type))
+    if pa.types.is_float16(column.type):
+        column = column.cast(pa.float32())
+    if pa.types.is_decimal256(column.type):
+        column = column.cast(pa.decimal128(38, column.type.scale))
+    return pl.DataFrame(pa.table([column], names=["values"])).to_series()
 
 
 def _from_pandas(label: str, frame: Any) -> Part:
