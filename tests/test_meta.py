@@ -111,6 +111,7 @@ def test_results_from_the_same_rows_are_flagged():
 
     assert not shared_data_warnings([fitted(1, "a"), fitted(2, "b"), fitted(3, "a", "t > 3")], "pqr")
     assert "(p, r)" in shared_data_warnings([fitted(1, "a"), fitted(2, "b"), fitted(3, "a")], "pqr")[0].message
+    assert [source["sha256"] for source in pool([fitted(1, "a"), fitted(2, "b"), fitted(3, "a")]).inputs] == ["a", "b"]
     assert shared_data_warnings([make_result({"x": 1})] * 2, "pq")
 
 

@@ -59,6 +59,7 @@ def pool(results: Sequence[Result], confidence: float = 0.95, labels: Sequence[s
         warnings=list(_warnings(studies, pooled, left_out)),
         model=model,
         timings={},
+        inputs=list({repr(source): source for study in studies for source in study.result.inputs}.values()),
         meta={"n_results": len(results), "n_pooled": len(studies), "left_out": left_out, "terms": pooled},
     )
 
@@ -181,7 +182,7 @@ def _covariance(pooled: Sequence[dict[str, Any]], studies: Sequence[_Study]) -> 
 def _dropped(term: str, studies: Sequence[_Study]) -> Dropped:
     reasons = Counter(d.reason for study in studies for d in study.result.dropped if d.term == term)
     if not reasons:
-        return Dropped(term, "unpooled", "no result gives it a standard error")
+        return Dropped(term, "unpooled", "has a standard error in no result")
     reason, times = reasons.most_common(1)[0]
     return Dropped(term, reason, f"{reason} in {times} of {len(studies)} results, and estimated in none")
 

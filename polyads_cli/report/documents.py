@@ -89,8 +89,10 @@ def _fits(results: Sequence[Result], labels: Sequence[str], request: Request) ->
     plots = {kind: partial(draw, comparison) for kind, draw in _FIT_PLOTS.items()}
     warned: dict[Notice, list[str]] = {}
     for label, result in zip(labels, results, strict=True):
+        in_notes = {dropped.reason for dropped in result.dropped}
         for notice in result.warnings:
-            warned.setdefault(notice, []).append(label)
+            if notice.code not in in_notes:
+                warned.setdefault(notice, []).append(label)
     warnings = [Notice(notice.code, f"In {', '.join(names)}: {notice.message}") for notice, names in warned.items()]
     default = plots[fit_plots.default_kind(comparison)]
     return _Subject(partial(render_comparison, comparison), {"": default, **plots}, warnings)

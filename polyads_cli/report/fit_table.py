@@ -28,7 +28,7 @@ def explain(dropped: Dropped) -> str:
     if not dropped.detail:
         return _REASONS.get(dropped.reason, dropped.reason)
     detail = dropped.detail.rstrip(".")
-    return detail if dropped.reason in detail.lower() else f"{dropped.reason} ({detail})"
+    return detail if detail.startswith(dropped.reason) else f"{dropped.reason} (it {detail})"
 
 
 def variance_name(result: Result) -> str:

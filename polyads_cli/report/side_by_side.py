@@ -43,7 +43,7 @@ def _cells(comparison: Comparison, c: Coefficient) -> tuple[str, str]:
             return number(value, digits)
         # A ratio near 1 needs more digits to show as much of the effect.
         size = max(abs(c.estimate), c.std_error or 0)
-        return number(ratio(value), digits + sum(size < 10**-k for k in range(1, 11)))
+        return number(ratio(value), digits + sum(size < 10**-k for k in range(2, 12)))
 
     stars = "*" * sum(c.p_value < level for level in _STAR_LEVELS) if request.stars and c.p_value is not None else ""
     above = Figure(show(c.estimate) + stars)

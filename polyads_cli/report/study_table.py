@@ -36,7 +36,7 @@ def _table(summary: dict[str, Any]) -> Table:
         grouped = [[section[0] for section in grouped]]
     notes = [
         "Monte Carlo errors are in brackets. Spread is the standard deviation of the estimates, and coverage is "
-        f"that of {tables.level(summary['confidence'])} intervals. Both, and the bias, are over the fits that converged."
+        f"that of {tables.level(summary['confidence'])} intervals. Failed fits count only towards the time."
     ]
     if truths and len(truths) == len(dict(truths)):
         notes.append("True values: " + ", ".join(f"{term} = {setting_text(truth)}" for term, truth in truths) + ".")

@@ -142,7 +142,7 @@ def _latex_cell(cell: str) -> str:
         return escaping.latex(cell)
     digits = cell.rstrip("*")
     stars = f"^{{{cell[len(digits) :]}}}" if digits != cell else ""
-    maths = digits.replace("%", r"\%").replace(", ", "@").replace(",", "{,}").replace("@", ", ")
+    maths = digits.replace("%", r"\%").replace(",", "{,}").replace(" ", "~")
     maths = re.sub(r"e([-+]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", maths)
     return f"${maths}{'{}' if stars else ''}{stars}$"
 
