@@ -64,6 +64,13 @@ def test_a_mistake_is_placed_and_explained(read, line, message):
         read(f"seed = 1\n{line}\n")
 
 
+def test_another_code_page_is_refused_only_where_it_matters(read):
+    assert read("seed = 1  # зерно".encode("cp1251")) == {"seed": 1}
+    for content in ('count = "поездки"'.encode("cp1251"), 'dims = "é,'.encode() + b'\xe8"'):
+        with pytest.raises(UsageError, match="Save it as UTF-8"):
+            read(content)
+
+
 def test_a_missing_config_suggests_the_nearest(read, tmp_path):
     read("")
     with pytest.raises(UsageError, match=r"Did you mean 'fit\.toml'"):

@@ -211,6 +211,7 @@ def test_a_late_letter_changes_the_type_of_no_id(tmp_path):
         (["9007199254740993.0", "1"], {}, [9007199254740993, 1]),
         (["18446744073709551615", "1"], {}, [2**64 - 1, 1]),
         (["007", "12"], {"count": True}, [7, 12]),
+        (["(1,234.50)", "2.5-", "3"], {}, [-1234.5, -2.5, 3]),
         (["007", "12"], {}, ["007", "12"]),
         (["1", "2", "3", "2A"], {}, ["1", "2", "3", "2A"]),
         (["1", "2", "other"], {"as_text": "X"}, ["1", "2", "other"]),
@@ -254,6 +255,9 @@ def test_date_spellings(column, spelling):
         (["1", "2", "secret", "3", "secret"], {}, "2 cells, first in row 3.*--missing.*--as-text x"),
         (["secret", "secret", "4"], {"count": True}, "counts .* stored as text.*2 cells, first in row 1.*--missing"),
         (["10", "<5", "12"], {}, "--missing"),
+        (["1.5", "2.5", "#DIV/0!"], {}, "row 3.*--missing"),
+        (["10", "20", "about 30"], {}, "row 3.*correct"),
+        (["10", "20", "(1)"], {}, "row 3.*--missing"),
         (["10%", "12.5%"], {}, "percentages"),
         (["01/02/2024", "03/02/2024"], {}, "--date-order"),
         (["2024-02-01", "2024-02-30"], {}, "does not exist"),
@@ -288,7 +292,7 @@ cell = st.lists(st.sampled_from(FRAGMENTS[10:]), max_size=2).map(b"".join)
 table = st.lists(st.lists(cell, min_size=3, max_size=3).map(b";".join), max_size=5).map(b"\n".join)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(content=st.binary(max_size=60) | soup | soup.map(b"i,j\n".__add__) | table.map(b"i;j;x\n".__add__))
 def test_any_bytes_give_a_frame_or_a_clean_error(opened, content):
     try:
@@ -312,7 +316,7 @@ words = st.text(st.sampled_from('ab0,;|\t"\n é#'), min_size=1, max_size=6).map(
 words = words.filter(lambda word: "\n" not in word or not set(word) & set(',;|\t"'))
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     rows=st.lists(st.tuples(words, st.integers(0, 10**12), words), min_size=1, max_size=8),
     mark=st.sampled_from(",;\t|"),

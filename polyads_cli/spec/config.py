@@ -66,12 +66,15 @@ def _read_bytes(file: Path, label: str) -> bytes:
 
 def _decode(content: bytes, label: str) -> str:
     marked = marked_encoding(content)
-    for encoding in (marked,) if marked else ("utf-8", "cp1252"):
-        try:
-            return content.decode(encoding)
-        except UnicodeError:
-            continue
-    raise UsageError(f"{label} is not text in a known encoding. Save it as UTF-8.")
+    try:
+        return content.decode(marked or "utf-8")
+    except UnicodeError:
+        text = content.decode("cp1252", errors="replace")
+    values = re.sub(_STRING_OR_COMMENT, lambda found: "" if found[0].startswith("#") else found[0], text)
+    # Western text has its accents one or two at a time. Runs of them are another script, and Ã. is UTF-8.
+    if marked or re.search(r"[^\0-\x7f]{3}|Ã[^\0-\x7f]|\ufffd", values):
+        raise UsageError(f"{label} is not in UTF-8, UTF-16 or Western European text throughout. Save it as UTF-8.")
+    return text
 
 
 def _tidy(text: str) -> str:

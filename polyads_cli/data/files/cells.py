@@ -12,7 +12,7 @@ from polyads_cli.spec.reading import ReadOptions
 
 _TRUE = ("true", "wahr", "vrai", "verdadero", "vero", "waar")
 _FALSE = ("false", "falsch", "faux", "falso", "onwaar")
-_MOST_MARKERS = 5
+_MOST_QUOTED = 5
 
 
 class UnclearNumbersError(DataError):
@@ -70,7 +70,7 @@ class CellReader:
             return None
         if not numbers.fits(cells.head(1000), "comma").all() and (floats := numbers.as_floats(cells)) is not None:
             return numbers.whole_if_possible(floats, cells)
-        cells = numbers.without_currency(cells)
+        cells = numbers.undecorated(cells)
         marks = [mark for mark in ("point", "comma") if numbers.fits(cells, mark).all()]
         if not marks:
             return None
@@ -103,12 +103,12 @@ class CellReader:
 
     def _strays(self, cells: pl.Series) -> pl.Series:
         """Which cells are not numbers, under the decimal mark that suits the most."""
-        cells = numbers.without_currency(cells)
+        cells = numbers.undecorated(cells)
         return min((~numbers.fits(cells, mark) for mark in ("point", "comma")), key=lambda strays: strays.sum())
 
     def _strays_error(self, cells: pl.Series, strays: pl.Series, noun: str) -> DataError:
         found = cells.filter(strays)
-        advice = "If they mark hidden or missing values, name each marker with --missing TEXT"
+        advice = "If they mark hidden or missing values, name each marker with --missing TEXT; if not, correct them"
         if (numbers.fits(found, "point") | numbers.fits(found, "comma")).all():
             advice = "The column mixes decimal points and decimal commas: write them all one way"
         elif found.str.ends_with("%").all():
@@ -130,11 +130,12 @@ class CellReader:
         if len(odd) == len(distinct) or numbers.has_leading_zeros(distinct):
             return
         strays = self._strays(cells)
-        if 2 * strays.sum() >= strays.count() and 2 * len(odd) >= len(distinct):
+        has_fractions = 4 * distinct.str.contains("^[-+]?[0-9]+[.,][0-9]+$").sum() >= len(distinct)
+        if 2 * strays.sum() >= strays.count() and 2 * len(odd) >= len(distinct) and not has_fractions:
             return
-        like_codes = odd.str.contains("[0-9]") & odd.str.contains(r"\p{L}")
-        mixed_marks = (numbers.fits(odd, "point") | numbers.fits(odd, "comma")).all()
-        if mixed_marks or (len(odd) <= _MOST_MARKERS and not like_codes.any()):
+        # As the French departments do, with 2A among the numbers.
+        like_codes = odd.str.contains("^[0-9A-Z]+$").all() and odd.str.contains("[0-9]").all()
+        if has_fractions or not like_codes:
             raise self._strays_error(cells, strays, "numbers")
         message = (
             f"Most of {self.what} is numbers, but it is read as text because of {counted(int(strays.sum()), 'cell')}, "
@@ -187,4 +188,4 @@ def first_row(where: pl.Series) -> int:
 
 
 def _some(cells: pl.Series) -> str:
-    return ", ".join(repr(cell[:40]) for cell in cells.unique(maintain_order=True).head(_MOST_MARKERS))
+    return ", ".join(repr(cell[:40]) for cell in cells.unique(maintain_order=True).head(_MOST_QUOTED))

@@ -39,8 +39,12 @@ def shown_marks(cells: list[str]) -> set[str]:
     return marks if len(marks) == 1 else set()
 
 
-def without_currency(cells: pl.Series) -> pl.Series:
-    """The cells without their currency sign, if they all have the same one."""
+def undecorated(cells: pl.Series) -> pl.Series:
+    """The cells without a currency sign that they share, and with accountants' negatives as plain ones."""
+    negatives = cells.filter(cells.str.ends_with(")") | cells.str.ends_with("-"))
+    # On their own, (1) and 5- are a footnote and an open class.
+    if negatives.str.contains(r"[0-9][.,][0-9]|\(.?[0-9]{2}").any():
+        cells = cells.str.replace(r"^\((.*[0-9].*)\)$|^(.*[0-9])-$", "-${1}${2}")
     if cells.str.extract(f"({_CURRENCY})").drop_nulls().n_unique() != 1:
         return cells
     return cells.str.replace(rf"^([-+−]?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
