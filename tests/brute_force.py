@@ -92,6 +92,8 @@ def active_polyads(y, dims, effects=None, model="poisson", floor=0, balanced=Fal
     """The boxes whose corners are all in use and whose orbit holds more than the observed table."""
     in_use = y >= floor
     y = (y > 0).astype(float) if model == "logit" else y
+    if model == "gmm" and (y > 0).any():
+        y = y / np.exp(np.log(y[y > 0]).mean())  # else its units would weigh large boxes against small ones
     ceiling = 1 if model == "logit" else np.inf
     found = families(y.ndim, effects)
     width = 2 ** max(map(len, found))
@@ -287,7 +289,7 @@ def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, 
         unshared=influence.T @ influence,
         all_overlap=n_pairs == len(polyads) ** 2,
         dispersion=(polyads.weights @ slope**2) / (polyads.weights @ curvature),
-        informative_polyads=int(informative.sum()),
+        informative_polyads=len(polyads),
         decided_polyads=int(decided.sum()),
         max_polyads_on_a_cell=int(incidence(active, y.shape, range(y.ndim)).sum(axis=0).max()),
         largest_cell_variance_share=(by_cluster**2 / np.maximum((by_cluster**2).sum(axis=0), 1e-300)).max(),

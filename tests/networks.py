@@ -55,7 +55,7 @@ def long_table(dims, **columns):
     """One row per cell of some dense arrays, with NaN as null."""
     shape = np.broadcast_shapes(*(np.shape(column) for column in columns.values()))
     ids = {dim: nodes.ravel() for dim, nodes in zip(dims, np.indices(shape), strict=True)}
-    flat = {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
+    flat = {name: np.broadcast_to(column, shape).flatten() for name, column in columns.items()}
     return pl.DataFrame(ids | flat, nan_to_null=True)
 
 
@@ -201,6 +201,9 @@ def random_recipe(seed):
     )
     if model == "logit" and n_axes == 3 and effects is None:
         return dataclasses.replace(recipe, shape=tuple(size + 4 for size in recipe.shape))
+    if recipe.cluster and all(recipe.shape[axis] <= 3 for axis in recipe.cluster):  # too few clusters are refused
+        shape = tuple(4 if axis in recipe.cluster else size for axis, size in enumerate(recipe.shape))
+        return dataclasses.replace(recipe, shape=shape)
     return recipe
 
 

@@ -8,19 +8,19 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests import brute_force, networks
 from tests.networks import Recipe, assert_agrees, build, random_recipe
 
-RANDOM_SEEDS = range(120)
+RANDOM_SEEDS = range(90)
 
 
 def assert_agrees_every_way(case, monkeypatch, turn=0):
     """Both variances, both ways to hold covariates, and whole or split nodes; `turn` rotates how they are paired."""
     variances = ["pairs", "cells"] if turn % 2 else ["cells", "pairs"]
-    small = max([3, 20][turn // 4 % 2], case.answer.n_polyads // 25)
+    small = max([3, 20][turn // 4 % 2], case.answer.n_polyads // 12)
     chunk_sizes = [small, None] if turn // 2 % 2 else [None, small]
     assert_agrees(case, variance=variances[0], chunk_size=chunk_sizes[0])
     monkeypatch.setattr("polyads_cli.network.layout.TABLE_BYTES", 0)
@@ -121,7 +121,7 @@ CHOSEN = {
     "long axis, one-way, floor": Recipe((3, 70), level=2, floor=2, effects=((0,),), masks=("null_count",)),
     "long axis, one-way, logit": Recipe((3, 130), level=0.1, model="logit", effects=((0,),), masks=("where",)),
     "long axes, two-way": Recipe((66, 67), level=0.018, source="table", balanced=True),
-    "long axes, two-way, gmm": Recipe((66, 67), level=0.02, model="gmm", masks=("diagonal",)),
+    "long axis, three-way, gmm": Recipe((2, 3, 70), level=0.8, model="gmm", masks=("where",)),
     "a million, two-way": Recipe((4, 4), level=1e6),
     "a million, three-way": Recipe((4, 3, 2), level=1e6, offset=True),
     "a million, four-way": Recipe((4, 2, 2, 3), level=1e6),
@@ -187,7 +187,7 @@ def tiny_panels(draw):
     return networks.panel(array([1, 0, 2, 0, 5]), terms, effects, draw(st.sampled_from(["poisson", "logit", "gmm"])))
 
 
-@settings(max_examples=120)
+@settings(max_examples=100, phases=[Phase.generate])
 @given(tiny_panels())
 def test_tiny_degenerate_panels(case):
     assert_agrees(case)

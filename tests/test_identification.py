@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from polyads_cli.errors import NothingToEstimateError
+from polyads_cli.errors import DataError, NothingToEstimateError
 from tests import networks
 from tests.networks import assert_agrees, estimates, panel, reasons, std_errors
 
@@ -41,7 +41,7 @@ def draw_for(model):
 def assert_fits_like(result, case, rtol=1e-7, units=1.0):
     assert result.converged
     np.testing.assert_allclose(estimates(result) * units, case.answer.estimates, rtol=rtol)
-    np.testing.assert_allclose(std_errors(result) * units, np.sqrt(np.diag(case.answer.pairs)), rtol=rtol)
+    np.testing.assert_allclose(std_errors(result) * abs(units), np.sqrt(np.diag(case.answer.pairs)), rtol=rtol)
 
 
 @pytest.mark.parametrize("storage", STORAGE)
@@ -66,10 +66,11 @@ def test_a_constant_is_absorbed(constant):
     assert reasons(panel(y, {"x": x, "c": np.full(SHAPE, constant)}).fit()) == {"c": "absorbed"}
 
 
-def test_the_log_of_a_product_of_sizes_is_absorbed_though_it_is_near_zero():
+@pytest.mark.parametrize(("storage", "spread"), [(np.float64, 1e-4), (np.float32, 1e-2)])
+def test_the_log_of_a_product_of_sizes_is_absorbed_though_it_is_near_zero(storage, spread):
     y, x, z, _ = draw((12, 9))
-    case = panel(y, {"x": x, "a": 1 + 1e-4 * z[:, :1], "b": 1 + 1e-4 * z[:1]})
-    assert list(reasons(case.fit(formula="y ~ x + log(I(a * b))")).values()) == ["absorbed"]
+    case = panel(y, {"x": x, "ratio": ((1 + spread * z[:, :1]) * (1 + spread * z[:1])).astype(storage)})
+    assert reasons(case.fit(formula="y ~ x + log(ratio)")) == {"log(ratio)": "absorbed"}
 
 
 def test_nothing_is_estimated_when_every_term_is_absorbed():
@@ -251,6 +252,12 @@ def test_one_polyad_gives_an_estimate_but_no_standard_error():
     x = np.array([[1.0, 0.0], [0.0, 0.0]])
     result = assert_agrees(panel(np.array([[5, 2], [3, 4]]), {"x": x}))
     assert result.coefficients[0].std_error is None
+
+
+def test_clusters_on_three_nodes_are_refused_since_every_two_polyads_share_one():
+    y, x, _, _ = draw((8, 7, 3))
+    with pytest.raises(DataError, match="--cluster"):
+        panel(y, {"x": x}).fit(cluster="t")
 
 
 def test_polyads_that_all_overlap_do_not_give_a_standard_error_of_zero():

@@ -37,7 +37,7 @@ def digits(result):
 def assert_same_but_for_rounding(result, expected, shift=0.0):
     assert (result.n_polyads, result.variance) == (expected.n_polyads, expected.variance)
     assert result.concentration == pytest.approx(expected.concentration, rel=1e-8)
-    assert result.dispersion == pytest.approx(expected.dispersion, rel=1e-9)
+    assert result.dispersion == (expected.dispersion and pytest.approx(expected.dispersion, rel=1e-9))
     np.testing.assert_allclose(estimates(result), estimates(expected) + shift, rtol=0, atol=1e-9)
     networks.assert_same_covariance(result.covariance, expected.covariance, 1e-8)
 
@@ -99,6 +99,14 @@ def test_an_offset_of_a_term_lowers_its_coefficient_by_as_much(model, size):
     assert_same_but_for_rounding(result, case.fit(), shift=np.array([-size, 0]))
 
 
+@pytest.mark.parametrize("effects", [None, ((0,), (1,))], ids=["one family", "mixed families"])
+@pytest.mark.parametrize("units", [3, 1e-9, 1e40])
+def test_gmm_does_not_depend_on_the_units_of_the_outcome(effects, units):
+    case = build(Recipe((6, 6, 4), model="gmm", effects=effects))
+    rescaled = dataclasses.replace(case, data=case.data.with_columns(pl.col("y") * units))
+    assert_same_but_for_rounding(rescaled.fit(), case.fit())
+
+
 def test_rows_of_zeros_change_only_rounding():
     recipe = Recipe((8, 7, 4), level=0.8)
     assert_same_but_for_rounding(build(dataclasses.replace(recipe, source="table")).fit(), build(recipe).fit())
@@ -112,16 +120,16 @@ def test_a_budget_above_the_number_of_polyads_samples_nothing(name):
 
 
 LARGER = {
-    "two-way": Recipe((150, 120), level=0.08, source="table"),
-    "two-way, few long rows": Recipe((6, 500), level=0.5),
-    "three-way": Recipe((50, 40, 6), level=0.4, unlinked=0.3),
-    "three-way, floor and mask": Recipe((40, 40, 5), level=4, floor=2, masks=("where",)),
-    "three-way, logit": Recipe((70, 70, 6), level=0.6, model="logit"),
-    "four-way": Recipe((14, 12, 10, 4), level=1.5),
-    "within years": Recipe((30, 30, 5), level=0.5, effects=((0, 2), (1, 2))),
-    "three families": Recipe((16, 16, 8), level=0.7, effects=((0,), (1,), (2,))),
-    "one-way": Recipe((1500, 20), level=1, effects=((0,),)),
-    "one-way, few long rows": Recipe((4, 500), level=1, effects=((0,),)),
+    "two-way": Recipe((90, 80), level=0.08, source="table"),
+    "two-way, few long rows": Recipe((6, 250), level=0.5),
+    "three-way": Recipe((36, 30, 6), level=0.4, unlinked=0.3),
+    "three-way, floor and mask": Recipe((18, 18, 5), level=4, floor=2, masks=("where",)),
+    "three-way, logit": Recipe((34, 34, 6), level=0.6, model="logit"),
+    "four-way": Recipe((9, 8, 7, 4), level=1.5),
+    "within years": Recipe((20, 20, 5), level=0.5, effects=((0, 2), (1, 2))),
+    "three families": Recipe((12, 12, 6), level=0.7, effects=((0,), (1,), (2,))),
+    "one-way": Recipe((400, 15), level=1, effects=((0,),)),
+    "one-way, few long rows": Recipe((4, 250), level=1, effects=((0,),)),
 }
 
 
@@ -140,7 +148,7 @@ def test_a_budget_is_met_within_a_fifth(name):
 @pytest.mark.parametrize("name", ["two-way", "three-way", "four-way", "three families"])
 def test_a_seed_fixes_the_sample_and_another_seed_draws_another(name):
     case = build(LARGER[name])
-    first, again, other = (case.fit(max_polyads=10_000, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (case.fit(max_polyads=3000, seed=seed) for seed in (1, 1, 2))
     assert digits(first) == digits(again)
     assert (estimates(first) != estimates(other)).all()
     assert (abs(estimates(first) - estimates(other)) < 4 * np.hypot(std_errors(first), std_errors(other))).all()

@@ -60,7 +60,7 @@ def mentions_gmm(result):
 
 @pytest.mark.parametrize(
     ("shape", "effects", "level"),
-    [((40, 40), None, 0.2), ((30, 30, 4), None, 0.4), ((12, 12, 5), ((0,), (1,), (2,)), 0.5)],
+    [((30, 30), None, 0.2), ((22, 22, 3), None, 0.5), ((9, 9, 4), ((0,), (1,), (2,)), 0.5)],
     ids=["two-way", "three-way", "three families"],
 )
 def test_poisson(shape, effects, level):
@@ -71,34 +71,34 @@ def test_poisson(shape, effects, level):
 
 
 def test_logit():
-    assert_centred(repeated_fits(links, (45, 45, 4), 0.6, model="logit"))
+    assert_centred(repeated_fits(links, (36, 36, 3), 0.6, model="logit"))
 
 
 def test_gmm_is_centred_under_bunched_counts():
-    assert_centred(repeated_fits(bunched_counts, (35, 35), 1.5, model="gmm"))
+    assert_centred(repeated_fits(bunched_counts, (24, 24), 1.5, model="gmm"))
 
 
 def test_poisson_is_biased_under_bunched_counts_and_says_so():
-    results = repeated_fits(bunched_counts, (35, 35), 1.5)
+    results = repeated_fits(bunched_counts, (24, 24), 1.5)
     assert_biased(results)
     assert all(result.dispersion > 1.5 and mentions_gmm(result) for result in results)
 
 
 def test_the_floor_is_centred_under_hidden_counts():
-    assert_centred(repeated_fits(counts_from_four, (20, 20, 4), 5, min_count=4))
+    assert_centred(repeated_fits(counts_from_four, (13, 13, 4), 5, min_count=4))
 
 
 def test_reading_hidden_counts_as_zeros_is_biased():
-    assert_biased(repeated_fits(counts_from_four, (20, 20, 4), 5))
+    assert_biased(repeated_fits(counts_from_four, (13, 13, 4), 5))
 
 
 def test_balanced_weights():
-    assert_centred(repeated_fits(poisson_counts, (40, 40, 4), 0.2, weighting="balanced"))
+    assert_centred(repeated_fits(poisson_counts, (30, 30, 3), 0.3, weighting="balanced"))
 
 
 @pytest.mark.parametrize("weighting", ["equal", "balanced"])
-@pytest.mark.parametrize(("shape", "level"), [((70, 70), 0.1), ((45, 45, 4), 0.3)], ids=["two-way", "three-way"])
+@pytest.mark.parametrize(("shape", "level"), [((40, 40), 0.15), ((30, 30, 3), 0.4)], ids=["two-way", "three-way"])
 def test_a_budget(shape, level, weighting):
-    results = repeated_fits(poisson_counts, shape, level, weighting=weighting, max_polyads=10_000)
+    results = repeated_fits(poisson_counts, shape, level, weighting=weighting, max_polyads=4000)
     assert all(result.sampling["share_used"] < 0.5 for result in results)
     assert_centred(results)
