@@ -41,6 +41,11 @@ class FitOptions(TypedDict, total=False):
     min_units: int | None
     unit_dims: Names
     missing: Names
+    as_text: Names
+    decimal: Literal["point", "comma"] | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    delimiter: str | None
+    encoding: str | None
     workdir: Path | None
     threads: int | None
     memory: int | str | None

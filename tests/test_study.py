@@ -234,12 +234,21 @@ def test_ppml_in_a_study_agrees_with_a_dummy_regression_on_all_linked_pairs():
 
 
 @pytest.mark.filterwarnings("ignore:::pyfixest")
-@pytest.mark.parametrize("design", [Claims(0.015), TwoWay(60, 1000)], ids=lambda design: design.name)
-def test_ppml_builds_the_terms_of_zero_cells(design):
+def test_ppml_recovers_the_effect_of_distance():
+    design = TwoWay(60, 1000)
     network = draw(design, 0)
-    coefficients = ppml.fit_ppml(design, pl.concat(network.blocks), network.nodes, 0.95)
-    assert [c.term for c in coefficients] == list(design.truth)
-    assert all(abs(c.estimate - design.truth[c.term]) < 4 * c.std_error for c in coefficients)
+    (c,) = ppml.fit_ppml(design, pl.concat(network.blocks), network.nodes, 0.95)
+    assert abs(c.estimate - design.truth[c.term]) < 3 * c.std_error < 0.001
+
+
+def test_ppml_gets_the_terms_of_claims_at_zero_cells():
+    design = Claims(0.015)
+    edges = pl.concat(draw(design, 0).blocks)
+    cells = ppml.with_terms(design, ppml.informative_cells(edges, design.dims, "visits"), edges, {})
+    pairs = {(row["i"], row["j"]): row["minutes"] * row["treated"] for row in edges.iter_rows(named=True)}
+    expected = [pairs[i, j] * (t >= 15) for i, j, t in cells.select(design.dims).iter_rows()]
+    assert cells["visits"].min() == 0
+    assert cells["minutes:post:treated"].to_list() == expected
 
 
 def test_ppml_gets_exactly_the_cells_that_no_effect_fits_alone():

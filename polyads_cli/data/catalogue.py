@@ -63,8 +63,8 @@ class Catalogue:
         return True
 
     def add_edge_column(self, values: pl.Series, finder: LevelFinder) -> None:
-        name, declared = values.name, dict(self._model.level).get(values.name)
-        axes = declared and tuple(sorted(self._model.axes(declared, "--level")))
+        name, declared = values.name, dict(self._model.level).get(values.name, ())
+        axes = tuple(sorted(self._model.axes(declared, "--level")))
         self.edge_columns[name] = finder.declared(values, axes) if axes else finder.detect(values)
         self._add(name, self.edge_columns[name].column)
 

@@ -1,6 +1,6 @@
 """Covariates as functions of a cell. Each depends on some axes only, its level, and is stored at that level."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -35,9 +35,9 @@ class CellBatch:
     def __init__(self, cells: np.ndarray, columns: Mapping[str, Column]) -> None:
         self.cells = cells
         self._columns = columns
-        self._memo: dict[Hashable, Any] = {}
+        self._memo: dict[object, Any] = {}
 
-    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def once(self, key: object, compute: Callable[[], Any]) -> Any:
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]

@@ -34,7 +34,7 @@ class Rows:
             self.cells[:, axis], labels = encode_ids(source.read([dim], ids=[dim]).to_series())
             self.labels.append(labels)
         if self.read and self.cells.min() < 0:
-            named = (self.cells >= 0).all(axis=1)
+            named = self.cells.min(axis=1) >= 0
             self.notices.append(Notice("null_ids", f"Dropped for a null id: {self.describe(~named)}."))
             self.keep(named, "null_id")
         self._take(sorted_order(self.cells, range(len(model.dims))))

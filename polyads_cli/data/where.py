@@ -77,7 +77,10 @@ def _on_rows(
     catalogue: Catalogue,
     undecided: dict[str, np.ndarray],
 ) -> np.ndarray:
-    """1 where a condition holds, 0 where it is false or null, else NaN. Rows where a column is unknown pass, and are marked in `undecided`."""
+    """1 where a condition holds, 0 where it is false or null, else NaN.
+
+    Rows where a column is unknown pass, and are marked in `undecided`.
+    """
     holds = np.empty(len(rows.cells), np.float32)
     for first in range(0, len(holds), BATCH_CELLS):
         part = slice(first, first + BATCH_CELLS)

@@ -179,9 +179,9 @@ def _sum_groups(
                     pair_periods[row, 0], pair_periods[row, 1] = early, late
                     for k in range(n_terms):
                         pair_g[row, k] = g[polyad, k]
-        for row in range(np.uint64(first_pair), np.uint64(n_pairs)):
-            pair_at[np.uint64(pair_bucket[row])] = 0
-            n_singles = _to_singles(pair_periods, pair_g, row, single_at, single_periods, single_g, n_singles)
+        for pair in range(np.uint64(first_pair), np.uint64(n_pairs)):
+            pair_at[np.uint64(pair_bucket[pair])] = 0
+            n_singles = _to_singles(pair_periods, pair_g, pair, single_at, single_periods, single_g, n_singles)
         for single in range(first_single, n_singles):
             single_at[single_periods[single, 0]], single_group[single] = 0, group
     return len(group_start) - 1, n_singles, n_pairs

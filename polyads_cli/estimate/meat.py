@@ -207,7 +207,7 @@ class _TaskFaces:
         bucket_of = ((mixed >> 16) % self._request.buckets).astype(np.int32)
         order, start = bucket_order(bucket_of, self._request.buckets)
         for bucket, rows in enumerate(np.split(order, start[1:-1])):
-            record = {"keys": keys.take(rows, axis=0), "values": values.take(rows, axis=0)}
+            record = {"keys": keys[rows], "values": values[rows]}
             self._chunks.store.save(_shared_name(self._number, bucket, digest(self._request)), record)
 
 

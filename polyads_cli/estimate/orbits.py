@@ -90,7 +90,7 @@ def _start(lanes: Any, lane: Any, counts: Any, up: Any, down: Any, floor: float,
 
 
 @vector_kernel
-def _advance(lanes: Any, n_lanes: int, taken: float) -> int:
+def _advance(lanes: Any, n_lanes: Any, taken: float) -> int:
     """Take a few steps in every lane. Returns how many are still walking; the others' terms are set to 0."""
     walking = 0
     for i in range(min(n_lanes, _LANES)):

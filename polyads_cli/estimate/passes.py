@@ -102,7 +102,9 @@ class Derivatives:
 
     def sums(self) -> Arrays:
         """`support` is the curvature of the polyads that inform each term."""
-        scalars = dict(zip(("loss", "squared_slope", "curvature", "polyads"), self._totals, strict=True))
+        scalars = dict(
+            zip(("loss", "squared_slope", "curvature", "polyads"), map(np.asarray, self._totals), strict=True)
+        )
         return {**scalars, "gradient": self._gradient, "hessian": self._hessian, "support": self._support}
 
 

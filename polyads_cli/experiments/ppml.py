@@ -40,7 +40,7 @@ def fit_ppml(
         raise NothingToEstimateError("The fixed effects fit every cell exactly.")
     terms = {f"x{k}": term for k, term in enumerate(design.truth)}
     effects = {f"f{k}": _group_code(dims) for k, dims in enumerate(_effects(design.dims))}
-    rows = _with_terms(design, cells, edges, nodes).select(
+    rows = with_terms(design, cells, edges, nodes).select(
         y=pl.col(design.count).cast(pl.Float64),
         pair=_group_code(("i", "j")),
         **{name: pl.col(term).cast(pl.Float64) for name, term in terms.items()},
@@ -96,7 +96,7 @@ def _group_code(dims: Sequence[str]) -> pl.Expr:
     return code
 
 
-def _with_terms(
+def with_terms(
     design: Design, cells: pl.DataFrame, edges: pl.DataFrame, nodes: Mapping[str, pl.DataFrame]
 ) -> pl.DataFrame:
     """The cells with a column for each term."""

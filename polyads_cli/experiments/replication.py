@@ -13,7 +13,7 @@ import polars as pl
 
 from polyads_cli.errors import DataError, NotConvergedError, NothingToEstimateError, UsageError
 from polyads_cli.estimate.result import Coefficient, Result
-from polyads_cli.experiments.designs import DESIGNS, Design
+from polyads_cli.experiments.designs import Binary, Claims, Design, FourWay, ThreeWay, TwoWay
 from polyads_cli.experiments.ppml import fit_ppml
 from polyads_cli.experiments.simulate import draw
 from polyads_cli.experiments.study_plan import Estimator, Plan
@@ -21,9 +21,10 @@ from polyads_cli.pipeline import run_fit
 from polyads_cli.spec.options import resolve_settings
 
 CONVERGED = "converged"
+_SMALL = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02))
 
 # What a draw can do to a fit, by the name it is counted under. Any other error is the caller's, and ends the run.
-FAILURES: Mapping[type[Exception], str] = {
+_FAILURES: Mapping[type[Exception], str] = {
     NothingToEstimateError: "nothing to estimate",
     NotConvergedError: "not converged",
     DataError: "data error",
@@ -87,7 +88,7 @@ def replicate(plan: Plan, task: Task) -> tuple[list[Row], list[str]]:
             figures = outcome.terms.get(term, {"status": outcome.failure or "collinear"})
             key = (task.setting, task.replication, seed, estimator.label, term, truth)
             rows.append(Row(*key, n_edges=n_edges, seconds=seconds, **figures))
-        if outcome.failure == FAILURES[DataError]:
+        if outcome.failure == _FAILURES[DataError]:
             messages.append(f"Estimator '{estimator.label}' could not use a draw: {outcome.message}")
     return rows, messages
 
@@ -98,9 +99,9 @@ def _warm_up(name: str, method: str, options: str) -> None:
     if method == "ppml":
         importlib.import_module("pyfixest.estimation")
         return
-    design = DESIGNS[name]()
+    design = next(small for small in _SMALL if small.name == name)
     network = draw(design, 0)
-    with contextlib.suppress(*FAILURES):
+    with contextlib.suppress(*_FAILURES):
         _fit_polyads(design, pl.concat(network.blocks), network.nodes, json.loads(options))
 
 
@@ -122,11 +123,11 @@ def _fit(
         if estimator.method == "ppml":
             return _Outcome({c.term: _figures(c) for c in fit_ppml(design, edges, nodes, confidence)})
         result = _fit_polyads(design, edges, nodes, {**estimator.options, "seed": seed, "confidence": confidence})
-    except tuple(FAILURES) as error:
-        return _Outcome({}, failure_name(error), str(error))
+    except tuple(_FAILURES) as error:
+        return _Outcome({}, _failure_name(error), str(error))
     terms: dict[str, dict[str, Any]] = {d.term: {"status": d.reason} for d in result.dropped}
     for c in result.coefficients:
-        terms[c.term] = _figures(c) if result.converged else {"status": FAILURES[NotConvergedError]}
+        terms[c.term] = _figures(c) if result.converged else {"status": _FAILURES[NotConvergedError]}
     for term in design.truth:
         if term not in terms:
             raise UsageError(f"Estimator '{estimator.label}' lacks the design's term {term}. Add it to its formula.")
@@ -136,8 +137,8 @@ def _fit(
     return _Outcome({term: figures | shared for term, figures in terms.items()})
 
 
-def failure_name(error: Exception) -> str:
-    return next(name for kind, name in FAILURES.items() if isinstance(error, kind))
+def _failure_name(error: Exception) -> str:
+    return next(name for kind, name in _FAILURES.items() if isinstance(error, kind))
 
 
 def _figures(c: Coefficient) -> dict[str, Any]:

@@ -70,7 +70,8 @@ def take_census(dataset: Dataset, model: Model, floor: int, executor: Executor) 
     covariates = Covariates.of(dataset, floor)
     # A sample depends on the first axis, and --cluster must not change the estimates.
     preferred = frozenset(() if model.max_polyads else model.axes(model.cluster, "--cluster"))
-    families, through = [], []
+    families: list[Family] = []
+    through = []
     for axes in dataset.effects.families:
         fibres = build_fibres(dataset, axes, preferred)
         through.append(np.concatenate(list(executor.map(_count_frames, fibres, _walks(fibres, len(families))))))

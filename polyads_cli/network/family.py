@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,8 +80,9 @@ class Family:
         counts = (corner_signs(corners), fibres.start, fibres.period, fibres.count, float(self.floor), self.binary)
         # A frame's weight over its chance. Under equal weights that is a constant, which changes nothing.
         weights = (self.sampling.lightness, 1 / self.sampling.rate if len(self.sampling.lightness) else 1.0)
-        cursor, wanted = 0, (values, axis_array(columns), mask_column)
+        arguments: tuple[Any, ...] = (*counts, *weights, values, axis_array(columns), mask_column, scratch, out)
+        cursor = 0
         while cursor < len(frames):
-            cursor, written = load_slots(frames, cursor, stride, *counts, *weights, *wanted, scratch, out)
+            cursor, written = load_slots(frames, cursor, stride, *arguments)
             if written:
                 yield out.cut(written)

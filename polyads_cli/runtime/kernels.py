@@ -11,12 +11,15 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_config: Any = numba.config
+
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compile_lazily(function: Function) -> Function:
-        compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-        if not numba.config.DISABLE_JIT and not _cache(compiled) and (folder := _spare_cache_folder()):
-            numba.config.CACHE_DIR = folder
+        compiled = numba.njit(**_OPTIONS, **options)(function)
+        if not _config.DISABLE_JIT and not _cache(compiled) and (folder := _spare_cache_folder()):
+            _config.CACHE_DIR = folder
             _cache(compiled)
         return cast(Function, compiled)
 
