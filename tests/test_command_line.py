@@ -1,0 +1,157 @@
+"""`polyads fit` as a shell sees it: streams, files, exit codes and help."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import polyads_cli
+from polyads_cli.api import FitOptions
+from polyads_cli.cli.main import COMMANDS
+from polyads_cli.spec.fields import options_of
+from polyads_cli.spec.options import FIT_GROUPS
+from tests.commands import POLYADS, fit_json, full_panel, invoke, numbers, spawn
+
+PANEL = full_panel()
+FIT = ["data.parquet", "--dims", "i,j,t"]
+
+
+@pytest.fixture(autouse=True)
+def in_folder_with_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PANEL.write_parquet("data.parquet")
+
+
+def test_the_plain_command_takes_every_number_as_a_term():
+    PANEL.drop("post").write_parquet("data.parquet")
+    result = fit_json(*FIT)
+    assert [row["term"] for row in result["coefficients"]] == ["x"]
+    assert {term["term"]: term["detail"].split()[-3] for term in result["dropped"]} == {"d": "i^j", "w": "i^t"}
+    assert result["model"]["fixed_effects"] == ["i^j", "i^t", "j^t"]
+
+
+def test_files_and_standard_output_hold_what_python_returns():
+    done = invoke("fit", *FIT, "--formula", "y ~ x + d:post", "--out", "r.json", "--out", "r.csv", "--format", "csv")
+    saved = json.loads(Path("r.json").read_text(encoding="utf-8"))
+    assert numbers(saved) == numbers(polyads_cli.fit("data.parquet", "i,j,t", "y ~ x + d:post"))
+    assert done.stdout == Path("r.csv").read_text(encoding="utf-8")
+    assert "Plan:" in done.stderr
+
+
+def test_python_keywords_are_the_options():
+    assert {"dims", "formula", *typing.get_type_hints(FitOptions, {"pl": pl, **vars(polyads_cli.api)})} == set(
+        options_of(*FIT_GROUPS)
+    )
+    with pytest.raises(polyads_cli.UsageError, match="Did you mean 'min_count'"):
+        polyads_cli.fit(PANEL, "i,j,t", mincount=2)
+
+
+def test_a_config_anchors_its_paths_and_yields_to_flags(tmp_path):
+    (tmp_path / "jobs").mkdir()
+    config = 'data = "../data.parquet"\ndims = ["i", "j", "t"]\nformula = "y ~ x"\nmin-count = 1\nout = "r.json"\n'
+    (tmp_path / "jobs" / "job.toml").write_text(config, encoding="utf-8")
+    assert fit_json("--config", "jobs/job.toml")["model"]["min_count"] == 1
+    assert (tmp_path / "jobs" / "r.json").exists()
+    assert numbers(fit_json("--config", "jobs/job.toml", "--min-count", "0")) == numbers(
+        fit_json(*FIT, "--formula", "y ~ x")
+    )
+
+
+@pytest.mark.parametrize(
+    ("frame", "arguments", "code", "message"),
+    [
+        (PANEL, ["dta.parquet", "--dims", "i,j,t"], 2, "data.parquet"),
+        (PANEL, ["data.parquet", "--dims", "i,jj,t"], 2, "Did you mean 'j'"),
+        (PANEL, ["data.parquet", "--dims", "i"], 2, "from 2 to 8"),
+        (PANEL, ["data.parquet", "--dims", "a,b,c,d,e,f,g,h,i"], 2, "from 2 to 8"),
+        (PANEL, [*FIT, "--formula", "y ~ x + pots"], 2, "Did you mean 'post'"),
+        (PANEL, [*FIT, "--formula", "y ~ x + + )"], 2, "^"),
+        (PANEL, [*FIT, "--formula", "y ~ x | i^j^t"], 2, "absorbs every cell"),
+        (PANEL, [*FIT, "--formula", "y ~ log1p(y)"], 2, "right side"),
+        (PANEL, [*FIT, "--formula", "y ~ i.size"], 2, "--nodes i=FILE"),
+        (PANEL.rename({"y": "visits"}), FIT, 2, "visits, post"),
+        (PANEL, [*FIT, "--model", "gmm", "--weighting", "balanced"], 2, "equal weights"),
+        (PANEL, [*FIT, "--model", "logit", "--min-count", "2"], 2, "--model poisson"),
+        (PANEL, [*FIT, "--cluster", "i", "--cluster", "j"], 2, "more than once"),
+        (PANEL, [*FIT, "--confidence", "95"], 2, "between 0 and 1"),
+        (PANEL, [*FIT, "--out", "nowhere/r.json"], 2, "nowhere"),
+        (PANEL.with_columns(pl.col("y") - 1), FIT, 3, "negative"),
+        (PANEL.with_columns(pl.col("y") / 2), FIT, 3, "--model gmm"),
+        (pl.concat([PANEL, PANEL.head(2)]), FIT, 3, "--duplicates sum"),
+        (PANEL, [*FIT, "--formula", "y ~ log(post):d"], 3, "infinite or NaN"),
+        (PANEL.filter(t=0), FIT, 4, "no active polyad"),
+        (PANEL.clear(), FIT, 4, "no rows"),
+        (PANEL, [*FIT, "--formula", "y ~ d"], 4, "the fixed effect i^j absorbs it"),
+        (PANEL, [*FIT, "--formula", "y ~ 1"], 4, "no term"),
+        (PANEL, [*FIT, "--memory", "20M"], 6, "--memory"),
+    ],
+)
+def test_bad_input_gets_one_message_and_its_exit_code(frame, arguments, code, message):
+    frame.write_parquet("data.parquet")
+    done = invoke("fit", *arguments, "--out", "result.json", "-q")
+    assert (done.exit_code, done.stdout, done.stderr.count("error:")) == (code, "", 1)
+    assert message in done.stderr
+    assert os.listdir() == ["data.parquet"]
+
+
+def test_an_unconverged_result_is_still_written():
+    done = invoke("fit", *FIT, "--max-iter", "1", "--out", "r.json")
+    saved = json.loads(Path("r.json").read_text(encoding="utf-8"))
+    assert (done.exit_code, saved["converged"], "not_converged" in done.stderr) == (5, False, True)
+
+
+def test_a_pipe_in_and_a_closed_pipe_out():
+    arguments = ["fit", "-", "--dims", "i,j,t", "--formula", "y ~ x", "-q", "--out", "r.json"]
+    with spawn(*arguments, stdin=subprocess.PIPE) as process:
+        process.stdout.close()
+        process.stdin.write(PANEL.write_csv())
+        process.stdin.close()
+        assert (process.stderr.read(), process.wait()) == ("", 0)
+    assert numbers(json.loads(Path("r.json").read_text(encoding="utf-8"))) == numbers(
+        fit_json(*FIT, "--formula", "y ~ x")
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_gets_bars_and_no_colour_if_asked():
+    import pty
+
+    reader, writer = pty.openpty()
+    with spawn("fit", *FIT, stderr=writer, env=os.environ | {"NO_COLOR": "1", "TERM": "xterm"}) as process:
+        os.close(writer)
+        shown = b""
+        with open(reader, "rb", buffering=0) as terminal:
+            try:
+                while piece := terminal.read(4096):
+                    shown += piece
+            except OSError:  # Linux ends a pseudo-terminal this way.
+                pass
+    assert process.returncode == 0
+    assert re.search(rb"Variance.*\d:\d\d:\d\d", shown)
+    assert not re.search(rb"\x1b\[[\d;]*(3\d|9\d)(;[\d;]*)?m", shown)
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys; from polyads_cli.cli.main import polyads; polyads(['--help'], standalone_mode=False); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numpy", "polars", "numba", "lark", "rich", "pyarrow"} & set(loaded)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_help_has_an_example(command):
+    assert f"polyads {command} " in invoke(command, "-h").stdout.partition("Example:")[2]
+
+
+@pytest.mark.parametrize(("typed", "offered"), [("fi", "fit"), ("fit --wei", "--weighting"), ("fit --model g", "gmm")])
+def test_shell_completion(typed, offered):
+    words = {"COMP_WORDS": f"polyads {typed}", "COMP_CWORD": str(len(typed.split()))}
+    environment = os.environ | words | {"_POLYADS_COMPLETE": "bash_complete"}
+    assert subprocess.run(POLYADS, env=environment, capture_output=True, text=True).stdout.split() == [
+        f"plain,{offered}"
+    ]

@@ -1,0 +1,45 @@
+"""The docs' commands run, their links lead somewhere, and the command reference is current."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from scripts import reference
+from tests.commands import invoke
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def sessions(page):
+    """Each command of a page's console blocks, with the output shown under it."""
+    for block in re.findall(r"^```console\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+        for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.M)[1:]:
+            command, _, shown = entry.partition("\n")
+            yield shlex.split(command), shown
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(sessions(page))], ids=lambda page: page.name)
+def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    for (program, *arguments), shown in sessions(page):
+        done = invoke(*arguments)
+        assert program == "polyads"
+        assert (done.exit_code != 0) == ("error:" in shown), f"{arguments}: {done.stderr}"
+        printed = " ".join((done.stdout + done.stderr).split())
+        for line in shown.splitlines():
+            assert " ".join(line.removesuffix("...").split()) in printed, f"{arguments} printed:\n{done.stdout}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"`.*?`", "", page.read_text(encoding="utf-8")))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_command_reference_is_current():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "Run python scripts/reference.py"
