@@ -89,7 +89,8 @@ def arguments_of(case: Case, options: argparse.Namespace) -> list[str]:
             options.keep.mkdir(parents=True, exist_ok=True)
             simulate = [*POLYADS, "simulate", *case.design.split(), "--out", f"{stem}.parquet"]
             printed.write_text(measure(simulate, ROOT)[0], encoding="utf-8")
-        arguments = shlex.split(printed.read_text(encoding="utf-8"))[2:] + arguments
+        suggested = printed.read_text(encoding="utf-8").partition(" --max-polyads")[0]  # The case sets the budget.
+        arguments = shlex.split(suggested)[2:] + arguments
     if case.polyads_per_edge:
         plan = json.loads(measure([*POLYADS, "plan", *arguments, "-q", "--format", "json"], options.data)[0])
         arguments += ["--max-polyads", str(case.polyads_per_edge * plan["n_edges"])]
@@ -147,6 +148,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.cases) - {"start-up", *CASES}:
         parser.error(f"there is no case named {', '.join(unknown)}")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     memory = psutil.virtual_memory().total / 2**30
     print(f"{platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GB, Python {platform.python_version()}")
     for design in ("three-way --size 30", "four-way --size 40", "two-way --size 50"):  # Compile every kernel.

@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import sys
-import typing
 from pathlib import Path
 
 import polars as pl
@@ -45,9 +44,7 @@ def test_files_and_standard_output_hold_what_python_returns():
 
 
 def test_python_keywords_are_the_options():
-    assert {"dims", "formula", *typing.get_type_hints(FitOptions, {"pl": pl, **vars(polyads_cli.api)})} == set(
-        options_of(*FIT_GROUPS)
-    )
+    assert {"dims", "formula", *FitOptions.__annotations__} == set(options_of(*FIT_GROUPS))
     with pytest.raises(polyads_cli.UsageError, match="Did you mean 'min_count'"):
         polyads_cli.fit(PANEL, "i,j,t", mincount=2)
 
@@ -138,7 +135,8 @@ def test_a_terminal_gets_bars_and_no_colour_if_asked():
 
 
 def test_help_loads_no_heavy_library():
-    code = "import sys; from polyads_cli.cli.main import polyads; polyads(['--help'], standalone_mode=False); print(*sys.modules)"
+    code = "import sys; from polyads_cli.cli.main import polyads; polyads(['-h'], standalone_mode=False)"
+    code += "; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numpy", "polars", "numba", "lark", "rich", "pyarrow"} & set(loaded)
 

@@ -3,11 +3,14 @@
 import subprocess
 import sys
 
+import numpy as np
 import polars as pl
 import pytest
 
-from polyads_cli import NothingToEstimateError, fit
+from polyads_cli import DataError, NothingToEstimateError, fit
 from polyads_cli.cli import main
+from polyads_cli.data.files.source import open_source
+from polyads_cli.spec.reading import ReadOptions
 from tests.commands import full_panel, invoke
 
 SECRETS = ("SECRET", "7654321")
@@ -35,7 +38,7 @@ def first_row(frame, **values):
         (PANEL, pl.concat([NODES, first_row(NODES, size=1.0)]), "y ~ i.size:x", 3),
         (PANEL, NODES, "y ~ log(x)", 3),
         (PANEL, NODES, "y ~ i(i, x, ref='nobody')", 2),
-        (PANEL, NODES, "y ~ log(note)", 2),
+        (PANEL, NODES, "y ~ log(note)", 3),
     ],
 )
 def test_no_id_or_value_without_the_flag(tmp_path, suffix, frame, nodes, formula, code):
@@ -107,3 +110,18 @@ print("sockets:", seen)
 """
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.endswith("sockets: []\n"), done.stdout + done.stderr
+
+
+def test_a_damaged_parquet_file_prints_nothing_native(tmp_path, capfd):
+    path, refused = tmp_path / "data.parquet", 0
+    PANEL.write_parquet(path, compression="uncompressed")
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    for place in rng.integers(len(whole) - 1200, len(whole) - 8, 150):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x15]) + whole[place + 1 :])
+        try:
+            source = open_source(path, ReadOptions(), role="the edge list")
+            source.read(source.columns)
+        except DataError:
+            refused += 1
+    assert refused > 20
+    assert capfd.readouterr().err == ""

@@ -47,7 +47,7 @@ def test_tables_by_dims_and_by_node_attributes():
 
 def test_features_from_a_file(tmp_path):
     file = tmp_path / "my features.py"
-    code = "import polars as pl\n\ndef near(cells):\n    return cells.select(z=(pl.col('i') - pl.col('j')).abs() * pl.col('t'))\n"
+    code = "def near(cells):\n    return cells.select(z=(cells['i'] - cells['j']).abs() * cells['t'])\n"
     file.write_text(code, encoding="utf-8")
     expected = spelled_out((pl.col("i") - pl.col("j")).abs() * pl.col("t"))
     assert_same(fit(EDGES.select(*DIMS, "y"), DIMS, features=f"{file}:near"), expected)
@@ -106,7 +106,7 @@ def test_too_few_repeats_ask_for_the_level():
         y=(pl.col("i") + pl.col("j") + pl.col("t")) % 2 * pl.col("y")
     )
     edges = two_periods.filter(pl.col("y") > 0)
-    with pytest.raises(DataError, match="Too few keys repeat.*--level d="):
+    with pytest.raises(DataError, match=r"Too few keys repeat.*--level d="):
         fit(edges, DIMS, "y ~ d:t")
     edges = edges.with_columns(pl.when(pl.col("i") % 3 == 0).then(1 - pl.col("t")).otherwise("t").alias("t"))
     assert fit(edges, DIMS, "y ~ d:t", level={"d": "i,j"}).model["levels"] == {"d": ["i", "j"]}
@@ -208,3 +208,28 @@ def test_clusters_that_are_too_few():
     assert "few_clusters" in codes(fit(FULL, DIMS, "y ~ x", cluster="i"))
     with pytest.raises(DataError, match="too few"):
         fit(full_panel(periods=3), DIMS, "y ~ x", cluster="t")
+
+
+@pytest.mark.parametrize(("stored", "typed"), [("e\u0301", "\xe9"), ("\xe9", "e\u0301")])
+def test_text_matches_however_its_accents_are_stored(stored, typed):
+    late = pl.when(pl.col("post") == 1).then(pl.lit(stored)).otherwise(pl.lit("e"))
+    expected = fit(FULL, DIMS, "y ~ d:post")
+    assert_same(fit(FULL.with_columns(era=late), DIMS, f"y ~ d:I(era == '{typed}')"), expected)
+    named = FULL.with_columns(t=late + pl.col("t").cast(pl.String))
+    assert_same(fit(named, DIMS, f"y ~ d:I(t in ['{typed}2', '{typed}3', '{typed}4'])"), expected)
+
+
+def test_as_text_must_name_a_column():
+    with pytest.raises(UsageError, match="Did you mean 'post'"):
+        fit(FULL, DIMS, "y ~ x", as_text="pots")
+
+
+def test_an_integer_dummy_is_not_taken_for_a_count_stored_as_floats():
+    frame = FULL.select(*DIMS, "x", "post", visits=pl.col("y").cast(pl.Float32))
+    with pytest.raises(UsageError, match="candidates are: post, visits"):
+        fit(frame, DIMS)
+
+
+def test_a_covariate_that_is_all_null_is_named():
+    with pytest.raises(NothingToEstimateError, match="'x' is null on 980 cells"):
+        fit(FULL.with_columns(x=pl.lit(None, pl.Float64)), DIMS, "y ~ x")

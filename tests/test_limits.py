@@ -59,6 +59,9 @@ def test_affinity_and_slurm(machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "900")
     assert allowed() == (5, 900)
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "5")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    assert allowed() == (5, 500)
 
 
 def test_threads_bind_polars_and_blas(job):

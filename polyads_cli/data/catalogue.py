@@ -33,6 +33,11 @@ class Catalogue:
             f"{dim}.{name}" for file in self._node_files for dim in file.dims for name in file.source.columns
         ]
         self._tables = [Table(data, self._model.dims, self._attributes, self._reading) for data in self._model.table]
+        sources = [rows.source, *(file.source for file in (*self._node_files, *self._tables))]
+        for name in self._reading.as_text:
+            if not any(source.find(name) for source in sources):
+                known = [column for source in sources for column in source.columns]
+                raise UsageError(f"--as-text names '{name}', but no input has that column.{suggest(name, known)}")
         self._features = None
         if self._model.features is not None:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}

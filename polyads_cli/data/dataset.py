@@ -106,7 +106,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     if model.min_count:
         rows.dropped["under_min_count"] = cells.rows_in(observed & ~is_edge & (counts < model.min_count))
     if not is_edge.any():
-        raise NothingToEstimateError("No observed cell has a positive count that reaches --min-count.")
+        raise NothingToEstimateError(_why_no_edge(rows, model))
     edges, edge_counts = (cells.codes, counts) if is_edge.all() else (cells.codes[is_edge], counts[is_edge])
     seen = cells.codes if observed.all() else cells.codes[observed]
     terms, offset, references = build_terms(formula, catalogue.columns, seen, mask)
@@ -138,6 +138,12 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         notices=tuple(notices),
         reading_bytes=reading_bytes,
     )
+
+
+def _why_no_edge(rows: Rows, model: Model) -> str:
+    reach = f"a count of {model.min_count} or more, as --min-count asks" if model.min_count else "a positive count"
+    causes = [notice.message for notice in rows.notices if notice.code in ("null_counts", "null_covariates")]
+    return " ".join([f"No observed cell has {reach}.", *causes, "Check the count, and the columns in the formula."])
 
 
 def _require_memory(source: Source, settings: Settings, formula: Formula | None) -> int:

@@ -60,11 +60,12 @@ class Listed:
 
 @dataclass(frozen=True)
 class Term:
-    """`precision` is the relative error with which the term's raw values are stored."""
+    """The error of a stored value is `precision` times the sum of `least_size` and its own size."""
 
     name: str
     factors: tuple[Factor, ...]
     precision: float = 0.0
+    least_size: float = 0.0
 
     @property
     def names(self) -> list[str]:

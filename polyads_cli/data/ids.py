@@ -1,13 +1,11 @@
 """Ids: their codes, their values in a formula, and how they meet those of another file."""
 
-import unicodedata
-
 import numpy as np
 import polars as pl
 
 from polyads_cli.data.files import numbers
 from polyads_cli.data.files.cells import CellReader, blank
-from polyads_cli.data.files.columns import simplified
+from polyads_cli.data.files.columns import composed, simplified
 from polyads_cli.data.files.dates import as_dates, date_readings
 from polyads_cli.data.files.part import find_name
 from polyads_cli.errors import DataError, counted
@@ -101,7 +99,8 @@ def id_values(labels: pl.Series, options: ReadOptions, name: str) -> pl.Series:
         return labels
     if values is None and set(labels.head(3).str.to_lowercase()) <= {"true", "false"}:
         values = labels.str.to_lowercase() == "true"
-    return values if values is not None and values.n_unique() == len(labels) else labels
+    values = composed(labels) if values is None else values
+    return values if values.n_unique() == len(labels) else labels
 
 
 def match_ids(labels: pl.Series, keys: pl.Series, options: ReadOptions, *, what: str) -> np.ndarray:
@@ -146,7 +145,7 @@ def _positions_among_some(labels: pl.Series, keys: pl.Series) -> np.ndarray:
 
 def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, what: str) -> np.ndarray:
     """Text with text, where one file has lost its leading zeros or padding, or spells accents or dates otherwise."""
-    sides = [_composed(side.str.strip_chars()) for side in (labels, keys)]
+    sides = [composed(side.str.strip_chars()) for side in (labels, keys)]
     if all(date_readings(side) for side in sides):
         if (_positions_among_some(sides[0], sides[1]) < 0).all():
             sides = [_as_moments(side, options, what) for side in sides]
@@ -154,12 +153,6 @@ def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, w
         sides = [_as_digits(side, what, fractions=False).fill_null(side) for side in sides]
     left, right = sides
     return _positions_among_some(left, blank(right, right.is_duplicated()))
-
-
-def _composed(ids: pl.Series) -> pl.Series:
-    if not ids.str.contains(r"\p{M}").any():
-        return ids
-    return pl.Series(ids.name, [unicodedata.normalize("NFC", text) for text in ids])
 
 
 def _as_moments(ids: pl.Series, options: ReadOptions, what: str) -> pl.Series:

@@ -27,13 +27,15 @@ class Rows:
         self.notices: list[Notice] = []
         if self.read > MAX_ROWS:
             raise DataError(f"The edge list has more than {MAX_ROWS:,} rows. Sum them by cell first.")
+        if not self.read:
+            raise NothingToEstimateError(f"There are no rows in {source.label}. Check the export that made it.")
         self.cells = np.empty((self.read, len(model.dims)), np.int32)
         self.origin = np.arange(self.read, dtype=np.int32)
         self.labels: list[pl.Series] = []
         for axis, dim in enumerate(model.dims):
             self.cells[:, axis], labels = encode_ids(source.read([dim], ids=[dim]).to_series())
             self.labels.append(labels)
-        if self.read and self.cells.min() < 0:
+        if self.cells.min() < 0:
             named = self.cells.min(axis=1) >= 0
             self.notices.append(Notice("null_ids", f"Dropped for a null id: {self.describe(~named)}."))
             self.keep(named, "null_id")

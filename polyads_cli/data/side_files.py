@@ -36,8 +36,8 @@ class _SideFile:
         clashing = np.flatnonzero(values.ne_missing(chosen.gather(numbers)).to_numpy())
         if len(clashing):
             raise DataError(
-                f"In {self.source.label}, {counted(len(clashing), 'row')} share a key with another row but differ from "
-                f"it in column '{name}' (first at row {rows[clashing[0]] + 1:,}). Keep one row for each key."
+                f"In {self.source.label}, rows that share a key differ in column '{name}': "
+                f"{counted(len(clashing), 'row')}, first at row {rows[clashing[0]] + 1:,}. Keep one row for each key."
             )
         return chosen
 
@@ -55,8 +55,8 @@ class NodeFile(_SideFile):
             self._matches[dim] = self._match(dim, axis, labels)
         finder, rows, numbers, keys = self._matches[dim]
         remedy = (
-            f"{counted(self.unmatched[dim], 'node')} of {dim} have no row in {self.source.label}. Add them, or give "
-            f"--fill {dim}.{name}=VALUE, or leave them out with --where."
+            f"There is no row for {counted(self.unmatched[dim], 'node')} of {dim} in {self.source.label}. "
+            f"Add them, or give --fill {dim}.{name}=VALUE, or leave them out with --where."
         )
         return Stored(finder, self._one_per_key(name, rows, numbers, keys), remedy)
 

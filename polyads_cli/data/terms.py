@@ -12,9 +12,9 @@ from polyads_cli.data.factors import Factor, Term, Value, all_hold, batches, lev
 from polyads_cli.data.files.source import Source
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import UsageError
-from polyads_cli.spec.formula.compile import as_number, to_polars
+from polyads_cli.spec.formula.compile import as_number, compiled, to_polars
 from polyads_cli.spec.formula.expansion import expand
-from polyads_cli.spec.formula.syntax import Formula, Node, variables
+from polyads_cli.spec.formula.syntax import Dummy, Formula, Node, Operation, variables
 from polyads_cli.spec.options import Model
 
 COUNT_NAMES = ("y", "n", "count")
@@ -45,6 +45,8 @@ def _guess_count(source: Source, dims: tuple[str, ...]) -> str:
     others = [name for name in source.columns if name not in ids]
     named = [name for name in others if name.strip().lower() in COUNT_NAMES]
     candidates = named or [name for name in others if source.is_integer(name)]
+    if len(candidates) == 1 and not named and (rivals := _whole_floats(source, others, candidates[0])):
+        candidates += rivals
     if len(candidates) == 1:
         return candidates[0]
     candidates = candidates or [name for name in others if source.is_numeric(name)]
@@ -52,6 +54,16 @@ def _guess_count(source: Source, dims: tuple[str, ...]) -> str:
         f"Which column is the count? The candidates are: {', '.join(candidates) or 'none'}. "
         "Name it with --count NAME or in --formula, or give --count-rows if each row is one event."
     )
+
+
+def _whole_floats(source: Source, names: list[str], integer: str) -> list[str]:
+    """Counts that Stata or R stored as floats. They rival the only integer column if that is a dummy."""
+
+    def reaches_two(name: str) -> bool:
+        values = source.read([name]).to_series().cast(pl.Float64).fill_nan(None).drop_nulls()
+        return bool(((values >= 0) & (values == values.floor())).all() and (values > 1).any())
+
+    return [] if reaches_two(integer) else [name for name in names if source.is_numeric(name) and reaches_two(name)]
 
 
 def build_terms(
@@ -67,13 +79,22 @@ def build_terms(
         total = functools.reduce(operator.add, (as_number(node, schema) for node in nodes))
         return Value(level_of(names, columns), total, names)
 
-    def term(name: str, factors: tuple[Value, ...]) -> Term:
-        return Term(name, factors, max((precision[name] for f in factors for name in f.names), default=0.0))
+    def term(name: str, factors: tuple[Value, ...], least_size: float = 0.0) -> Term:
+        return Term(name, factors, max((precision[name] for f in factors for name in f.names), default=0.0), least_size)
 
     expansion = expand(formula, schema, lambda node: _levels(node, schema, columns, cells, mask))
-    terms = tuple(term(column.name, tuple(map(value, column.factors))) for column in expansion.columns)
+    terms = tuple(
+        term(column.name, tuple(map(value, column.factors)), _least_size(column.factors, schema))
+        for column in expansion.columns
+    )
     offset = term("the offset", (value(*formula.offsets),)) if formula.offsets else None
     return terms, offset, expansion.references
+
+
+def _least_size(factors: Sequence[Node], schema: Mapping[str, pl.DataType]) -> float:
+    """A log turns a relative error into an absolute one, however near 0 it is. Dummies and integers keep that."""
+    reals = [node for node in factors if not isinstance(node, Dummy) and compiled(node, schema).kind == "real"]
+    return float(len(reals) == 1 and isinstance(reals[0], Operation) and reals[0].operator == "log")
 
 
 def _levels(

@@ -134,7 +134,7 @@ def _processor_seconds(dataset: Dataset, census: Census, division: Division, set
     visits = 2 * (1 + division.split_share)
     for number, family in enumerate(census.families):
         ours = pilot.family == number
-        polyads = pilot.total(pilot.polyads * ours, census.rate)
+        polyads = census.polyads_in(number)
         seconds += 1.5 * _SECONDS_PER_PATH * node_paths(family.fibres).sum()
         if polyads:
             stride = max(1, math.ceil(pilot.polyads[ours].sum() / min(_TRIAL_POLYADS, polyads / 50)))
@@ -168,4 +168,5 @@ def _trial(family: Family, frames: np.ndarray, unit: float | None) -> tuple[floa
             if listed > _TRIAL_POLYADS:
                 break
         timings.append((streamed - began, time.perf_counter() - streamed))
+    polyads = max(polyads, 1)  # A sample of periods may leave these frames none.
     return timings[-1][0] / polyads, timings[-1][1] / polyads, listed / polyads

@@ -65,8 +65,8 @@ def sum_meat(runner: Runner, point: Point, views: tuple[View, ...], bread: np.nd
 
 
 class _Squares:
-    """For each view: the sums of G G' over corners and, signed, over the other faces; the corners' number; and the
-    largest squared influence of a corner on each term."""
+    """For each view: the sums of G G' over corners and, signed, over the other faces; the corners' number; and for
+    each term the corner with the most influence on it, as that influence squared and then its G."""
 
     def __init__(self, request: Request) -> None:
         n_views, n_terms = len(request.views), len(request.bread)
@@ -75,7 +75,7 @@ class _Squares:
             "corners": np.zeros((n_views, n_terms, n_terms)),
             "others": np.zeros((n_views, n_terms, n_terms)),
             "n_corners": np.zeros(n_views, np.int64),
-            "max_influence": np.zeros((n_views, n_terms)),
+            "best_corners": np.zeros((n_views, n_terms, 1 + n_terms)),
             "max_load": np.zeros(1, np.int64),
         }
 
@@ -83,7 +83,7 @@ class _Squares:
         _add_squares(g, (-1.0) ** dimension, self.sums["others" if dimension else "corners"][view])
         if not dimension:
             self.sums["n_corners"][view] += len(g)
-            _note_influence(g, self._bread, self.sums["max_influence"][view])
+            _note_influence(g, self._bread, self.sums["best_corners"][view])
 
 
 def _remembered_task(chunks: Chunks, item: tuple[int, Request]) -> Arrays:
@@ -258,10 +258,13 @@ def _add_squares(g: Any, sign: float, total: Any) -> None:
 
 
 @vector_kernel
-def _note_influence(g: Any, bread: Any, largest: Any) -> None:
+def _note_influence(g: Any, bread: Any, best: Any) -> None:
     for face in range(len(g)):
         for k in range(len(bread)):
             total = 0.0
             for other in range(len(bread)):
                 total += bread[k, other] * g[face, other]
-            largest[k] = max(largest[k], total * total)
+            if total * total > best[k, 0]:
+                best[k, 0] = total * total
+                for other in range(len(bread)):
+                    best[k, 1 + other] = g[face, other]

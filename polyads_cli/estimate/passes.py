@@ -59,7 +59,10 @@ def digest(*values: Any) -> str:
 
 
 def add_up(parts: Iterable[Arrays]) -> Arrays:
-    """Add arrays by name. Names that start with 'max_', 'any_' or 'rows_' take maxima, bitwise ors or all rows."""
+    """Add arrays by name. Names that start with 'max_', 'any_' or 'rows_' take maxima, bitwise ors or all rows.
+
+    Those that start with 'best_' take, for each row, the one whose first entry is larger.
+    """
     totals: Arrays = {}
     for part in parts:
         for name, array in part.items():
@@ -67,6 +70,8 @@ def add_up(parts: Iterable[Arrays]) -> Arrays:
                 totals[name] = np.asarray(array)
             elif name.startswith("rows_"):
                 totals[name] = np.concatenate([totals[name], array])
+            elif name.startswith("best_"):
+                totals[name] = np.where(array[..., :1] > totals[name][..., :1], array, totals[name])
             else:
                 combine = {"max_": np.maximum, "any_": np.bitwise_or}.get(name[:4], np.add)
                 with np.errstate(invalid="ignore", over="ignore"):  # Newton rejects a step whose sums overflow.

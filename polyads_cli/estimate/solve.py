@@ -20,8 +20,8 @@ _RIDGE = 1e-60
 
 
 def gmm_unit(dataset: Dataset, model: Model) -> float | None:
-    """A power of two near the typical outcome. Dividing by it keeps products in range and changes no digit."""
-    return math.ldexp(1, round(np.frexp(dataset.counts)[1].mean())) if model.model == "gmm" else None
+    """The outcome's geometric mean. It keeps products in range, and weighs families of unlike size free of units."""
+    return math.exp(np.log(dataset.counts).mean()) if model.model == "gmm" else None
 
 
 def point_at(identified: Identified, beta: np.ndarray, unit: float | None) -> Point:

@@ -95,7 +95,7 @@ def _notices(dropped: list[Dropped], solution: Solution, model: Model, polyads: 
         yield Notice(
             "budget_missed",
             f"The sample has {counted(polyads, 'polyad')}, not the {model.max_polyads:,} asked for, as polyads are "
-            "drawn by whole frames and these are large beside the budget. The fit is valid all the same.",
+            "drawn in groups and so small a budget is met only roughly. The fit is valid all the same.",
         )
 
 

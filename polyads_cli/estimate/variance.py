@@ -72,7 +72,8 @@ def estimate_variance(
     with np.errstate(all="ignore"):  # A fit that did not converge may have no finite variance.
         kind, covariance = "cells", sandwich(sums["corners"][0])
         cell_variances = np.diag(sandwich(sums["corners"][-1]))
-        cell_shares = np.minimum(sums["max_influence"][-1][reported] / cell_variances, 1)
+        influence = (bread * sums["best_corners"][-1, reported, 1:]).sum(axis=1)
+        cell_shares = np.minimum(influence**2 / cell_variances, 1)
         if model.variance == "pairs":
             pairs = sandwich(sums["corners"][0] + sums["others"][0])
             if _is_positive_definite(pairs, covariance):

@@ -58,11 +58,17 @@ def _figures(rows: Sequence[Row], truth: float) -> dict[str, Any]:
         "mean_std_error": _mean(row.std_error for row in good),
         "error_quantiles": {str(q): float(np.quantile(errors, q)) if n else None for q in QUANTILES},
         "coverage": coverage,
-        "coverage_mc_error": math.sqrt(coverage * (1 - coverage) / n) if coverage is not None and n > 1 else None,
+        "coverage_mc_error": _share_error(coverage, n) if coverage is not None and n > 1 else None,
         "mean_seconds": _mean(row.seconds for row in rows),
         "mean_edges": _mean(row.n_edges for row in rows),
         "mean_polyads": _mean(row.n_polyads for row in rows),
     }
+
+
+def _share_error(share: float, n: int) -> float:
+    """A share of 0 or 1 is not known exactly, so it is taken as half a draw from there."""
+    share = min(max(share, 0.5 / n), 1 - 0.5 / n)
+    return math.sqrt(share * (1 - share) / n)
 
 
 def _mean(values: Iterable[float | None]) -> float | None:

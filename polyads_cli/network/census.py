@@ -22,7 +22,8 @@ _PILOT_FRAMES = (2000, 20_000)  # Enough for a forecast, and for a budget.
 _PILOT_ACTIVE_FRAMES = 200
 _PILOT_SEED = 2**63 + 1
 _CHECKED_FRAMES = 5000  # A sample of fewer frames is counted, as chance alone may put it off its budget.
-_BUDGET_TRIES = 30
+_BUDGET_TRIES = 10
+_BUDGET_AIM = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,12 @@ class Census:
 
     @property
     def polyads(self) -> float:
-        return self.pilot.total(self.pilot.polyads, self.rate)
+        return sum(self.polyads_in(number) for number in range(len(self.families)))
+
+    def polyads_in(self, number: int) -> float:
+        """About how many polyads of a family are in the sample."""
+        pilot, period_share = self.pilot, self.families[number].sampling.period_share
+        return pilot.total(pilot.polyads * (pilot.family == number), self.rate) * period_share**2
 
     def kept_through(self, number: int) -> np.ndarray:
         """About how many of the frames through each fibre are in the sample."""
@@ -99,15 +105,30 @@ def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -
     rate = _solve(lambda rate: pilot.total(pilot.polyads, rate), budget)
     if pilot.total(np.square(pilot.polyads, dtype=float), rate) * _CHECKED_FRAMES < float(budget) ** 2:
         return _resampled(census.families, rate, seed)
-    tried = []
-    for attempt in range(_BUDGET_TRIES):
+
+    def over_budget(families: tuple[Family, ...]) -> float:
+        return float(_draw(families, executor).polyads.sum()) / budget
+
+    families = _resampled(census.families, rate, seed)
+    while (ratio := over_budget(families)) < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
+        rate *= 1.05 / max(ratio, 0.5)
         families = _resampled(census.families, rate, seed)
-        ratio = _draw(families, executor).polyads.sum() / budget
-        tried.append((abs(ratio - 1) if ratio else math.inf, attempt, families))
-        if abs(ratio - 1) < 0.1:
-            break
-        rate /= min(max(ratio, 0.5), 2) ** (1 / (1 + attempt / 4))
-    return min(tried)[2]
+    # Dropping whole frames may overshoot again, so drop periods. A polyad needs two.
+    tried, low, high, share = [(abs(ratio - 1), 1.0)], 0.0, 1.0, ratio**-0.5 if ratio > 1 else 1.0
+    while min(tried)[0] > _BUDGET_AIM and share < 1 and len(tried) <= _BUDGET_TRIES:
+        ratio = over_budget(_thinned(families, share))
+        tried.append((abs(ratio - 1) if ratio else math.inf, share))
+        low, high = (low, share) if ratio > 1 else (share, high)
+        guess = share / math.sqrt(ratio) if ratio else high
+        share = guess if low < guess < high else (low + high) / 2
+    return _thinned(families, min(tried)[1])
+
+
+def _thinned(families: Sequence[Family], share: float) -> tuple[Family, ...]:
+    return tuple(
+        dataclasses.replace(family, sampling=dataclasses.replace(family.sampling, period_share=share))
+        for family in families
+    )
 
 
 def _solve(increasing: Callable[[float], float], target: float) -> float:

@@ -70,7 +70,7 @@ class Family:
     def _pieces(
         self, frames: np.ndarray, values: Values, columns: tuple[int, ...], mask_column: int, stride: int
     ) -> Iterator[Slots]:
-        fibres, corners = self.fibres, self.fibres.corners
+        fibres, corners, sampling = self.fibres, self.fibres.corners, self.sampling
         most_slots = min(2 * self.longest_fibre, fibres.n_periods) if fibres.sides else fibres.n_periods
         capacity = min(max(most_slots, _PIECE_NUMBERS // (4 + len(columns))), most_slots * len(frames))
         out, scratch = (
@@ -79,8 +79,11 @@ class Family:
         )
         counts = (corner_signs(corners), fibres.start, fibres.period, fibres.count, float(self.floor), self.binary)
         # A frame's weight over its chance. Under equal weights that is a constant, which changes nothing.
-        weights = (self.sampling.lightness, 1 / self.sampling.rate if len(self.sampling.lightness) else 1.0)
-        arguments: tuple[Any, ...] = (*counts, *weights, values, axis_array(columns), mask_column, scratch, out)
+        least_weight = 1 / sampling.rate if len(sampling.lightness) else 1.0
+        sample = (sampling.lightness, least_weight, sampling.period_share, sampling.seed)
+        least_size = np.array([corners * self.covariates.numeric[column].least_size for column in columns], float)
+        covariates = (values, axis_array(columns), least_size, mask_column)
+        arguments: tuple[Any, ...] = (*counts, *sample, *covariates, scratch, out)
         cursor = 0
         while cursor < len(frames):
             cursor, written = load_slots(frames, cursor, stride, *arguments)

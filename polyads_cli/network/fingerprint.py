@@ -22,7 +22,9 @@ def fingerprint(dataset: Dataset, model: Model, census: Census, tasks: tuple[Tas
     for family in census.families:
         fibres, sampling = family.fibres, family.sampling
         hasher.update(repr((fibres.first, fibres.sides, fibres.collapsed, family.floor)).encode())
-        hasher.update(repr((sampling.rate, int(sampling.seed) if sampling.rate < np.inf else 0)).encode())
+        hasher.update(
+            repr((sampling.rate, sampling.period_share, int(sampling.seed) if sampling.rate < np.inf else 0)).encode()
+        )
     for array in (dataset.edges, dataset.counts, *_values(census)):
         hasher.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return hasher.hexdigest()

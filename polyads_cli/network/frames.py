@@ -12,7 +12,7 @@ import numpy as np
 
 from polyads_cli.network.fibres import Fibres
 from polyads_cli.network.ladders import find_ladders
-from polyads_cli.runtime.kernels import inlined, kernel, scramble
+from polyads_cli.runtime.kernels import inlined, kernel, scramble, uniform
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Sampling:
     """For two-way frames under a budget: `line_fibres` shuffled within each line."""
     seat: np.ndarray
     """Each fibre's place in `ring`."""
+    period_share: float = 1.0
+    """Where whole frames are too large to meet a budget, each keeps a period with this chance."""
 
     def weights(self, frames: np.ndarray) -> np.ndarray:
         return self.lightness[frames].prod(axis=1) if len(self.lightness) else np.ones(len(frames))
@@ -89,12 +91,6 @@ def list_frames(fibres: Fibres, sampling: Sampling, task: Task, both_ways: bool)
         if found <= capacity:
             return frames[:found]
         capacity = found
-
-
-@inlined
-def _uniform(key: Any) -> Any:
-    """A number in (0, 1) that looks random."""
-    return ((scramble(key) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
@@ -150,7 +146,7 @@ def _pair_rungs(
                 for b in range(0 if both_ways else a + 1, height):
                     low, high = min(a, b), max(a, b)
                     if (b > a or not ours[base + b]) and (
-                        rate == np.inf or _uniform(scramble(key[low]) + key[high]) < rate * weight[low] * weight[high]
+                        rate == np.inf or uniform(scramble(key[low]) + key[high]) < rate * weight[low] * weight[high]
                     ):
                         _put(frames, found, rungs, base + low, base + high)
                         found += 1
@@ -160,14 +156,14 @@ def _pair_rungs(
         a, b = 0, 0
         while True:
             state = scramble(state)
-            b += 1 + int(min(math.log(_uniform(state + seed)) * per_jump, 4e18))
+            b += 1 + int(min(math.log(uniform(state + seed)) * per_jump, 4e18))
             while b >= height and a < height - 1:
                 a += 1
                 b += a + 1 - height
             if a >= height - 1:
                 break
             if (ours[base + a] or (both_ways and ours[base + b])) and (
-                _uniform(scramble(key[a]) + key[b]) * ceiling < rate * weight[a] * weight[b]
+                uniform(scramble(key[a]) + key[b]) * ceiling < rate * weight[a] * weight[b]
             ):
                 _put(frames, found, rungs, base + a, base + b)
                 found += 1
@@ -197,7 +193,7 @@ def _pair_fibres(
         chance = rate * lightness[fibre] ** frames.shape[1] if len(lightness) else rate
         key = scramble(np.uint64(fibre))
         if frames.shape[1] == 1:
-            if _uniform(key + seed) < chance:
+            if uniform(key + seed) < chance:
                 frames[found, 0] = fibre
                 found += 1
             continue
@@ -209,7 +205,7 @@ def _pair_fibres(
         for step in range(2 * reach + 1 if on_ring else size):
             partner = ring[base + (seat[fibre] - base + step - reach) % size] if on_ring else line_fibres[base + step]
             if (partner > fibre or (both_ways and partner < fibre)) and (
-                chance >= 1 or _uniform(key + scramble(np.uint64(partner)) + seed) < chance
+                chance >= 1 or uniform(key + scramble(np.uint64(partner)) + seed) < chance
             ):
                 if found < len(frames):
                     frames[found, 0], frames[found, 1] = fibre, partner

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polyads_cli.runtime.kernels import inlined, kernel
+from polyads_cli.runtime.kernels import inlined, kernel, scramble, uniform
 
 FIRST, FIRST_RISING, END_FALLING, END = range(4)
 # Counts have at least four columns. So large a count in the spare ones changes no ratio and no minimum.
@@ -84,6 +84,15 @@ def locate(values: Any, n_periods: int, frame: int, fibre: int, corner: int, col
 
 
 @kernel
+def _thin(periods: Any, length: int, key: Any, share: float) -> int:
+    kept = 0
+    for entry in range(length):
+        periods[kept] = periods[entry]
+        kept += uniform(scramble(key) + np.uint64(periods[entry])) < share
+    return kept
+
+
+@kernel
 def load_slots(
     frames: Any,
     cursor: int,
@@ -96,8 +105,11 @@ def load_slots(
     binary: bool,
     lightness: Any,
     least_weight: float,
+    period_share: float,
+    seed: Any,
     values: Any,
     columns: Any,
+    least_size: Any,
     mask_column: int,
     scratch: Any,
     out: Any,
@@ -137,6 +149,13 @@ def load_slots(
                 n_falling += falls & (not rises)
                 n_both += falls & rises
                 n_rising += rises & (not falls)
+        if period_share < 1:
+            key = seed
+            for corner in range(corners):  # A sum, so that the frame has one key from either of its nodes.
+                key += scramble(np.uint64(frames[frame, corner]))
+            n_falling = _thin(periods[0], n_falling, key, period_share)
+            n_both = _thin(periods[1], n_both, key, period_share)
+            n_rising = _thin(periods[2], n_rising, key, period_share)
         if n_falling + n_both == 0 or n_both + n_rising == 0:
             continue
         if n_slots + n_falling + n_both + n_rising > len(z):
@@ -164,7 +183,7 @@ def load_slots(
                 for corner in range(corners):
                     counts[slot, corner] = spread[t, corner]
                 for k in range(n_columns):
-                    total, absolute = 0.0, 0.0
+                    total, absolute = 0.0, least_size[k]
                     for corner in range(corners):
                         value = factor[k, corner] * table[offset[k, corner] + place]
                         total += value

@@ -58,8 +58,8 @@ def _node_bytes(census: Census, number: int) -> tuple[np.ndarray, float]:
     visits = 2 if fibres.sides else 1
     kept = census.kept_through(number)
     values = 0 if family.tables else pilot.total(pilot.slots * ours, census.rate) * fibres.corners
-    values *= len(family.covariates.products)
-    polyads = pilot.total(pilot.polyads * ours, census.rate)
+    values *= len(family.covariates.products) * family.sampling.period_share
+    polyads = census.polyads_in(number)
     by_length = kept * np.diff(fibres.start)  # Frames through long fibres hold more polyads.
     contents = polyads * (_BYTES_PER_POLYAD + 16 * len(family.covariates.terms)) + values * _BYTES_PER_VALUE
     per_fibre = visits * (kept * _BYTES_PER_CORNER + by_length * contents / max(by_length.sum(), 1e-300))

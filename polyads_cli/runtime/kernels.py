@@ -63,3 +63,9 @@ def scramble(key: Any) -> Any:
     key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return key ^ (key >> np.uint64(31))
+
+
+@inlined
+def uniform(key: Any) -> Any:
+    """A number in (0, 1) that looks random."""
+    return ((scramble(key) >> np.uint64(12)) + 0.5) * 2.0**-52

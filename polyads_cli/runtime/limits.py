@@ -33,6 +33,8 @@ def memory_limit(run: RunOptions) -> int:
 
     allowed = [psutil.virtual_memory().total]
     allowed += [megabytes << 20 for megabytes in _from_environment("SLURM_MEM_PER_NODE")]
+    for cpus in _from_environment("SLURM_CPUS_ON_NODE"):
+        allowed += [cpus * megabytes << 20 for megabytes in _from_environment("SLURM_MEM_PER_CPU")]
     for folder in _cgroup_folders("memory"):
         allowed += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     return int(min(allowed))

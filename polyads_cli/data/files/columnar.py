@@ -2,8 +2,11 @@
 
 import hashlib
 import io
+import os
+import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import polars as pl
@@ -12,6 +15,21 @@ from polyads_cli.data.files.inputs import File, failing_as
 from polyads_cli.data.files.part import Part
 from polyads_cli.errors import DataError, UsageError
 
+_STANDARD_ERROR = threading.RLock()
+
+
+@contextmanager
+def _failing_quietly(message: str) -> Iterator[None]:
+    """On some damaged files polars panics, and its native code then writes straight to standard error."""
+    with _STANDARD_ERROR, ExitStack() as undo:
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:  # A windowed program has no standard error.
+            saved = os.dup(2)
+            undo.callback(os.close, saved)
+            undo.callback(os.dup2, saved, 2)
+            os.dup2(nowhere.fileno(), 2)
+        with failing_as(message):
+            yield
+
 
 class LazyPart(Part):
     """A polars query, from which only the columns asked for are collected."""
@@ -19,20 +37,20 @@ class LazyPart(Part):
     def __init__(self, label: str, query: pl.LazyFrame, failure: str) -> None:
         self._query, self._failure = query, failure
         self._rows: int | None = None
-        with failing_as(failure):
+        with _failing_quietly(failure):
             super().__init__(label, dict(query.collect_schema()))
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         # By position: polars reads the names '*' and '^...$' as patterns.
         order = list(self.schema)
-        with failing_as(self._failure):
+        with _failing_quietly(self._failure):
             frame = self._query.select(pl.nth([order.index(name) for name in columns])).collect()
         self._rows = frame.height
         return frame
 
     def count_rows(self) -> int:
         if self._rows is None:
-            with failing_as(self._failure):
+            with _failing_quietly(self._failure):
                 self._rows = int(self._query.select(pl.len()).collect().item())
         return self._rows
 

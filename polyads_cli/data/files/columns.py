@@ -1,6 +1,7 @@
 """Bring stored columns to the few types that a fit works with, and join those of several parts."""
 
 import math
+import unicodedata
 
 import polars as pl
 
@@ -9,6 +10,13 @@ from polyads_cli.data.files.cells import blank
 from polyads_cli.data.files.dates import date_readings
 from polyads_cli.data.files.inputs import failing_as
 from polyads_cli.errors import DataError
+
+
+def composed(texts: pl.Series) -> pl.Series:
+    """Text with each accent joined to its letter. macOS stores the two apart, and they look the same."""
+    distinct = texts.unique().drop_nulls()
+    apart = distinct.filter(distinct.str.contains(r"\p{M}"))
+    return texts.replace({text: unicodedata.normalize("NFC", text) for text in apart}) if len(apart) else texts
 
 
 def is_wide_number(dtype: pl.DataType) -> bool:

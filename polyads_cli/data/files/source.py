@@ -9,7 +9,7 @@ import polars as pl
 
 from polyads_cli.data.files.cells import CellReader, UnclearNumbersError
 from polyads_cli.data.files.columnar import digest_frame, open_frame
-from polyads_cli.data.files.columns import simplified, stacked, without_sentinels
+from polyads_cli.data.files.columns import composed, simplified, stacked, without_sentinels
 from polyads_cli.data.files.formats import open_file
 from polyads_cli.data.files.inputs import Input, Partition, locate
 from polyads_cli.data.files.part import Part, find_name, folded
@@ -78,6 +78,7 @@ class Source:
         for name, column in own.items():
             pieces = loaded.pop(column) if last_use[column] == name else loaded[column]
             values = self._finish(column, pieces, is_id=name in ids, is_count=name in numbers)
+            values = composed(values) if values.dtype == pl.String and name not in ids else values
             finished.append(values.alias(name))
         return pl.DataFrame(finished)
 

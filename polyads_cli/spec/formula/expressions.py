@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 from lark import Token, Tree
 
@@ -98,7 +99,7 @@ def expression(source: Source, part: Parsed) -> Node:
 def _leaf(source: Source, token: Token) -> Node:
     typed = str(token)
     if token.type == "TEXT":
-        return Text(typed[1:-1].replace(typed[0] * 2, typed[0]), typed=typed)
+        return Text(unicodedata.normalize("NFC", typed[1:-1].replace(typed[0] * 2, typed[0])), typed=typed)
     if token.type == "NAME":
         return Truth(TRUTHS[typed], typed=typed) if typed in TRUTHS else Variable(name_of(token), typed=typed)
     if not math.isfinite(float(typed)):
