@@ -12,6 +12,9 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Kernels allocate nothing. Without reference counts they compile and run sooner; numba may drop that option one day.
+if hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"):
+    _OPTIONS["_nrt"] = False
 _config: Any = numba.config
 
 
