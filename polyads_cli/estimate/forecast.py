@@ -28,8 +28,8 @@ _TASK_OVERHEAD_BYTES = 16 << 20
 _SHARED_FACES_PER_TASK_BYTE = 1.0
 _TRIAL_POLYADS = 200_000
 # Costs in Newton passes, and in seconds, from the benchmark.
-_PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.5, 5, 3.5, 1.2
-_SECONDS_PER_FACE, _SECONDS_PER_PATH = 10e-9, 15e-9
+_PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.5, 5, 2.5, 1.2
+_SECONDS_TO_START, _SECONDS_PER_FACE, _SECONDS_PER_PATH = 0.5, 10e-9, 15e-9
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def make_forecast(
 
     shrink = min(room / max(disk, 1), (limit - resident - _TASK_OVERHEAD_BYTES) / max(division.largest_bytes, 1))
     budget = _round_down(0.7 * shrink * census.polyads) if shrink < 1 else None
-    seconds = seconds_so_far + _processor_seconds(dataset, census, division, settings) / threads
+    seconds = _SECONDS_TO_START + seconds_so_far + _processor_seconds(dataset, census, division, settings) / threads
     polyads = (round(census.polyads), round(census.all_polyads))
     sizes = (int(disk), room, int(memory), limit)
     return Forecast(len(dataset.edges), *polyads, *sizes, round(seconds, 2), threads, budget), division
@@ -137,8 +137,9 @@ def _processor_seconds(dataset: Dataset, census: Census, division: Division, set
         polyads = census.polyads_in(number)
         seconds += 1.5 * _SECONDS_PER_PATH * node_paths(family.fibres).sum()
         if polyads:
-            stride = max(1, math.ceil(pilot.polyads[ours].sum() / min(_TRIAL_POLYADS, polyads / 50)))
-            frames = pilot.frames[number][::stride].copy()
+            # Fewer frames to be quick, or the same ones again so that fixed costs do not count as the polyads'.
+            surplus = pilot.polyads[ours].sum() / min(_TRIAL_POLYADS, polyads / 50)
+            frames = np.tile(pilot.frames[number][:: math.ceil(surplus)], (max(1, int(1 / surplus)), 1))
             streaming, one_pass, informative = _trial(family, frames, gmm_unit(dataset, settings.model))
             faces = 3 ** len(family.fibres.sides) * informative * (1 + len(dataset.terms) / 10)
             each = (_PASSES_TO_FIND + passes + visits * _PASSES_PER_VISIT) * one_pass + (1 + visits) * streaming
