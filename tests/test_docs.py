@@ -43,3 +43,22 @@ def test_links_lead_somewhere(page):
 
 def test_the_command_reference_is_current():
     assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "Run python scripts/reference.py"
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda config: config.name)
+def test_the_commands_at_the_top_of_a_config_run(config, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^#   polyads (.*)", config.read_text(encoding="utf-8"), re.M)
+    assert len(commands) >= 2
+    for command in commands:
+        small = command.replace("--share 1 ", "--share 0.05 ") + " --share 0.4 --reps 3" * ("subsample" in command)
+        done = invoke(*shlex.split(small))
+        assert done.exit_code == 0, done.stderr
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    invoke("simulate", "claims", "--share", "0.02", "--out", "claims.parquet")
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(encoding="utf-8"), re.S)[1], {})
+    assert capsys.readouterr().out.startswith("minutes:post:treated 0.00")
