@@ -69,6 +69,17 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f" Did you mean '{by_folded[near[0]]}'?" if near else ""
 
 
+def suggest_column(name: str, columns: Iterable[str]) -> str:
+    """Like `suggest`, but only for a near miss: in a file without a header, the names are ids and values."""
+    typed, has_digit = name.rpartition(".")[2].casefold(), any(map(str.isdigit, name))
+
+    def is_near(column: str) -> bool:
+        likeness = difflib.SequenceMatcher(None, typed, column.rpartition(".")[2].casefold()).ratio()
+        return likeness >= 0.6 and (has_digit or not any(map(str.isdigit, column)))
+
+    return suggest(name, filter(is_near, columns))
+
+
 def counted(number: int, noun: str) -> str:
     """'1 row' or '1,200 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -18,7 +18,7 @@ from polyads_cli.estimate.summary import reported_names, summarise
 from polyads_cli.estimate.survey import take_survey
 from polyads_cli.estimate.variance import estimate_variance, require_clusters
 from polyads_cli.network.census import Census, take_census
-from polyads_cli.network.chunks import Chunks
+from polyads_cli.network.chunks import Chunks, is_current
 from polyads_cli.network.fingerprint import fingerprint
 from polyads_cli.runtime.executors import Threads, open_executor
 from polyads_cli.runtime.journal import Journal
@@ -45,6 +45,8 @@ def run_plan(data: Any, settings: Settings, progress: Progress | None = None) ->
     journal = Journal(progress)
     dataset = _read(data, settings, journal)
     census = _index(dataset, settings, journal)
+    if settings.run.scheduler:
+        journal.progress.say("The plan is for this machine alone: it does not ask the scheduler about its workers.")
     folder = Path(settings.run.workdir or tempfile.gettempdir())
     return make_forecast(dataset, census, settings, folder, journal.elapsed())[0]
 
@@ -77,10 +79,13 @@ def _fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -
     forecast, division = make_forecast(dataset, census, settings, folder, journal.elapsed())
     progress.say(forecast.describe())
     forecast.require_room()
-    store = Store(folder, fingerprint(dataset, model, census, division.tasks) if durable else "", durable)
-    store.claim(progress)
+    store = Store(folder, fingerprint(dataset, settings, census, division.tasks) if durable else "", durable)
+    chunks = Chunks(census.families, division.tasks, dataset.sizes, store)
+    with closing(Threads(forecast.threads)) as threads:
+        numbers = range(len(chunks.tasks) if model.features else 0)
+        store.claim(progress, lambda: all(threads.map(is_current, chunks, numbers)))
     with open_executor(dataclasses.replace(settings.run, threads=forecast.threads), folder) as executor:
-        runner = Runner(Chunks(census.families, division.tasks, dataset.sizes, store), executor, progress)
+        runner = Runner(chunks, executor, progress)
         with journal.timed("enumerate"), explaining_bad_cells(dataset):
             survey = take_survey(runner, Selection(tuple(range(len(dataset.terms)))))
         with journal.timed("identify"):

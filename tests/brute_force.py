@@ -54,6 +54,7 @@ class Answer:
     decided_polyads: int = 0
     max_polyads_on_a_cell: int = 0
     largest_cell_variance_share: float = None
+    largest_polyad_information_share: float = None
 
 
 def families(n_axes, effects=None):
@@ -275,6 +276,7 @@ def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, 
     bread = inverse(x.T @ (x * (polyads.weights * curvature)[:, None]))
     influence = ((polyads.weights * slope)[:, None] * x @ bread)[:, shown]
 
+    information = (x**2 * (polyads.weights * curvature)[:, None])[:, shown]
     touches = incidence(polyads, y.shape, cluster or range(y.ndim))
     by_cluster = touches.T @ influence
     pairs, n_pairs = sum_over_pairs(touches, influence)
@@ -293,4 +295,5 @@ def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, 
         decided_polyads=int(decided.sum()),
         max_polyads_on_a_cell=int(incidence(active, y.shape, range(y.ndim)).sum(axis=0).max()),
         largest_cell_variance_share=(by_cluster**2 / np.maximum((by_cluster**2).sum(axis=0), 1e-300)).max(),
+        largest_polyad_information_share=(information / information.sum(axis=0)).max(),
     )

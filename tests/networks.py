@@ -256,6 +256,8 @@ def assert_agrees(case, **options):
     assert concentration["polyads_in_use"] == answer.n_polyads
     for name in ("informative_polyads", "decided_polyads", "max_polyads_on_a_cell"):
         assert concentration[name] == getattr(answer, name), name
+    share = concentration["largest_polyad_information_share"]
+    assert share == pytest.approx(answer.largest_polyad_information_share, rel=1e-6)
 
     if definiteness(answer, "cells") > 0:
         asked = options.get("variance", "pairs")

@@ -115,6 +115,12 @@ def test_a_pipe_in_and_a_closed_pipe_out():
     )
 
 
+def test_a_closed_pipe_hides_no_failure():
+    with spawn("fit", *FIT, "--formula", "y ~ x", "--max-iter", "1") as process:
+        process.stdout.close()
+        assert ("did not converge" in process.stderr.read(), process.wait()) == (True, 5)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_bars_and_no_colour_if_asked():
     import pty

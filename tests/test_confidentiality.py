@@ -125,3 +125,18 @@ def test_a_damaged_parquet_file_prints_nothing_native(tmp_path, capfd):
             refused += 1
     assert refused > 20
     assert capfd.readouterr().err == ""
+
+
+def test_a_slope_whose_reference_level_is_one_node_is_withheld():
+    result = fit(PLAIN, "i,j,t", "y ~ x + x:I(j != 3) + d:post", min_units=5)
+    assert [(term.term, term.reason) for term in result.dropped] == [("x", "withheld")]
+    assert fit(PLAIN, "i,j,t", "y ~ x + x:I(j > 6) + x:post + x:I(i + 1)", min_units=5).dropped == []
+
+
+@pytest.mark.parametrize("name", ["i.reg", "i.region_name", "i.secret"])
+def test_a_first_row_that_passes_for_a_header_is_not_suggested(tmp_path, name):
+    PANEL.write_parquet(tmp_path / "data.parquet")
+    (tmp_path / "n.csv").write_text("".join(f"SECRET{n},SECRETlone land\n" for n in range(14)), encoding="utf-8")
+    arguments = ["--dims", "i,j,t", "--nodes", f"i={tmp_path / 'n.csv'}", "--formula", f"y ~ x:{name}"]
+    done = invoke("fit", tmp_path / "data.parquet", *arguments)
+    assert (done.exit_code, "SECRET" in done.stderr) == (2, False)

@@ -233,3 +233,50 @@ def test_an_integer_dummy_is_not_taken_for_a_count_stored_as_floats():
 def test_a_covariate_that_is_all_null_is_named():
     with pytest.raises(NothingToEstimateError, match="'x' is null on 980 cells"):
         fit(FULL.with_columns(x=pl.lit(None, pl.Float64)), DIMS, "y ~ x")
+
+
+def test_absent_unobserved_without_a_zero_row_names_the_floor():
+    assert "--min-count 1" in fit(EDGES, DIMS, "y ~ x", absent="unobserved").warnings[0].message
+    assert codes(fit(EDGES, DIMS, "y ~ x", absent="unobserved", model="gmm")) >= {"no_zero_rows"}
+    assert "no_zero_rows" not in codes(fit(EDGES, DIMS, "y ~ x", absent="unobserved", min_count=1))
+    assert "no_zero_rows" not in codes(fit(FULL[1:], DIMS, "y ~ x", absent="unobserved"))
+
+
+def test_one_way_effects_need_the_nodes_that_have_no_edge():
+    rng, n = np.random.default_rng(0), 300
+    places = pl.DataFrame({"j": range(n), "x": rng.normal(size=n)})
+    y = rng.poisson(np.exp(places["x"].to_numpy()) / 500, (n, n))
+    i, j = np.nonzero(y)
+    edges, unchosen = pl.DataFrame({"i": i, "j": j, "y": y[i, j]}), np.flatnonzero(~y.any(axis=0))
+    assert "unlisted_nodes" in codes(fit(edges, "i,j", "y ~ j.x | i", nodes={"j": places}))
+    edges = edges.vstack(pl.DataFrame({"i": 0 * unchosen, "j": unchosen, "y": 0 * unchosen}))
+    result = fit(edges, "i,j", "y ~ j.x | i", nodes={"j": places})
+    assert "unlisted_nodes" not in codes(result)
+    assert result.coefficients[0].conf_low < 1 < result.coefficients[0].conf_high
+
+
+def test_clustering_on_every_dim_is_pointed_out():
+    assert codes(fit(FULL, DIMS, "y ~ x", cluster=DIMS)) == {"clusters_are_cells"}
+
+
+PLACES = pl.DataFrame({"id": range(14), "lat": np.arange(14.0), "lon": np.arange(14.0) ** 1.5, "land": list("ab" * 7)})
+DATED = FULL.with_columns(day=pl.date(2024, 1, 4 + pl.col("t")), tag=pl.lit("kept"))
+
+
+@pytest.mark.parametrize(
+    ("term", "where", "expected"),
+    [
+        ("haversine(i.lat, i.lon, j.lat, j.lon):I(weekday(day) in [6, 7])", "i.land in ['a', 'b']", set()),
+        ("haversine(i.lon, i.lat, j.lon, j.lat):post", None, {"swapped_coordinates"}),
+        ("d:I(weekday(day) in [0, 6])", None, {"never_equal"}),
+        ("d:post:I(i.land in ['a', 'B'])", None, {"never_equal"}),
+        ("x", "'c' != i.land", {"never_equal"}),
+        ("x", "tag in ['kept', 'kpet']", {"never_equal"}),
+    ],
+)
+def test_slips_that_still_give_a_number(term, where, expected):
+    assert codes(fit(DATED, DIMS, f"y ~ {term}", nodes={"i,j": PLACES}, where=where)) == expected
+
+
+def test_counting_the_rows_of_a_table_of_counts():
+    assert "single_events" in codes(fit(EDGES, DIMS, "~ d:post", count_rows=True))

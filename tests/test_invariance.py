@@ -158,3 +158,30 @@ def test_a_file_gives_the_digits_of_a_frame(tmp_path):
     case = build(CASES["four-way"])
     case.data.write_parquet(tmp_path / "edges.parquet")
     assert digits(polyads_cli.fit(tmp_path / "edges.parquet", **case.options)) == digits(usual_fit("four-way"))
+
+
+@pytest.mark.parametrize("effects", ["i", "i + j", "i^j + i^t + j^t"])
+def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
+    case = build(Recipe((8, 7, 4), level=0.8))
+    expected = digits(case.fit(formula=f"y ~ x | {effects}"))
+    monkeypatch.setattr("polyads_cli.network.frames._RESERVED_FRAMES", 1)
+    assert digits(case.fit(formula=f"y ~ x | {effects}")) == expected
+
+
+@pytest.mark.parametrize("floor", [0, 1])
+def test_hashed_cell_loads_of_one_way_effects_change_nothing(floor, monkeypatch):
+    case = build(Recipe((200, 150), level=0.05, effects=((0,),), floor=floor))
+    expected = digits(case.fit(max_polyads=200 if floor else 20_000))
+    monkeypatch.setattr("polyads_cli.estimate.cell_loads._ALWAYS_TABULATED", 0)
+    assert digits(case.fit(max_polyads=200 if floor else 20_000)) == expected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_is_met_where_a_few_frames_hold_most_polyads(seed):
+    rng, n = np.random.default_rng(seed), 200
+    i, j = np.nonzero(rng.random((n, n)) < 0.3)
+    dense = np.indices((4, 4, 190)).reshape(3, -1).T + np.array([n, n, 0])
+    cells = np.concatenate([np.stack([i, j, rng.integers(0, 2, len(i))], axis=1), dense])
+    edges = pl.DataFrame(cells, schema=["i", "j", "t"]).with_columns(y=1 + rng.poisson(1, len(cells)))
+    result = polyads_cli.fit(edges, "i,j,t", "y ~ I(i * j % 7):t", max_polyads=5e5, variance="cells")
+    assert result.n_polyads == pytest.approx(5e5, rel=0.2)

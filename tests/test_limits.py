@@ -74,6 +74,21 @@ def test_threads_bind_polars_and_blas(job):
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1] == "{1}"
 
 
+@pytest.mark.parametrize("variance", ["pairs", "cells"])
+def test_the_plan_foresees_the_disk_that_mixed_families_share(tmp_path, variance):
+    full_panel(n=30).write_parquet(tmp_path / "data.parquet")
+    job = [tmp_path / "data.parquet", "--dims", "i,j,t", "--formula", "y ~ x | i + j + t", "--variance", variance]
+    plan = json.loads(invoke("plan", *job, "--format", "json").stdout)
+    fit_json(*job, "--workdir", tmp_path / "work")
+    assert 0.5 < plan["disk_bytes"] / sum(path.stat().st_size for path in tmp_path.glob("work/*")) < 2
+
+
+def test_more_threads_never_make_subsamples_run_out_of_memory(job):
+    arguments = ["subsample", *job, "--share", "0.3", "--reps", "8", "--memory", "1G", "--format", "csv", "--threads"]
+    one, many = invoke(*arguments, 1), invoke(*arguments, 8)
+    assert (many.exit_code, many.stdout) == (0, one.stdout)
+
+
 @pytest.mark.parametrize("budget", [[], ["--max-polyads", "2e5", "--weighting", "balanced"]])
 def test_the_plan_foresees_polyads_and_disk(job, tmp_path, budget):
     plan = json.loads(invoke("plan", *job, *budget, "--format", "json").stdout)
@@ -98,3 +113,17 @@ def test_a_tight_memory_limit_runs_fewer_threads(job):
     limit = roomy["memory_bytes"] - 1
     tight = json.loads(invoke("plan", *job, "--threads", "8", "--memory", limit, "--format", "json").stdout)
     assert (roomy["threads"], tight["threads"], tight["fits"]) == (8, 7, True)
+
+
+def test_a_table_counts_towards_the_memory_of_reading(job, tmp_path):
+    table = full_panel(n=400).select("i", "j", "t", z="x")
+    table.write_parquet(tmp_path / "table.parquet")
+    done = invoke("plan", *job[:3], "--formula", "y ~ z", "--table", tmp_path / "table.parquet", "--memory", "350M")
+    assert (done.exit_code, "Reading 812,500 rows" in done.stderr) == (6, True)
+
+
+def test_the_plan_foresees_a_budget_on_two_long_rows(tmp_path):
+    full_panel(n=2, periods=20_000).filter(j=0).write_parquet(tmp_path / "data.parquet")
+    job = [tmp_path / "data.parquet", "--dims", "i,t", "--formula", "y ~ x | i", "--max-polyads", "3e5"]
+    plan = json.loads(invoke("plan", *job, "--format", "json").stdout)
+    assert [plan["n_polyads"], fit_json(*job)["n_polyads"]] == pytest.approx([3e5, 3e5], rel=0.2)

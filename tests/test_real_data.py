@@ -75,6 +75,13 @@ def test_trade_is_not_counts():
         assert (result["converged"], result["dispersion"], len(result["coefficients"])) == (True, None, 1)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 8])
+def test_gmm_on_trade_warns_that_a_few_polyads_decide_it(seed):
+    arguments = ["trade/flows.parquet", "--dims", "exporter,importer,year", "--table", "trade/covariates.parquet"]
+    result = fit_json(*arguments, "--formula", "trade ~ rta", "--model", "gmm", "--max-polyads", "1e6", "--seed", seed)
+    assert "thin_evidence" in warned(result)
+
+
 def test_migration_warns_of_its_hidden_counts_and_its_diagonal():
     arguments = ["migration/flows.parquet", "--dims", "origin,destination,year", "--max-polyads", "1e5"]
     arguments += ["--nodes", "origin,destination=migration/counties.parquet"]

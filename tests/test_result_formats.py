@@ -71,7 +71,7 @@ def test_table_states_the_fit_and_survives_cp1252(result):
         "90% low",
         "km: absorbed by i^j",
         "1,200 edges, 34,000 polyads",
-        "pairs, clustered on i, j (80 clusters)",
+        "pairs, clustered on i^j (80 clusters)",
         "balanced weights, 25% of the polyads, seed 7",
         "3.1% of variance",
     ):

@@ -82,6 +82,22 @@ def test_another_job_never_uses_stale_records(tmp_path, change):
     assert fit_in(tmp_path, **change) == fit_in(None, **change)
 
 
+def test_a_feature_function_whose_values_change_is_not_resumed(tmp_path, monkeypatch):
+    monkeypatch.setattr("polyads_cli.network.layout.TABLE_BYTES", 0)
+    monkeypatch.setattr("polyads_cli.network.fingerprint._values", lambda census: ())
+    sizes = np.arange(14.0)
+
+    def features(cells):
+        return pl.DataFrame({"z": sizes[cells["i"]] * cells["j"].to_numpy() * cells["t"].to_numpy() / 100})
+
+    first = fit_in(tmp_path, formula="y ~ z", features=features)
+    sizes[3] = 9
+    second = fit_in(tmp_path, formula="y ~ z", features=features)
+    assert first != second == fit_in(None, formula="y ~ z", features=features)
+    monkeypatch.setattr(Family, "pieces", lambda *arguments: iter(()))
+    assert fit_in(tmp_path, formula="y ~ z", features=features) == second
+
+
 def test_other_files_are_never_deleted(tmp_path):
     theirs = [tmp_path / name for name in ("notes.txt", "chunk-000001.txt", "mine.polyads")]
     for path in theirs:

@@ -15,7 +15,8 @@ set -euo pipefail
 umask 077
 
 scheduler="$PWD/scheduler-$SLURM_JOB_ID.json"
-trap 'kill $(jobs -p); rm -f "$scheduler"' EXIT
+# The workers stop first, or they would report a lost scheduler.
+trap 'for job in $(jobs -p | tac); do kill "$job"; wait "$job" || true; done; rm -f "$scheduler"' EXIT
 
 dask scheduler --scheduler-file "$scheduler" --port 0 --no-dashboard ${DASK_FLAGS:-} &
 until [ -s "$scheduler" ]; do kill -0 $! && sleep 1 || exit; done

@@ -61,6 +61,9 @@ def polyads() -> None:
 def main() -> None:
     """Run the command on a second thread, so that this one answers a signal even during a long native call."""
     exit_codes = [1]
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # The caller closed it.
+            setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: SIM115
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     threading.stack_size(_STACK_BYTES)
@@ -97,7 +100,7 @@ def _describe(fault: BaseException) -> str:
 def _stop(number: int, frame: FrameType | None) -> None:
     discard_scratch()
     with suppress(OSError):
-        os.write(2, b"\nStopped. With --workdir, the same command continues from here.\n")
+        os.write(2, b"\nStopped. A study, or a fit with --workdir, continues from here when it is run again.\n")
     os._exit(128 + number)
 
 

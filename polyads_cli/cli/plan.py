@@ -1,5 +1,6 @@
 """`polyads plan`."""
 
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -36,5 +37,6 @@ def command(**flags: Any) -> None:
 
         forecast = run_plan(data, settings, progress)
     save_plan(forecast.to_dict(), files)
-    terminal.emit(render_plan(forecast.to_dict(), output.format))
+    with suppress(BrokenPipeError):  # It must not hide exit code 6.
+        terminal.emit(render_plan(forecast.to_dict(), output.format))
     forecast.require_room()

@@ -1,7 +1,7 @@
 """Flags and steps that several commands share."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,7 +70,8 @@ def _kind_of_flag(default: Any, about: Mapping[str, Any]) -> dict[str, Any]:
 def _only_once(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
     """Click would keep the last value and ignore the others."""
     if len(set(values)) > 1 and not context.resilient_parsing:
-        raise UsageError(f"{flag.opts[0]} is given more than once, with different values. Keep one.")
+        advice = "Join them with `and`" if flag.name == "where" else "Keep one"
+        raise UsageError(f"{flag.opts[0]} is given more than once, with different values. {advice}.")
     return values[0] if values else None
 
 
@@ -106,6 +107,8 @@ def data_and_settings(given: Mapping[str, Any]) -> tuple[list[str], Settings]:
         data = list(texts(given["data"]))
     except ValueError:
         raise UsageError("`data` takes a file name or a list of them.") from None
+    if any(name.lower().endswith(".toml") for name in data):
+        raise UsageError("A TOML file is given as the edge list. Put --config before it.")
     return data, resolve_settings({name: given[name] for name in fields.options_of(*FIT_GROUPS) if name in given})
 
 
@@ -128,12 +131,13 @@ def running(run: RunOptions, verbosity: Verbosity) -> Iterator[Progress]:
 
 
 def deliver(result: "Result", output: Output) -> None:
-    """Save and print a result. Files come first, since a closed pipe ends the command."""
+    """Save and print a result."""
     from polyads_cli.report.formats import render, save
 
     try:
         save(result, output.out)
     finally:  # If a file cannot be written, hours of work still reach standard output.
-        terminal.emit(render(result, output.format))
+        with suppress(BrokenPipeError):  # It must not hide a failure.
+            terminal.emit(render(result, output.format))
     if not result.converged:
         raise NotConvergedError("The fit did not converge, so do not rely on the result above.")

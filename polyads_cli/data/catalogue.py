@@ -12,7 +12,7 @@ from polyads_cli.data.ids import id_values
 from polyads_cli.data.levels import EdgeColumn, LevelFinder
 from polyads_cli.data.rows import Rows
 from polyads_cli.data.side_files import NodeFile, Table
-from polyads_cli.errors import Notice, UsageError, suggest
+from polyads_cli.errors import Notice, UsageError, suggest, suggest_column
 from polyads_cli.spec.options import Settings
 
 
@@ -33,11 +33,13 @@ class Catalogue:
             f"{dim}.{name}" for file in self._node_files for dim in file.dims for name in file.source.columns
         ]
         self._tables = [Table(data, self._model.dims, self._attributes, self._reading) for data in self._model.table]
-        sources = [rows.source, *(file.source for file in (*self._node_files, *self._tables))]
+        self.sources = [rows.source, *(file.source for file in (*self._node_files, *self._tables))]
         for name in self._reading.as_text:
-            if not any(source.find(name) for source in sources):
-                known = [column for source in sources for column in source.columns]
-                raise UsageError(f"--as-text names '{name}', but no input has that column.{suggest(name, known)}")
+            if not any(source.find(name) for source in self.sources):
+                known = [column for source in self.sources for column in source.columns]
+                raise UsageError(
+                    f"--as-text names '{name}', but no input has that column.{suggest_column(name, known)}"
+                )
         self._features = None
         if self._model.features is not None:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}
@@ -83,6 +85,10 @@ class Catalogue:
             name: [dim for axis, dim in enumerate(self._model.dims) if axis in found.column.level]
             for name, found in self.edge_columns.items()
         }
+
+    def stored_values(self) -> dict[str, pl.Series]:
+        """The columns whose values are all at hand."""
+        return {name: column.values for name, column in self.columns.items() if isinstance(column, Stored)}
 
     def records(self) -> list[dict[str, Any]]:
         records = self._rows.source.records()
@@ -153,10 +159,12 @@ class Catalogue:
         known += [column for table in self._tables for column in table.covariates]
         known += self._features.sample.columns if self._features else []
         dim = name.partition(".")[0]
-        advice = suggest(name, known)
+        advice = suggest_column(name, known)
         if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
             advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
-        return UsageError(f"There is no column '{name}' in {self._rows.source.label} or its side files.{advice}")
+        advice = advice or " Put text between quotes. --show-values lists the columns."
+        where = self._rows.source.label + " or its side files" * bool(self._node_files or self._tables)
+        return UsageError(f"There is no column '{name}' in {where}.{advice}", ", ".join(known))
 
 
 def node_values(columns: dict[str, Column], name: str, nodes: int, n_dims: int) -> pl.Series:

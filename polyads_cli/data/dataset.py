@@ -16,6 +16,7 @@ from polyads_cli.data.files.source import Source, open_source
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.levels import LevelFinder
 from polyads_cli.data.rows import Cells, Rows
+from polyads_cli.data.slips import slips
 from polyads_cli.data.terms import build_terms, count_column
 from polyads_cli.data.where import apply_where
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
@@ -71,7 +72,8 @@ class Dataset:
             mask.append(Listed((axis,), group_rows(nodes, (0,))[1], wanted=True))
         if rows is None:
             return self
-        return dataclasses.replace(self, edges=self.edges[rows], counts=self.counts[rows], mask=tuple(mask))
+        edges, counts = self.edges[rows], self.counts[rows]
+        return dataclasses.replace(self, edges=edges, counts=counts, mask=tuple(mask), reading_bytes=0)
 
 
 def load_dataset(data: Any, settings: Settings, progress: Progress | None = None, also: Sequence[str] = ()) -> Dataset:
@@ -84,10 +86,11 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     progress.stage("Reading")
     expected = [*model.dims, *filter(None, [formula.count if formula else model.count])]
     source = open_source(data, settings.reading, role="the edge list", expected=expected)
-    reading_bytes = _require_memory(source, settings, formula)
+    _require_memory([source], settings, formula)
     rows = Rows(source, model)
     count = count_column(source, model, formula)
     catalogue = Catalogue(rows, settings)
+    reading_bytes = _require_memory(catalogue.sources, settings, formula)
     formula = formula or _plain_formula(count, catalogue)
     names = [*formula.variables(), *also]
     own = [name for name in dict.fromkeys(names) if catalogue.is_on_edge_list(name)]
@@ -116,10 +119,17 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
 
     zeros = int(np.count_nonzero(counts == 0))
     notices = [*catalogue.notices(), *rows.notices]
-    notices += suspicions.hidden_small_counts(edge_counts, [*map(len, rows.labels)], model, settings.run.show_values)
+    notices += slips([node for term in formula.terms for node in term] + [*formula.offsets], catalogue.stored_values())
+    if model.count_rows and model.model != "logit" and not cells.repeated:
+        notices.append(suspicions.SINGLE_EVENTS)
+    sizes = [len(labels) for labels in rows.labels]
+    notices += suspicions.hidden_small_counts(edge_counts, sizes, model, settings.run.show_values)
+    if model.absent == "unobserved" and not model.min_count:
+        notices += suspicions.unlisted_zeros(len(cells.codes), zeros, sizes, model)
     if model.absent == "zero" and not model.min_count:
         notices += suspicions.empty_diagonals(edges, rows.labels, mask, catalogue.columns, model)
         notices += suspicions.missing_rows(cells.codes, zeros, mask, catalogue.columns, effects.needs_fibres)
+        notices += suspicions.unlisted_nodes(edges, sizes, effects)
     dropped = {reason: number for reason, number in rows.dropped.items() if number}
     return Dataset(
         dims=model.dims,
@@ -135,7 +145,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         resolved={"formula": formula.text, "count": count, "references": references, "levels": catalogue.levels()},
         rows={"read": rows.read, "dropped": dropped, "used": rows.read - sum(dropped.values())},
         inputs=catalogue.records(),
-        notices=tuple(notices),
+        notices=tuple(dict.fromkeys(notices)),
         reading_bytes=reading_bytes,
     )
 
@@ -146,15 +156,16 @@ def _why_no_edge(rows: Rows, model: Model) -> str:
     return " ".join([f"No observed cell has {reach}.", *causes, "Check the count, and the columns in the formula."])
 
 
-def _require_memory(source: Source, settings: Settings, formula: Formula | None) -> int:
+def _require_memory(sources: Sequence[Source], settings: Settings, formula: Formula | None) -> int:
     """The peak memory of reading, which must be within the limit."""
-    dims = settings.model.dims
-    names = [name for name in (*dims, *(formula.variables() if formula else source.columns)) if source.find(name)]
-    widest = max((source.estimated_bytes([name]) for name in names), default=0)
-    needed = PROCESS_BYTES + 3 * widest + source.rows * (12 * len(dims) + 40)
+    dims, needed, n_rows = settings.model.dims, PROCESS_BYTES, 0
+    for source in sources:
+        names = [name for name in (*dims, *(formula.variables() if formula else source.columns)) if source.find(name)]
+        widest = max((source.estimated_bytes([name]) for name in names), default=0)
+        needed, n_rows = needed + 3 * widest + source.rows * (12 * len(dims) + 40), n_rows + source.rows
     if needed > (limit := memory_limit(settings.run)):
         raise ResourceError(
-            f"Reading {counted(source.rows, 'row')} needs about {in_bytes(needed)} of memory, and the limit is "
+            f"Reading {counted(n_rows, 'row')} needs about {in_bytes(needed)} of memory, and the limit is "
             f"{in_bytes(limit)}. Raise --memory, or use a machine with more."
         )
     return needed
@@ -208,10 +219,8 @@ def _observe(
         if null is not None:
             rows.dropped["null_covariate"] += cells.rows_in(observed & null)
             observed &= ~null
-            message = (
-                f"'{name}' is null on {counted(int(null.sum()), 'cell')} with a row. "
-                "Every cell where it is null is unobserved."
-            )
+            where = f"{counted(int(null.sum()), 'cell')} with a row" if null.any() else "some cells without a row"
+            message = f"'{name}' is null on {where}. Every cell where it is null is unobserved."
             rows.notices.append(Notice("null_covariates", message))
     axes = tuple(range(len(model.dims)))
     if model.absent == "unobserved":

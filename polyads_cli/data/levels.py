@@ -16,6 +16,10 @@ from polyads_cli.errors import DataError, counted
 LEAST_REPEATS = 3
 LEAST_EVIDENCE = math.log(1000)
 _QUICK_LOOK_ROWS = 50_000
+_LEAVING_OUT = (
+    "To leave those cells out, give --absent unobserved if the file lists its zeros, or else --min-count 1, which "
+    "needs --model poisson."
+)
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,7 @@ class LevelFinder:
     def _stored(self, values: pl.Series, axes: tuple[int, ...]) -> Stored:
         remedy = (
             f"It depends on {self._spell(axes)}, and no row has the key of those cells. Give its values there with "
-            f"--table FILE, or one value with --fill {values.name}=VALUE, or leave them out with --absent unobserved."
+            f"--table FILE, or one value with --fill {values.name}=VALUE. {_LEAVING_OUT}"
         )
         witnesses = self._witnesses(_present(values), axes, len(values))
         return Stored(self._grouping(axes, len(values)).finder, values.gather(witnesses), remedy)
@@ -124,8 +128,7 @@ class LevelFinder:
             else f"Too few keys repeat to show which dims it depends on. Declare them with --level {name}=DIM[,DIM]"
         )
         remedy = (
-            f"{opening}, or give it with --table FILE, --features FILE.py:NAME or --fill {name}=VALUE, "
-            "or leave those cells out with --absent unobserved or, under --model poisson, --min-count 1."
+            f"{opening}, or give it with --table FILE, --features FILE.py:NAME or --fill {name}=VALUE. {_LEAVING_OUT}"
         )
         finder = self._grouping(tuple(range(len(self._dims))), len(values)).finder
         return EdgeColumn(Stored(finder, values, remedy), (), varies)

@@ -103,7 +103,8 @@ class Cells:
         if self.repeated:
             raise DataError(
                 f"A cell is on more than one row: {self._rows.describe(~self.starts)} repeat the ids of another. "
-                "Add the column that tells them apart to --dims, or add them up with --duplicates sum.",
+                "Add the column that tells them apart to --dims, choose among them with --where, or add them up with "
+                "--duplicates sum.",
                 self._rows.ids_at(~self.starts),
             )
 

@@ -37,7 +37,8 @@ class _SideFile:
         if len(clashing):
             raise DataError(
                 f"In {self.source.label}, rows that share a key differ in column '{name}': "
-                f"{counted(len(clashing), 'row')}, first at row {rows[clashing[0]] + 1:,}. Keep one row for each key."
+                f"{counted(len(clashing), 'row')}, first at row {rows[clashing[0]] + 1:,}. Keep one row for each key, "
+                "or add the column that tells them apart to --dims."
             )
         return chosen
 
@@ -56,7 +57,7 @@ class NodeFile(_SideFile):
         finder, rows, numbers, keys = self._matches[dim]
         remedy = (
             f"There is no row for {counted(self.unmatched[dim], 'node')} of {dim} in {self.source.label}. "
-            f"Add them, or give --fill {dim}.{name}=VALUE, or leave them out with --where."
+            f"Add them, with an empty {name} to leave their cells out, or give --fill {dim}.{name}=VALUE."
         )
         return Stored(finder, self._one_per_key(name, rows, numbers, keys), remedy)
 

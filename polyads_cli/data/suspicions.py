@@ -11,11 +11,19 @@ from polyads_cli.data.columns import Column
 from polyads_cli.data.factors import Factor, all_hold
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import Notice
+from polyads_cli.spec.effects import Effects
 from polyads_cli.spec.options import Model
 
 _EXPECTED_ON_DIAGONAL = 4.5  # By chance, none of so many expected pairs shows about once in a hundred times.
 _MANY_ZERO_ROWS = 0.05
+_MANY_LONE_NODES = 0.02
 _PROBE_CELLS = 1 << 18
+
+SINGLE_EVENTS = Notice(
+    "single_events",
+    "No cell has more than one row, so --count-rows makes every count 1. If the file holds counts, name their column "
+    "in its place. If it lists links, give --model logit.",
+)
 
 
 def empty_diagonals(
@@ -48,12 +56,39 @@ def hidden_small_counts(counts: np.ndarray, sizes: Sequence[int], model: Model, 
         return
     if np.count_nonzero(counts == smallest) >= 10 or (smallest >= 3 and not model.min_count and len(counts) >= 20):
         floor = f"{smallest:.0f}" if show_values else "K"
+        flag = f"--min-count {floor}{'' if model.model == 'poisson' else ' with --model poisson'}"
         yield Notice(
             "hidden_small_counts",
-            "The smallest positive count is high for a table with empty cells, as if small counts were hidden. "
-            f"Reading them as zeros biases the fit. If counts under {floor} are hidden, give --min-count {floor}"
-            f"{'' if model.model == 'poisson' else ' with --model poisson'}.",
+            f"The smallest positive count is {'above --min-count' if model.min_count else 'high'}, as if smaller ones "
+            f"were hidden. A floor that is too low biases the fit. If counts under {floor} are hidden, give {flag}."
+            + " --show-values prints K."
+            * (not show_values),
         )
+
+
+def unlisted_zeros(n_rows: int, zeros: int, sizes: Sequence[int], model: Model) -> Iterator[Notice]:
+    """If only positive cells are observed, being observed depends on the count."""
+    if not zeros and n_rows < math.prod(sizes):
+        advice = "--min-count 1 as well" if model.model == "poisson" else "--absent zero, or add their rows"
+        yield Notice(
+            "no_zero_rows",
+            "Under --absent unobserved, no cell is a zero, since no row has a count of 0. If zeros occur and were left "
+            f"out of the file, the fit is biased: give {advice}.",
+        )
+
+
+def unlisted_nodes(edges: np.ndarray, sizes: Sequence[int], effects: Effects) -> Iterator[Notice]:
+    """A polyad along one dim can reach a node that has no edge. Many nodes with one edge suggest some with none."""
+    for (axis,) in (family for family in effects.families if len(family) == 1):
+        degrees, dim = np.bincount(edges[:, axis], minlength=sizes[axis]), effects.dims[axis]
+        lone = int(np.count_nonzero(degrees == 1))
+        if degrees.all() and lone >= max(3, _MANY_LONE_NODES * len(degrees)):
+            yield Notice(
+                "unlisted_nodes",
+                f"{lone:,} nodes of {dim} have a single edge, so others may have none and be missing from the edge "
+                f"list. No fixed effect involves {dim}, so leaving them out biases the fit. Add a row with a count of "
+                "0 for each.",
+            )
 
 
 def missing_rows(

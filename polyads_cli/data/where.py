@@ -9,6 +9,7 @@ from polyads_cli.data.factors import BATCH_CELLS, Factor, Holds, Listed, level_o
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.levels import LevelFinder
 from polyads_cli.data.rows import Cells, Rows
+from polyads_cli.data.slips import slips
 from polyads_cli.errors import DataError, Notice, UsageError
 from polyads_cli.spec.formula.compile import as_condition, as_number
 from polyads_cli.spec.formula.syntax import Node, spelling, variables
@@ -31,6 +32,7 @@ def apply_where(
         if cells.is_constant(values):
             catalogue.add_edge_column(cells.value(values), finder)
     schema = {name: (own[name] if name in own else catalogue.columns[name].values).dtype for name in names}
+    rows.notices += slips(conditions, catalogue.stored_values() | own)
     rows_are_events = model.count_rows or model.duplicates == "sum" or cells.repeated
 
     mask: list[Factor] = []

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.network.fibres import Fibres
+from polyads_cli.network.family import Family
 from polyads_cli.network.frames import Task, in_part
 from polyads_cli.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
 from polyads_cli.runtime.kernels import kernel, scramble
@@ -15,14 +15,17 @@ _ALWAYS_TABULATED = 1 << 20
 class CellLoads:
     """A table with a place for every cell of the task's fibres or, where few of them are in use, a hash table."""
 
-    def __init__(self, fibres: Fibres, task: Task, frames: np.ndarray) -> None:
+    def __init__(self, family: Family, task: Task, frames: np.ndarray) -> None:
+        fibres = family.fibres
         self._fibres, self._frames = fibres, frames
         self._first = fibres.node_start[task.low]
         self._ours = in_part(fibres, task, np.arange(self._first, fibres.node_start[task.high]))
         size = len(self._ours) * fibres.n_periods
         hashed = 0
-        if size > _ALWAYS_TABULATED and fibres.sides:
-            most = int((fibres.start[frames[:, :2] + 1] - fibres.start[frames[:, :2]]).sum()) * fibres.corners // 2
+        if size > _ALWAYS_TABULATED:
+            entries = int((fibres.start[frames[:, :2] + 1] - fibres.start[frames[:, :2]]).sum())
+            slots = entries if fibres.sides or family.floor else len(frames) * fibres.n_periods
+            most = slots * max(1, fibres.corners // 2)
             hashed = 1 << (most + most // 2).bit_length()
         self._keys = np.zeros(hashed if 2 * hashed < size else 0, np.int64)
         self._loads = np.zeros(len(self._keys) or size, np.int64)

@@ -24,12 +24,23 @@ def unit_dims(dataset: Dataset, model: Model) -> list[str]:
 class Units:
     def __init__(self, dataset: Dataset, identified: Identified, model: Model) -> None:
         self._dims, self._nodes, self._least = dataset.dims, identified.survey.nodes, model.min_units
+        self._factors = [set(dataset.terms[term].factors) for term in identified.selection.terms]
         self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
         self.guarded = unit_dims(dataset, model) if model.min_units else []
 
     def too_few(self, term: int) -> list[str]:
-        """The guarded dims on which a term, or the whole fit at -1, rests on too few nodes."""
-        return [dim for dim in self.guarded if self._nodes[self._dims.index(dim)][term].sum() < self._least]
+        """The guarded dims on which a term rests on too few nodes."""
+        return [dim for dim in self.guarded if self._own_nodes(term, self._dims.index(dim)) < self._least]
+
+    def _own_nodes(self, term: int, axis: int) -> int:
+        """Beside `x:C(region)`, the coefficient of `x` is that of the reference region alone."""
+        marks, own = self._nodes[axis], self._factors[term]
+        refining = [
+            other
+            for other, factors in enumerate(self._factors)
+            if factors > own and all(factor.level == {axis} for factor in factors - own)
+        ]
+        return int((marks[term] & ~marks[refining].any(axis=0)).sum() or marks[term].sum())
 
     def behind(self, term: int) -> dict[str, dict[str, Any]]:
         described = {}

@@ -25,7 +25,7 @@ from polyads_cli.spec.options import Settings
 FORMAT_VERSION = 1
 _SMALLEST_TASK_BYTES = 12 << 20
 _TASK_OVERHEAD_BYTES = 16 << 20
-_SHARED_FACES_PER_TASK_BYTE = 1.0
+_SHARED_FACES_PER_TASK_BYTE = 0.3
 _TRIAL_POLYADS = 200_000
 # Costs in Newton passes, and in seconds, from the benchmark.
 _PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.5, 5, 2.5, 1.2
@@ -89,7 +89,7 @@ def make_forecast(
     peak = _task_peak(division)
     threads = int(max(1, min(thread_count(settings.run), (limit - resident) // peak, len(division.tasks))))
     memory = max(dataset.reading_bytes, resident + threads * peak)
-    disk = division.chunk_bytes + _shared_bytes(census, division, settings)
+    disk = division.chunk_bytes + _shared_bytes(dataset, census, division, settings)
 
     shrink = min(room / max(disk, 1), (limit - resident - _TASK_OVERHEAD_BYTES) / max(division.largest_bytes, 1))
     budget = _round_down(0.7 * shrink * census.polyads) if shrink < 1 else None
@@ -114,18 +114,27 @@ def _resident_bytes(dataset: Dataset, census: Census) -> float:
     arrays = [dataset.edges, dataset.counts, *census.through]
     for family in census.families:
         arrays += [*vars(family.fibres).values(), *(family.tables or ())]
-    stored = sum(column.values.estimated_size() for column in dataset.columns.values())
-    return PROCESS_BYTES + 3 * stored + 1.5 * sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    return base_bytes(dataset) + 1.5 * sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
 
-def _shared_bytes(census: Census, division: Division, settings: Settings) -> float:
+def base_bytes(dataset: Dataset) -> int:
+    """The process and the covariates, which fits on parts of one dataset share."""
+    return PROCESS_BYTES + 3 * int(sum(column.values.estimated_size() for column in dataset.columns.values()))
+
+
+def _shared_bytes(dataset: Dataset, census: Census, division: Division, settings: Settings) -> float:
     """Faces that go through the work folder. Those on a single cluster dim are few."""
     model = settings.model
     axes = model.axes(model.cluster or model.dims, "--cluster")
     few = len(census.families) == 1 and len(axes) == 1 and len(census.families[0].fibres.sides) > 1
-    if few or model.variance == "cells" or not shares_faces(census.families, division.tasks, axes):
+    if few or not shares_faces(census.families, division.tasks, axes):
         return 0
-    return _SHARED_FACES_PER_TASK_BYTE * division.total_bytes
+    cells, pilot = 0.0, census.pilot
+    for number, family in enumerate(census.families if len(census.families) > 1 else ()):
+        corners = pilot.total(pilot.slots * (pilot.family == number), census.rate) * family.fibres.corners
+        cells += min(corners, len(family.fibres) * family.fibres.n_periods)
+    record = 4 * (1 + 2 * len(model.dims)) + 8 * len(dataset.terms)
+    return 2 * cells * record + (model.variance == "pairs") * _SHARED_FACES_PER_TASK_BYTE * division.total_bytes
 
 
 def _processor_seconds(dataset: Dataset, census: Census, division: Division, settings: Settings) -> float:

@@ -70,7 +70,7 @@ def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
         rank = rank_in_order(sums["gram"], noise * sums["size"], everything)
         for k, relation in rank.relations.items():
             others = ", ".join(terms[live[other]].name for other in np.flatnonzero(relation) if other != k)
-            detail = f"is a combination of {others or 'earlier terms'} and the fixed effects"
+            detail = f"is a combination of {others or 'earlier terms'} and the fixed effects, to its stored precision"
             dropped[live[k]] = Dropped(terms[live[k]].name, "collinear", detail)
         free = candidates = rank.independent
         while ways := rank_in_order(sums["two_sided_gram"], noise * sums["two_sided_size"], free).relations:

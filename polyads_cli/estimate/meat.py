@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.data.keys import bucket_order, first_rows, group_rows
+from polyads_cli.errors import ResourceError
 from polyads_cli.estimate.cell_loads import CellLoads
 from polyads_cli.estimate.faces import GradientCollector, Gradients, Sums, sum_faces
 from polyads_cli.estimate.passes import Derivatives, Point, Runner, add_up, digest
@@ -117,8 +118,8 @@ class _TaskFaces:
     def _gradients(self) -> tuple[Gradients, Arrays]:
         frames, point = self._frames, self._request.point
         counted_here = self._is_lower & in_part(self._fibres, self._task, frames[:, 0])
-        batcher, derivatives = Batcher(self._family, point.selection), Derivatives(self._family, point)
-        loads = CellLoads(self._fibres, self._task, frames)
+        batcher, derivatives = Batcher(self._family, point.selection), Derivatives(self._family, point, True)
+        loads = CellLoads(self._family, self._task, frames)
         collector = GradientCollector(len(frames), len(point.beta))
         for slots in batcher.pieces(self._family.block(frames)):
             loads.add(slots)
@@ -218,8 +219,11 @@ def _shared_name(number: int, bucket: int, request: str) -> str:
 def _shared_records(chunks: Chunks, bucket: int, request: Request) -> Iterator[Arrays]:
     request_name = digest(request)
     for number in range(len(chunks.tasks)):
-        while (record := chunks.store.load(_shared_name(number, bucket, request_name))) is None:
+        name = _shared_name(number, bucket, request_name)
+        if (record := chunks.store.load(name)) is None:
             _TaskFaces(chunks, number, request).run()
+            if (record := chunks.store.load(name)) is None:
+                raise ResourceError("A file just written to the work folder cannot be read. Give another --workdir.")
         yield record
 
 

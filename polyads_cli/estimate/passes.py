@@ -13,7 +13,7 @@ from polyads_cli.network.chunks import Chunks
 from polyads_cli.network.family import Family
 from polyads_cli.network.slots import corner_signs
 from polyads_cli.runtime.executors import Executor
-from polyads_cli.runtime.kernels import vector_kernel
+from polyads_cli.runtime.kernels import kernel, vector_kernel
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.records import Arrays
 
@@ -82,7 +82,7 @@ def add_up(parts: Iterable[Arrays]) -> Arrays:
 class Derivatives:
     """Weighted sums over the polyads of one family."""
 
-    def __init__(self, family: Family, point: Point) -> None:
+    def __init__(self, family: Family, point: Point, with_leverage: bool = False) -> None:
         self._family, self._point = family, point
         self._signs = corner_signs(family.fibres.corners)
         self._coefficients = np.array([*point.beta, 1.0])  # The last is the offset's.
@@ -90,6 +90,7 @@ class Derivatives:
         self._totals = np.zeros(4)
         self._gradient, self._support = np.zeros(n_terms), np.zeros(n_terms)
         self._hessian = np.zeros((n_terms, n_terms))
+        self._heaviest = np.zeros(n_terms * with_leverage)
 
     def add(self, batch: Batch, frame_weights: np.ndarray) -> np.ndarray:
         """Add a batch, and return its polyads' slopes."""
@@ -102,15 +103,19 @@ class Derivatives:
             moments = poisson_orbits(*polyads, float(self._family.floor), index)
         weights = frame_weights.take(batch.frame[: batch.size])
         _add_moments(batch.x, weights, moments, self._totals, self._gradient, self._support)
-        add_products(batch.x, weights * moments[2], self._hessian)
+        weights *= moments[2]
+        add_products(batch.x, weights, self._hessian)
+        _note_heaviest(batch.x, weights, self._heaviest)
         return moments[1]
 
     def sums(self) -> Arrays:
-        """`support` is the curvature of the polyads that inform each term."""
+        """For each term, `support` is the curvature of the polyads that inform it, and `max_information` the most
+        that one polyad adds to its entry of the Hessian."""
         scalars = dict(
             zip(("loss", "squared_slope", "curvature", "polyads"), map(np.asarray, self._totals), strict=True)
         )
-        return {**scalars, "gradient": self._gradient, "hessian": self._hessian, "support": self._support}
+        by_term = {"gradient": self._gradient, "support": self._support, "max_information": self._heaviest}
+        return {**scalars, **by_term, "hessian": self._hessian}
 
 
 def derivatives_of_chunk(chunks: Chunks, item: tuple[int, Point]) -> Arrays:
@@ -153,6 +158,17 @@ def _add_moments(x: Any, weights: Any, moments: Any, totals: Any, gradient: Any,
             mass += weights[i] * moments[2, i] * (x[k, i] != 0)
         gradient[k] += slope
         support[k] += mass
+
+
+@kernel
+def _note_heaviest(x: Any, weights: Any, heaviest: Any) -> None:
+    for k in range(len(heaviest)):
+        bar = heaviest[k]
+        above = 0
+        for i in range(len(weights)):  # Counting vectorises, and a new maximum is rare.
+            above += weights[i] * x[k, i] * x[k, i] > bar
+        for i in range(len(weights) if above else 0):
+            heaviest[k] = max(heaviest[k], weights[i] * x[k, i] * x[k, i])
 
 
 @vector_kernel

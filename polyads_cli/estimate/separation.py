@@ -122,4 +122,4 @@ def _test_direction(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
         worst, lowered = np.append(worst, alignment[wrong]), np.concatenate([lowered, batch.terms.T[wrong]])
         kept = np.unique(worst, return_index=True)[1][:_CUTS_PER_CHUNK]
         worst, lowered = worst[kept], lowered[kept]
-    return {"raised": np.array(raised), "rows_lowered": lowered}
+    return {"raised": np.array(raised, np.int64), "rows_lowered": lowered}

@@ -82,6 +82,12 @@ def _or_none(number: float) -> float | None:
 
 
 def _notices(dropped: list[Dropped], solution: Solution, model: Model, polyads: int, share: float) -> Iterator[Notice]:
+    if set(model.cluster) == set(model.dims):
+        yield Notice(
+            "clusters_are_cells",
+            f"--cluster {','.join(model.cluster)} names every dim, so each cluster is one cell and nothing changes. "
+            "It is not multi-way clustering. Name fewer dims.",
+        )
     for term in dropped:
         yield Notice(term.reason, f"{term.term} gets no estimate: it {term.detail}.")
     if not solution.converged:
@@ -91,11 +97,12 @@ def _notices(dropped: list[Dropped], solution: Solution, model: Model, polyads: 
             f"Newton stopped after {counted(solution.iterations, 'iteration')} without converging. {advice}; "
             "look for extreme values in the terms and the offset, and for terms that are nearly collinear.",
         )
-    if model.max_polyads and share < 1 and abs(polyads / model.max_polyads - 1) > BUDGET_SLACK:
+    excess = polyads / model.max_polyads - 1 if model.max_polyads else 0
+    if excess > BUDGET_SLACK or (share < 1 and excess < -BUDGET_SLACK):
         yield Notice(
             "budget_missed",
             f"The sample has {counted(polyads, 'polyad')}, not the {model.max_polyads:,} asked for, as polyads are "
-            "drawn in groups and so small a budget is met only roughly. The fit is valid all the same.",
+            "drawn in groups, and some are large beside the budget. The fit is valid all the same.",
         )
 
 

@@ -95,8 +95,8 @@ def _survey_chunk(chunks: Chunks, number: int, selection: Selection) -> Arrays:
         place = (fibres.nodes, fibres.collapsed, fibres.n_periods, offsets)
         _mark_nodes(block.frames, slots, informs, block.values, axis_array(selection.terms), *place, marks)
     return {
-        "polyads": np.array(polyads),
-        "informative": np.array(informative),
+        "polyads": np.array(polyads, np.int64),
+        "informative": np.array(informative, np.int64),
         "informing": informing,
         "gram": gram,
         "two_sided_gram": two_sided_gram,

@@ -15,7 +15,9 @@ from polyads_cli.estimate.solve import point_at
 from polyads_cli.spec.options import Model
 
 MOST_DISPERSION = 1.5
+# Coverage falls off past these shares: see scripts/thin_evidence.py.
 MOST_CELL_SHARE = 0.1
+MOST_POLYAD_SHARE = {"poisson": 0.03, "logit": 0.03, "gmm": 0.01}
 FEW_CLUSTERS = 30
 _DEGENERATE = 1e-9
 
@@ -28,6 +30,7 @@ class Variance:
     covariance: np.ndarray
     dispersion: float | None
     cell_shares: np.ndarray
+    polyad_shares: np.ndarray
     concentration: dict[str, Any]
     notices: list[Notice]
 
@@ -74,6 +77,7 @@ def estimate_variance(
         cell_variances = np.diag(sandwich(sums["corners"][-1]))
         influence = (bread * sums["best_corners"][-1, reported, 1:]).sum(axis=1)
         cell_shares = np.minimum(influence**2 / cell_variances, 1)
+        polyad_shares = np.minimum(sums["max_information"] / np.diag(sums["hessian"]), 1)[reported]
         if model.variance == "pairs":
             pairs = sandwich(sums["corners"][0] + sums["others"][0])
             if _is_positive_definite(pairs, covariance):
@@ -92,12 +96,14 @@ def estimate_variance(
         "decided_polyads": identified.decided,
         "max_polyads_on_a_cell": int(sums["max_load"][0]),
         "largest_cell_variance_share": None if blind.all() else float(np.nanmax(cell_shares)),
+        "largest_polyad_information_share": float(polyad_shares.max()) if np.isfinite(polyad_shares).all() else None,
     }
     if model.cluster:
         concentration["clusters"] = int(sums["n_corners"][0])
     has_dispersion = model.model == "poisson" and np.isfinite(dispersion)
-    variance = Variance(kind, covariance, dispersion if has_dispersion else None, cell_shares, concentration, notices)
-    notices += _doubts(variance, names)
+    shares = (cell_shares, polyad_shares)
+    variance = Variance(kind, covariance, dispersion if has_dispersion else None, *shares, concentration, notices)
+    notices += _doubts(variance, names, model)
     return variance
 
 
@@ -114,7 +120,7 @@ def _fell_back(model: Model) -> Notice:
     return Notice("variance_fallback", message)
 
 
-def _doubts(variance: Variance, names: list[str]) -> Iterator[Notice]:
+def _doubts(variance: Variance, names: list[str], model: Model) -> Iterator[Notice]:
     def listed(chosen: np.ndarray) -> str:
         found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
         return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
@@ -122,16 +128,24 @@ def _doubts(variance: Variance, names: list[str]) -> Iterator[Notice]:
     if (blind := np.isnan(np.diag(variance.covariance))).any():
         yield Notice("no_standard_error", f"Too few polyads or clusters give {listed(blind)} a standard error.")
     if variance.dispersion is not None and variance.dispersion > MOST_DISPERSION:
+        advice = "Compare it with --model gmm, which needs only the mean to be right."
+        if model.min_count:
+            advice = "No model here corrects that under a floor; where every count is known, use --model gmm."
         yield Notice(
             "overdispersion",
             f"The dispersion is {variance.dispersion:.3g}, against 1 for Poisson counts. Bunched counts can bias this "
-            "fit. Compare it with --model gmm, which needs only the mean to be right.",
+            f"fit. {advice}",
         )
-    if (thin := variance.cell_shares > MOST_CELL_SHARE).any():
+    on_cell, on_polyad = variance.cell_shares > MOST_CELL_SHARE, variance.polyad_shares > MOST_POLYAD_SHARE[model.model]
+    if (thin := on_cell | on_polyad).any():
+        sign = f"One polyad holds {np.nanmax(variance.polyad_shares):.1%} of the information"
+        if not on_polyad.any():
+            sign = f"One cell makes up {np.nanmax(variance.cell_shares):.1%} of the variance"
+        cause = " gmm multiplies outcomes, so the largest dominate. On dense data such as trade, prefer PPML."
         yield Notice(
             "thin_evidence",
-            f"One cell makes up {np.nanmax(variance.cell_shares):.0%} of the variance. The evidence on {listed(thin)} "
-            "is too concentrated for the normal approximation, so intervals and p-values may mislead.",
+            f"{sign}. The evidence on {listed(thin)} is too concentrated for the normal approximation, so intervals "
+            f"and p-values may mislead.{cause * (model.model == 'gmm')}",
         )
     if variance.concentration.get("clusters", FEW_CLUSTERS) < FEW_CLUSTERS:
         yield Notice(

@@ -15,18 +15,21 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset, load_dataset
 from polyads_cli.data.side_files import NodeFile
 from polyads_cli.errors import NothingToEstimateError, Notice, UsageError, counted
+from polyads_cli.estimate.forecast import base_bytes
 from polyads_cli.estimate.result import Result
 from polyads_cli.experiments.meta import pool
 from polyads_cli.experiments.subsample_options import Subsampling
+from polyads_cli.network.tasks import TASK_BYTES
 from polyads_cli.pipeline import fit_dataset
 from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.files import write_failure
-from polyads_cli.runtime.limits import memory_limit
+from polyads_cli.runtime.limits import memory_limit, thread_count
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import Settings
 
 # Warn when overlap can make the true standard error this many times the pooled one.
 OVERLAP_TOLERANCE = 1.1
+_BYTES_PER_DRAWN_EDGE = 100
 
 
 @dataclass(frozen=True)
@@ -118,8 +121,8 @@ def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failu
             raise write_failure(problem, folder) from None
     outcomes = []
     progress.stage("Fitting the draws", reps)
-    with open_executor(run, folder) as executor:
-        memory = run.memory if run.scheduler else memory_limit(run) // min(executor.width, reps)
+    threads, memory = (run.threads, run.memory) if run.scheduler else _share_memory(job, reps)
+    with open_executor(dataclasses.replace(run, threads=threads), folder) as executor:
         workdir = str(folder.resolve()) if folder else None
         one = dataclasses.replace(run, threads=1, scheduler=None, memory=memory, workdir=workdir)
         job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, run=one))
@@ -127,6 +130,16 @@ def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failu
             outcomes.append(outcome)
             progress.advance()
     return outcomes
+
+
+def _share_memory(job: _Job, reps: int) -> tuple[int, int]:
+    """How many draws run at once, and the limit of each, which includes what they all share."""
+    dataset, run = job.dataset, job.settings.run
+    base = base_bytes(dataset)
+    spare = memory_limit(run) - base - dataset.edges.nbytes - dataset.counts.nbytes
+    one_draw = 1.25 * TASK_BYTES + len(dataset.edges) * (1 + _BYTES_PER_DRAWN_EDGE * job.share ** len(job.strata))
+    threads = int(max(1, min(thread_count(run), reps, spare // one_draw)))
+    return threads, base + spare // threads
 
 
 def _fit_draw(job: _Job, number: int) -> Result | _Failure:
@@ -161,7 +174,7 @@ def _pooled(
     if len(fits) < 2:
         raise NothingToEstimateError(
             f"Only {len(fits)} of {len(outcomes):,} draws gave an estimate ({listed}), and pooling needs two. Raise "
-            f"--share, or fit all the data. The first failure: {failed[0].message}"
+            f"{'--max-iter' if 'not converged' in failures else '--share'}, or fit all the data. The first failure: {failed[0].message}"
         )
     pooled = pool(list(fits.values()), settings.model.confidence, list(fits))
     shared = overlap(options.share, sampled, settings.model.cluster)

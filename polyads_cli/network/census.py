@@ -20,8 +20,10 @@ from polyads_cli.spec.options import Model
 _PATHS_PER_TASK = 2e6
 _PILOT_FRAMES = (2000, 20_000)  # Enough for a forecast, and for a budget.
 _PILOT_ACTIVE_FRAMES = 200
+_MOST_SKEWED_PILOT = 2_000_000
 _PILOT_SEED = 2**63 + 1
 _CHECKED_FRAMES = 5000  # A sample of fewer frames is counted, as chance alone may put it off its budget.
+_FEWEST_FRAMES = 100  # Fewer whole frames would use few of the edges, and their size could not be foreseen.
 _BUDGET_TRIES = 10
 _BUDGET_AIM = 0.1
 
@@ -88,16 +90,27 @@ def take_census(dataset: Dataset, model: Model, floor: int, executor: Executor) 
         families.append(Family(fibres, sampling, covariates, tables, floor, model.model == "logit", longest))
 
     wanted = _PILOT_FRAMES[model.max_polyads is not None]
-    while True:
-        rate = _rate_for_frames(families, through, wanted)
-        pilot = _draw(_resampled(families, rate, _PILOT_SEED), executor)
-        if rate == math.inf or len(pilot.polyads) >= _PILOT_ACTIVE_FRAMES:
-            break
-        wanted *= 16
-    census = Census(tuple(families), through, pilot)
+    census = Census(tuple(families), through, _take_pilot(families, through, wanted, executor))
     if model.max_polyads is None or census.all_polyads <= model.max_polyads:
         return census
     return dataclasses.replace(census, families=_within_budget(census, model.max_polyads, model.seed, executor))
+
+
+def _take_pilot(families: Sequence[Family], through: list[np.ndarray], wanted: int, executor: Executor) -> Pilot:
+    """A sample large enough to meet active frames, and the rare ones that may hold most of the polyads."""
+    largest, size = max(family.most_polyads_in_a_frame for family in families), float(wanted)
+    while True:
+        rate = _rate_for_frames(families, through, size)
+        pilot = _draw(_resampled(families, rate, _PILOT_SEED), executor)
+        if rate == math.inf:
+            return pilot
+        if len(pilot.polyads) < _PILOT_ACTIVE_FRAMES:
+            size *= 16
+            continue
+        needed = min(_MOST_SKEWED_PILOT, wanted / 100 * largest * size / pilot.polyads.sum())
+        if needed < 1.5 * size:
+            return pilot
+        size = needed
 
 
 def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -> tuple[Family, ...]:
@@ -109,6 +122,7 @@ def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -
     def over_budget(families: tuple[Family, ...]) -> float:
         return float(_draw(families, executor).polyads.sum()) / budget
 
+    rate = max(rate, _solve(lambda rate: pilot.total(np.ones(len(pilot.polyads)), rate), _FEWEST_FRAMES))
     families = _resampled(census.families, rate, seed)
     while (ratio := over_budget(families)) < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
         rate *= 1.05 / max(ratio, 0.5)
@@ -146,7 +160,7 @@ def _kept_through(family: Family, through: np.ndarray, rate: float) -> np.ndarra
     return np.minimum(through, rate) if len(family.sampling.lightness) else through * min(1, rate)
 
 
-def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], wanted: int) -> float:
+def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], wanted: float) -> float:
     def frames(rate: float) -> float:
         return sum(_kept_through(f, n, rate).sum() / f.fibres.corners for f, n in zip(families, through, strict=True))
 

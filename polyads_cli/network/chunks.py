@@ -20,7 +20,7 @@ class Chunks:
     store: Store
 
     def open(self, number: int) -> tuple[Family, Block]:
-        family, name = self.families[self.tasks[number].family], f"chunk-{number:06d}"
+        family, name = self.families[self.tasks[number].family], _chunk_name(number)
         arrays = self.store.load(name)
         if arrays is None:
             frames = family.frames(self.tasks[number])
@@ -31,3 +31,14 @@ class Chunks:
             return family, block
         values = family.tables or streamed(arrays["values"], arrays["starts"], len(family.covariates.products))
         return family, Block(arrays["frames"], values)
+
+
+def is_current(chunks: Chunks, number: int) -> bool:
+    """Whether a chunk's stored values are today's. A feature function may read files that no fingerprint sees."""
+    family = chunks.families[chunks.tasks[number].family]
+    arrays = None if family.tables else chunks.store.load(_chunk_name(number))
+    return arrays is None or family.block(arrays["frames"]).values.table.tobytes() == arrays["values"].tobytes()
+
+
+def _chunk_name(number: int) -> str:
+    return f"chunk-{number:06d}"

@@ -33,6 +33,12 @@ class Family:
     binary: bool
     longest_fibre: int
 
+    @property
+    def most_polyads_in_a_frame(self) -> float:
+        periods = self.fibres.n_periods
+        partners = self.longest_fibre if self.fibres.sides or self.floor else periods
+        return min(self.longest_fibre * partners, periods**2 / 2)
+
     def frames(self, task: Task, both_ways: bool = False) -> np.ndarray:
         return list_frames(self.fibres, self.sampling, task, both_ways)
 
@@ -71,7 +77,7 @@ class Family:
         self, frames: np.ndarray, values: Values, columns: tuple[int, ...], mask_column: int, stride: int
     ) -> Iterator[Slots]:
         fibres, corners, sampling = self.fibres, self.fibres.corners, self.sampling
-        most_slots = min(2 * self.longest_fibre, fibres.n_periods) if fibres.sides else fibres.n_periods
+        most_slots = min(2 * self.longest_fibre, fibres.n_periods) if fibres.sides or self.floor else fibres.n_periods
         capacity = min(max(most_slots, _PIECE_NUMBERS // (4 + len(columns))), most_slots * len(frames))
         out, scratch = (
             Slots.empty(capacity, corners, len(columns)),

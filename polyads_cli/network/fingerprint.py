@@ -9,14 +9,15 @@ from polyads_cli._version import __version__
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.network.census import Census
 from polyads_cli.network.frames import Task
-from polyads_cli.spec.options import Model
+from polyads_cli.spec.options import Settings
 
 _PROBE_FRAMES = 2000
 
 
-def fingerprint(dataset: Dataset, model: Model, census: Census, tasks: tuple[Task, ...]) -> str:
+def fingerprint(dataset: Dataset, given: Settings, census: Census, tasks: tuple[Task, ...]) -> str:
     """Options that act only after the sums, such as the confidence level, are left out: changing them costs nothing."""
-    settings = (model.dims, model.model, model.where, model.absent, model.fill, model.weighting)
+    model = given.model
+    settings = (model.dims, model.model, model.where, model.absent, model.fill, model.weighting, given.reading)
     hasher = hashlib.sha256(repr((__version__, settings, dataset.sizes, dataset.resolved, tasks)).encode())
     hasher.update(repr([record["sha256"] for record in dataset.inputs]).encode())
     for family in census.families:
@@ -31,6 +32,6 @@ def fingerprint(dataset: Dataset, model: Model, census: Census, tasks: tuple[Tas
 
 
 def _values(census: Census) -> Iterator[np.ndarray]:
-    """The covariates themselves, since a feature function may read files that we do not see."""
+    """The covariates themselves. Of streamed ones this is a sample, and `is_current` checks the rest."""
     for family, frames in zip(census.families, census.pilot.frames, strict=True):
         yield from family.block(frames[:: len(frames) // _PROBE_FRAMES + 1].copy()).values

@@ -14,6 +14,8 @@ from polyads_cli.network.fibres import Fibres
 from polyads_cli.network.ladders import find_ladders
 from polyads_cli.runtime.kernels import inlined, kernel, scramble, uniform
 
+_RESERVED_FRAMES = 1 << 22
+
 
 @dataclass(frozen=True)
 class Task:
@@ -84,7 +86,7 @@ def list_frames(fibres: Fibres, sampling: Sampling, task: Task, both_ways: bool)
         lines = (fibres.line, fibres.line_start, fibres.line_fibres, sampling.ring, sampling.seat)
         lister, arguments = _pair_fibres, (own, *lines, both_ways, *draw)
         most = float(fibres.line_sizes()[own].sum() if fibres.sides else len(own))
-    capacity = int(min(most, 1 << 22))  # Pages that are never written cost nothing.
+    capacity = int(min(most, _RESERVED_FRAMES))  # Pages that are never written cost nothing.
     while True:
         frames = np.empty((capacity, fibres.corners), np.int32)
         found = lister(*arguments, frames)
@@ -194,7 +196,8 @@ def _pair_fibres(
         key = scramble(np.uint64(fibre))
         if frames.shape[1] == 1:
             if uniform(key + seed) < chance:
-                frames[found, 0] = fibre
+                if found < len(frames):
+                    frames[found, 0] = fibre
                 found += 1
             continue
         base, size = line_start[line[fibre]], line_start[line[fibre] + 1] - line_start[line[fibre]]

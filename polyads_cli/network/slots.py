@@ -119,6 +119,7 @@ def load_slots(
     bounds, counts, z, size, table = out.bounds, out.counts, out.z, out.size, values.table
     n_periods, corners = spread.shape
     n_columns, is_streamed = len(columns), len(values.starts) > 0
+    any_period = corners == 1 and floor == 0
     n_frames, n_slots = 0, 0
     for frame in range(cursor, len(frames), stride):
         for corner in range(corners):
@@ -134,8 +135,8 @@ def load_slots(
         n_falling, n_both, n_rising = 0, 0, 0
         for corner in range(min(corners, 2)):  # A slot is a period of corner 0, a +, or else of corner 1, a -.
             fibre = frames[frame, corner]
-            for entry in range(start[fibre], start[fibre + 1]) if corners > 1 else range(n_periods):
-                t = period[entry] if corners > 1 else entry
+            for entry in range(n_periods) if any_period else range(start[fibre], start[fibre + 1]):
+                t = entry if any_period else period[entry]
                 least_plus, least_minus, plus, minus = np.inf, np.inf, 0.0, 0.0
                 for other in range(corners):
                     if signs[other] > 0:

@@ -1,4 +1,4 @@
-"""Dividing the frames into tasks of bounded memory. The division never depends on the threads or the machine."""
+"""Dividing the frames into tasks of bounded memory. The division never depends on the threads."""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ _BYTES_PER_PATH = 16
 _BYTES_PER_CORNER = 24
 _BYTES_PER_POLYAD = 16
 _BYTES_PER_VALUE = 16
+_BYTES_PER_PAIR_OF_PERIODS = 48
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,13 @@ def divide(census: Census, chunk_size: int | None, task_bytes: int = TASK_BYTES)
             if linked[low:high].any():
                 tasks += [Task(number, low, high, part, parts) for part in range(parts)]
                 largest = max(largest, size * min(1, 2 / parts))
+    largest += _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(census)
     return Division(tuple(tasks), largest, total, sum(disk for _, disk in costs), split / max(total, 1))
+
+
+def _largest_frame(census: Census) -> float:
+    """Its polyads. A frame is never split, and the variance sums it by pairs of periods."""
+    return float(census.pilot.polyads.max(initial=0)) * census.families[0].sampling.period_share ** 2
 
 
 def _node_bytes(census: Census, number: int) -> tuple[np.ndarray, float]:

@@ -35,7 +35,7 @@ def variance_name(result: Result) -> str:
     if result.meta:
         return "random effects (Paule-Mandel)"
     cluster = result.model.get("cluster")
-    return f"{result.variance}, clustered on {', '.join(cluster)}" if cluster else result.variance
+    return f"{result.variance}, clustered on {'^'.join(cluster)}" if cluster else result.variance
 
 
 def confidence_of(result: Result) -> float:

@@ -47,6 +47,7 @@ RESULT = {
                 "decided_polyads",
                 "max_polyads_on_a_cell",
                 "largest_cell_variance_share",
+                "largest_polyad_information_share",
                 "clusters",
             ),
             NUMBER,

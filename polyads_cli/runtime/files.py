@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +16,7 @@ PARTIAL_SUFFIX = ".polyads-partial"
 
 # Process-wide, because a signal must find the scratch of every thread without waiting for any to unwind.
 _scratch: set[Path] = set()
+_adding = threading.RLock()
 
 
 def write_failure(problem: OSError, place: str | Path) -> PolyadsError:
@@ -46,7 +48,9 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 @contextmanager
 def private_temporary_folder() -> Iterator[Path]:
     try:
-        folder = Path(tempfile.mkdtemp(prefix="polyads-"))
+        with _adding:
+            folder = Path(tempfile.mkdtemp(prefix="polyads-"))
+            _scratch.add(folder)
     except OSError:
         raise ResourceError("No temporary folder can be made. Set TMPDIR, or give --workdir.") from None
     with _scratch_at(folder):
@@ -54,7 +58,8 @@ def private_temporary_folder() -> Iterator[Path]:
 
 
 def discard_scratch() -> None:
-    """Remove all scratch now, while other threads may still be writing to it."""
+    """Remove all scratch just before an exit, while other threads may still be writing to it."""
+    _adding.acquire(timeout=1)  # Never released, so that no thread starts any more.
     for path in list(_scratch):
         with suppress(OSError):  # Renaming first stops writers from adding files behind the sweep.
             path = path.rename(path.with_name(path.name + "-gone"))
@@ -63,7 +68,8 @@ def discard_scratch() -> None:
 
 @contextmanager
 def _scratch_at(path: Path) -> Iterator[None]:
-    _scratch.add(path)
+    with _adding:
+        _scratch.add(path)
     try:
         yield
     finally:

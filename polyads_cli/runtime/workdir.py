@@ -44,11 +44,11 @@ class Store:
             self.save(name, arrays)
         return arrays
 
-    def claim(self, progress: Progress) -> None:
-        """Make the folder this job's."""
+    def claim(self, progress: Progress, is_current: Callable[[], bool]) -> None:
+        """Make the folder this job's. `is_current` can refuse records that have the right fingerprint."""
         if not self.durable:
             return
-        resumed = self.load("job") is not None
+        resumed = self.load("job") is not None and is_current()
         records = _own_files(self.folder, _RECORD)
         for path in _own_files(self.folder, _PARTIAL) + ([] if resumed else records):
             path.unlink(missing_ok=True)

@@ -13,7 +13,7 @@ from polyads_cli.data.files.columns import composed, simplified, stacked, withou
 from polyads_cli.data.files.formats import open_file
 from polyads_cli.data.files.inputs import Input, Partition, locate
 from polyads_cli.data.files.part import Part, find_name, folded
-from polyads_cli.errors import DataError, Notice, UsageError, counted, suggest
+from polyads_cli.errors import DataError, Notice, UsageError, counted, suggest_column
 from polyads_cli.spec.reading import ReadOptions
 
 _ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?|")
@@ -112,7 +112,7 @@ class Source:
             return column
         if alike := [other for other in self.columns if folded(other) == folded(name)]:
             raise UsageError(f"'{name}' could be any of {len(alike)} columns of {self.label}. Spell it exactly.")
-        advice = suggest(name, self.columns)
+        advice = suggest_column(name, self.columns)
         if len(self.columns) == 1 and self._parts[0][0].untyped:
             advice = " It reads as a single column: name the mark between its cells with --delimiter."
         # Without a header, the names would be values.
