@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, by the two shares on which a fit warns of thin evidence.
 
-    python scripts/thin_evidence.py --draws 4000
+    python scripts/thin_evidence.py --draws 2000
 
 A draw is a full three-way panel of 6 to 24 nodes a side and 4 periods. The fixed effects have a standard deviation of
 0.2 to 1.2, so that some draws are dominated by a few cells. `poisson` gets sparse counts; `gmm` gets amounts with gamma
@@ -47,7 +47,7 @@ def outcome(model: str, seed: int) -> dict | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--draws", type=int, default=4000, help="for each model")
+    parser.add_argument("--draws", type=int, default=2000, help="for each model")
     draws = parser.parse_args().draws
     outcomes = (outcome(model, seed) for model in ("poisson", "gmm") for seed in range(draws))
     fits = pl.DataFrame([found for found in outcomes if found])

@@ -23,7 +23,7 @@ def unit_dims(dataset: Dataset, model: Model) -> list[str]:
 
 class Units:
     def __init__(self, dataset: Dataset, identified: Identified, model: Model) -> None:
-        self._dims, self._nodes, self._least = dataset.dims, identified.survey.nodes, model.min_units
+        self._dims, self._nodes, self._least = dataset.dims, identified.survey.nodes, model.min_units or 0
         self._factors = [set(dataset.terms[term].factors) for term in identified.selection.terms]
         self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
         self.guarded = unit_dims(dataset, model) if model.min_units else []

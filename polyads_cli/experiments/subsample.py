@@ -172,9 +172,10 @@ def _pooled(
     failures = dict(Counter(failure.reason for failure in failed).most_common())
     listed = ", ".join(f"{reason}: {times:,}" for reason, times in failures.items())
     if len(fits) < 2:
+        flag = "--max-iter" if "not converged" in failures else "--share"
         raise NothingToEstimateError(
             f"Only {len(fits)} of {len(outcomes):,} draws gave an estimate ({listed}), and pooling needs two. Raise "
-            f"{'--max-iter' if 'not converged' in failures else '--share'}, or fit all the data. The first failure: {failed[0].message}"
+            f"{flag}, or fit all the data. The first failure: {failed[0].message}"
         )
     pooled = pool(list(fits.values()), settings.model.confidence, list(fits))
     shared = overlap(options.share, sampled, settings.model.cluster)
