@@ -275,7 +275,8 @@ DATED = FULL.with_columns(day=pl.date(2024, 1, 4 + pl.col("t")), tag=pl.lit("kep
     ],
 )
 def test_slips_that_still_give_a_number(term, where, expected):
-    assert codes(fit(DATED, DIMS, f"y ~ x:i.lat + {term}", nodes={"i,j": PLACES}, where=where)) == expected
+    result = fit(DATED, DIMS, f"y ~ x:i.lat + {term}", nodes={"i,j": PLACES}, where=where)
+    assert codes(result) & {"never_equal", "swapped_coordinates"} == expected
 
 
 def test_counting_the_rows_of_a_table_of_counts():

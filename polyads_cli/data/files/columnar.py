@@ -45,7 +45,8 @@ class LazyPart(Part):
         order = list(self.schema)
         with _failing_quietly(self._failure):
             frame = self._query.select(pl.nth([order.index(name) for name in columns])).collect()
-        self._rows = frame.height
+        if any(len(column) != self.count_rows() for column in frame):  # Some releases of polars do not check.
+            raise DataError(self._failure)
         return frame
 
     def count_rows(self) -> int:
