@@ -82,7 +82,7 @@ def _way_out(cells: np.ndarray, dataset: Dataset) -> str:
     for one, a in enumerate(dataset.dims):
         for other, b in enumerate(dataset.dims[:one]):
             same = int((ids[one] == ids[other]).sum())
-            if same == len(cells):
+            if same == len(cells) > 2:  # Fewer may be chance.
                 return f'They are all cells where {b} is {a}: leave them out with --where "{b} != {a}", or use log1p.'
     return (
         "The log of 0 is the usual cause. Leave those cells out with a --where on the value, as in "
