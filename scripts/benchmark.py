@@ -1,7 +1,7 @@
 """Time whole `polyads` processes, with the kernels already compiled. Run it on an idle machine.
 
     python scripts/benchmark.py --data DATA                 the cases that take seconds
-    python scripts/benchmark.py --data DATA claims-1 migration
+    python scripts/benchmark.py --data DATA claims-1 migration health-study
     python scripts/benchmark.py --data DATA --authors claims02
 
 DATA is the folder of real data sets that the tests use. Simulated inputs are drawn once and kept in --keep.
@@ -129,6 +129,16 @@ def run_case(name: str, options: argparse.Namespace) -> None:
         )
 
 
+def run_health_study(options: argparse.Namespace) -> None:
+    data = arguments_of(CASES["claims-1"], options)[0]
+    command = [*POLYADS, "subsample", data, "--config", "configs/health-study.toml", "-q", "--format", "json"]
+    output, seconds, megabytes = measure(command, ROOT)
+    result = json.loads(output)
+    draws = result["meta"]["subsample"]
+    print(f"health-study: {seconds:.1f} s, {megabytes:.0f} MB, {draws['failed']} of {draws['draws']} draws failed")
+    print(f"  {result['n_polyads']:,} polyads:", describe(result), flush=True)
+
+
 def run_start_up(options: argparse.Namespace) -> None:
     print(f"help: {sorted(measure([*POLYADS, '--help'], ROOT)[1] for _ in range(5))[2]:.3f} s")
     fit = [*POLYADS, "fit", *shlex.split(CASES["claims02"].arguments), "-q"]
@@ -137,16 +147,19 @@ def run_start_up(options: argparse.Namespace) -> None:
     print(f"first run ever: {cold - warm:.1f} s more", flush=True)
 
 
+OTHERS = {"start-up": run_start_up, "health-study": run_health_study}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: start-up, {', '.join(CASES)}")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join([*OTHERS, *CASES])}")
     parser.add_argument("--data", type=Path, default=os.environ.get("POLYADS_TEST_DATA", "."))
     parser.add_argument("--keep", type=Path, default=ROOT / "out" / "benchmark")
     parser.add_argument("--runs", type=int, default=3, help="the median of so many runs; one for the slow cases")
     parser.add_argument("--plan", action="store_true", help="also run `polyads plan`")
     parser.add_argument("--authors", action="store_true", help="also run the authors' package on the claims files")
     options = parser.parse_args()
-    if unknown := set(options.cases) - {"start-up", *CASES}:
+    if unknown := set(options.cases) - {*OTHERS, *CASES}:
         parser.error(f"there is no case named {', '.join(unknown)}")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     memory = psutil.virtual_memory().total / 2**30
@@ -154,7 +167,7 @@ def main() -> None:
     for design in ("three-way --size 30", "four-way --size 40", "two-way --size 50"):  # Compile every kernel.
         measure([*POLYADS, "fit", *arguments_of(Case("--max-polyads 1000 -q", design), options)], ROOT)
     for name in options.cases or ["start-up", *(name for name, case in CASES.items() if not case.slow)]:
-        run_start_up(options) if name == "start-up" else run_case(name, options)
+        OTHERS[name](options) if name in OTHERS else run_case(name, options)
 
 
 if __name__ == "__main__":
