@@ -1,6 +1,5 @@
 """`polyads plan`."""
 
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -37,6 +36,5 @@ def command(**flags: Any) -> None:
 
         forecast = run_plan(data, settings, progress)
     save_plan(forecast.to_dict(), files)
-    with suppress(BrokenPipeError):  # It must not hide exit code 6.
-        terminal.emit(render_plan(forecast.to_dict(), output.format))
+    terminal.emit(render_plan(forecast.to_dict(), output.format))
     forecast.require_room()

@@ -1,7 +1,7 @@
 """Flags and steps that several commands share."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -137,7 +137,6 @@ def deliver(result: "Result", output: Output) -> None:
     try:
         save(result, output.out)
     finally:  # If a file cannot be written, hours of work still reach standard output.
-        with suppress(BrokenPipeError):  # It must not hide a failure.
-            terminal.emit(render(result, output.format))
+        terminal.emit(render(result, output.format))
     if not result.converged:
         raise NotConvergedError("The fit did not converge, so do not rely on the result above.")

@@ -26,13 +26,12 @@ def _write(stream: TextIO, text: str) -> None:
 
 
 def emit(text: str) -> None:
-    """Print a result."""
+    """Print a result. A closed pipe is no failure, and must not hide one."""
     try:
         _write(sys.stdout, text if text.endswith("\n") else text + "\n")
     except OSError as problem:
-        if problem.errno in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as EINVAL.
-            raise BrokenPipeError from None
-        raise write_failure(problem, "standard output") from None
+        if problem.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as EINVAL.
+            raise write_failure(problem, "standard output") from None
 
 
 def tell(message: str) -> None:
