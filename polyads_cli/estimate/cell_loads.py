@@ -24,7 +24,7 @@ class CellLoads:
         hashed = 0
         if size > _ALWAYS_TABULATED:
             entries = int((fibres.start[frames[:, :2] + 1] - fibres.start[frames[:, :2]]).sum())
-            slots = entries if fibres.sides or family.floor else len(frames) * fibres.n_periods
+            slots = len(frames) * fibres.n_periods if family.spans_every_period else entries
             most = slots * max(1, fibres.corners // 2)
             hashed = 1 << (most + most // 2).bit_length()
         self._keys = np.zeros(hashed if 2 * hashed < size else 0, np.int64)

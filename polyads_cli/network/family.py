@@ -34,9 +34,14 @@ class Family:
     longest_fibre: int
 
     @property
+    def spans_every_period(self) -> bool:
+        """Whether a frame has a slot even where it has no edge, as a lone fibre does without a floor."""
+        return not self.fibres.sides and not self.floor
+
+    @property
     def most_polyads_in_a_frame(self) -> float:
         periods = self.fibres.n_periods
-        partners = self.longest_fibre if self.fibres.sides or self.floor else periods
+        partners = periods if self.spans_every_period else self.longest_fibre
         return min(self.longest_fibre * partners, periods**2 / 2)
 
     def frames(self, task: Task, both_ways: bool = False) -> np.ndarray:
@@ -77,7 +82,7 @@ class Family:
         self, frames: np.ndarray, values: Values, columns: tuple[int, ...], mask_column: int, stride: int
     ) -> Iterator[Slots]:
         fibres, corners, sampling = self.fibres, self.fibres.corners, self.sampling
-        most_slots = min(2 * self.longest_fibre, fibres.n_periods) if fibres.sides or self.floor else fibres.n_periods
+        most_slots = fibres.n_periods if self.spans_every_period else min(2 * self.longest_fibre, fibres.n_periods)
         capacity = min(max(most_slots, _PIECE_NUMBERS // (4 + len(columns))), most_slots * len(frames))
         out, scratch = (
             Slots.empty(capacity, corners, len(columns)),
