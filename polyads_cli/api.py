@@ -30,7 +30,8 @@ class FitOptions(TypedDict, total=False):
     absent: Literal["zero", "unobserved"]
     min_count: int
     model: Literal["poisson", "logit", "gmm"]
-    variance: Literal["pairs", "cells"]
+    method: Literal["polyads", "ppml", "debiased", "cycles"]
+    variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife"]
     cluster: Names
     weighting: Literal["equal", "balanced"]
     max_polyads: float | None
@@ -51,6 +52,7 @@ class FitOptions(TypedDict, total=False):
     memory: int | str | None
     scheduler: Path | None
     chunk_size: int | None
+    fitted: Path | None
     show_values: bool
 
 

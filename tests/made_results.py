@@ -26,7 +26,13 @@ def make_result(estimates, covariance=None, model=None, **fields):
     if covariance.ndim == 1:
         covariance = np.diag(covariance**2)
     rows = [[None if np.isnan(value) else value for value in row] for row in covariance.tolist()]
-    model = {"model": "poisson", "fixed_effects": ["i^j", "i^t", "j^t"], "confidence": 0.95, **(model or {})}
+    model = {
+        "model": "poisson",
+        "method": "polyads",
+        "fixed_effects": ["i^j", "i^t", "j^t"],
+        "confidence": 0.95,
+        **(model or {}),
+    }
     coefficients = infer_all(terms, list(estimates.values()), rows, model["confidence"])
     result = Result(coefficients, rows, "pairs", [], 1200, 34000, True, 5, 1.02, [], model, {"total": 0.5})
     return dataclasses.replace(result, **fields)

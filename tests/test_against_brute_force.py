@@ -23,7 +23,7 @@ def assert_agrees_every_way(case, monkeypatch, turn=0):
     small = max([3, 20][turn // 4 % 2], case.answer.n_polyads // 12)
     chunk_sizes = [small, None] if turn // 2 % 2 else [None, small]
     assert_agrees(case, variance=variances[0], chunk_size=chunk_sizes[0])
-    monkeypatch.setattr("polyads_cli.network.layout.TABLE_BYTES", 0)
+    monkeypatch.setattr("polyads_cli.polyad.network.layout.TABLE_BYTES", 0)
     assert_agrees(case, variance=variances[1], chunk_size=chunk_sizes[1])
 
 

@@ -164,7 +164,7 @@ def test_a_file_gives_the_digits_of_a_frame(tmp_path):
 def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
     case = build(Recipe((8, 7, 4), level=0.8))
     expected = digits(case.fit(formula=f"y ~ x | {effects}"))
-    monkeypatch.setattr("polyads_cli.network.frames._RESERVED_FRAMES", 1)
+    monkeypatch.setattr("polyads_cli.polyad.network.frames._RESERVED_FRAMES", 1)
     assert digits(case.fit(formula=f"y ~ x | {effects}")) == expected
 
 
@@ -172,7 +172,7 @@ def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
 def test_hashed_cell_loads_of_one_way_effects_change_nothing(floor, monkeypatch):
     case = build(Recipe((200, 150), level=0.05, effects=((0,),), floor=floor))
     expected = digits(case.fit(max_polyads=200 if floor else 20_000))
-    monkeypatch.setattr("polyads_cli.estimate.cell_loads._ALWAYS_TABULATED", 0)
+    monkeypatch.setattr("polyads_cli.polyad.variance.cell_loads._ALWAYS_TABULATED", 0)
     assert digits(case.fit(max_polyads=200 if floor else 20_000)) == expected
 
 

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from polyads_cli.estimate import forecast
+from polyads_cli.polyad import forecast
 from polyads_cli.runtime import limits
 from polyads_cli.spec.options import RunOptions
 from tests.commands import fit_json, full_panel, invoke

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyads_cli.estimate.orbits import gmm_moments, poisson_orbits
-from polyads_cli.network.slots import PADDED_CORNERS, PADDING, corner_signs
+from polyads_cli.polyad.network.slots import PADDED_CORNERS, PADDING, corner_signs
+from polyads_cli.polyad.solve.orbits import gmm_moments, poisson_orbits
 
 
 def moments(kernel, plus, minus, index, parameter):

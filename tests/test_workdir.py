@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 from polyads_cli import UsageError, fit
-from polyads_cli.network.family import Family
+from polyads_cli.polyad.network.family import Family
 from polyads_cli.runtime.records import read_record
 from polyads_cli.runtime.workdir import open_workdir
 from tests.commands import fit_json, full_panel, numbers, spawn
@@ -83,8 +83,8 @@ def test_another_job_never_uses_stale_records(tmp_path, change):
 
 
 def test_a_feature_function_whose_values_change_is_not_resumed(tmp_path, monkeypatch):
-    monkeypatch.setattr("polyads_cli.network.layout.TABLE_BYTES", 0)
-    monkeypatch.setattr("polyads_cli.network.fingerprint._values", lambda census: ())
+    monkeypatch.setattr("polyads_cli.polyad.network.layout.TABLE_BYTES", 0)
+    monkeypatch.setattr("polyads_cli.polyad.network.fingerprint._values", lambda census: ())
     sizes = np.arange(14.0)
 
     def features(cells):

@@ -13,6 +13,7 @@ from polyads_cli.data.catalogue import Catalogue, node_values
 from polyads_cli.data.columns import Column
 from polyads_cli.data.factors import Factor, Holds, Listed, Term, all_hold
 from polyads_cli.data.files.source import Source, open_source
+from polyads_cli.data.groupings import Grouping
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.levels import LevelFinder
 from polyads_cli.data.rows import Cells, Rows
@@ -36,6 +37,11 @@ class Dataset:
     """The node codes of the observed cells whose counts are positive and reach the floor, sorted."""
     counts: np.ndarray
     effects: Effects
+    fixed_effects: tuple[Grouping, ...]
+    clusters: tuple[Grouping, ...]
+    """One for each way of `--cluster`."""
+    undirected: tuple[int, int] | None
+    """The axes that name the two ends of a link. They share their labels, and every cell has its mirror image."""
     columns: dict[str, Column]
     terms: tuple[Term, ...]
     offset: Term | None
@@ -137,6 +143,9 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         edges=edges,
         counts=edge_counts,
         effects=effects,
+        fixed_effects=tuple(Grouping.on_axes(model.dims, axes) for axes in effects.effects),
+        clusters=(Grouping.on_axes(model.dims, model.axes(model.cluster, "--cluster")),) if model.cluster else (),
+        undirected=None,
         columns=catalogue.columns,
         terms=terms,
         offset=offset,

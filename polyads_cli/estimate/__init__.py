@@ -1,1 +1,1 @@
-"""Orbit sums, identification, Newton, the variance and the result."""
+"""What all methods share: Newton, ranks, disclosure, and the estimate from which a result is made."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.estimate.identification import Identified
+from polyads_cli.estimate.estimate import Support
 from polyads_cli.spec.options import Model
 
 TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
@@ -22,9 +22,11 @@ def unit_dims(dataset: Dataset, model: Model) -> list[str]:
 
 
 class Units:
-    def __init__(self, dataset: Dataset, identified: Identified, model: Model) -> None:
-        self._dims, self._nodes, self._least = dataset.dims, identified.survey.nodes, model.min_units or 0
-        self._factors = [set(dataset.terms[term].factors) for term in identified.selection.terms]
+    """A term is given as its row in the support, and the whole fit as -1."""
+
+    def __init__(self, dataset: Dataset, support: Support, model: Model) -> None:
+        self._dims, self._nodes, self._least = dataset.dims, support.nodes, model.min_units or 0
+        self._factors = [set(dataset.terms[term].factors) for term in support.terms]
         self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
         self.guarded = unit_dims(dataset, model) if model.min_units else []
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polyads_cli.errors import Notice, counted
 from polyads_cli.runtime.records import Arrays
 
 _MOST_BACKTRACKS = 60
@@ -24,6 +25,15 @@ class Solution:
     """At the last point evaluated, which is one small step short of `beta` if it converged."""
     converged: bool
     iterations: int
+
+
+def not_converged(iterations: int, max_iter: int) -> Notice:
+    advice = "Raise --max-iter" if iterations == max_iter else "No step lowers the loss"
+    return Notice(
+        "not_converged",
+        f"Newton stopped after {counted(iterations, 'iteration')} without converging. {advice}; "
+        "look for extreme values in the terms and the offset, and for terms that are nearly collinear.",
+    )
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

@@ -58,6 +58,9 @@ class Result:
     inputs: list[dict[str, Any]] = field(default_factory=list)
     meta: dict[str, Any] | None = None
     version: str = __version__
+    n_cells: int | None = None
+    uncorrected: list[float | None] | None = None
+    monte_carlo_error: list[float | None] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, ready for strict JSON."""

@@ -6,32 +6,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import NothingToEstimateError, Notice, counted
+from polyads_cli.errors import NothingToEstimateError, Notice
 from polyads_cli.estimate.disclosure import Units
-from polyads_cli.estimate.identification import Identified
-from polyads_cli.estimate.newton import Solution
+from polyads_cli.estimate.estimate import Estimate
 from polyads_cli.estimate.result import Dropped, Result, infer_all
-from polyads_cli.estimate.variance import Variance
-from polyads_cli.network.census import Census
 from polyads_cli.spec.options import Model, Settings
 
-BUDGET_SLACK = 0.2
 
-
-def reported_names(dataset: Dataset, identified: Identified) -> list[str]:
-    return [dataset.terms[identified.selection.terms[k]].name for k in identified.reported]
-
-
-def summarise(
-    dataset: Dataset, settings: Settings, census: Census, identified: Identified, solution: Solution, variance: Variance
-) -> Result:
+def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Result:
     """The result, without its timings. Its warnings are those that arose after the data was read."""
-    model, polyads = settings.model, identified.survey.polyads
-    units, names = Units(dataset, identified, model), reported_names(dataset, identified)
-    shown, dropped = [], list(identified.dropped)
-    for place, (name, term) in enumerate(zip(names, identified.reported, strict=True)):
-        if short := units.too_few(term):
+    model, order = settings.model, [term.name for term in dataset.terms]
+    units, names = Units(dataset, estimate.support, model), [order[term] for term in estimate.terms]
+    rows = [estimate.support.terms.index(term) for term in estimate.terms]
+    shown, dropped = [], list(estimate.dropped)
+    for place, (name, row) in enumerate(zip(names, rows, strict=True)):
+        if short := units.too_few(row):
             detail = f"rests on fewer than {model.min_units} nodes of {' and '.join(short)}"
             dropped.append(Dropped(name, "withheld", detail))
         else:
@@ -41,39 +33,38 @@ def summarise(
             f"Every term is withheld: {dropped[-1].term} {dropped[-1].detail}. "
             "If the nodes of that dim are not units to protect, name those that are with --unit-dims."
         )
-    order = [term.name for term in dataset.terms]
     dropped.sort(key=lambda reason: order.index(reason.term))
-    estimates = [solution.beta[identified.free.index(identified.reported[place])] for place in shown]
-    covariance = [[_or_none(variance.covariance[row, column]) for column in shown] for row in shown]
-    share = 1.0 if census.rate == math.inf else min(1.0, polyads / census.all_polyads)
+    covariance = [[_or_none(estimate.covariance[row, column]) for column in shown] for row in shown]
+
+    def of_shown(values: np.ndarray | None) -> list[float | None] | None:
+        return None if values is None else [_or_none(values[place]) for place in shown]
+
     return Result(
-        coefficients=infer_all([names[place] for place in shown], estimates, covariance, model.confidence),
+        coefficients=infer_all([names[k] for k in shown], estimate.beta[shown].tolist(), covariance, model.confidence),
         covariance=covariance,
-        variance=variance.kind,
+        variance=estimate.variance,
         dropped=dropped,
         n_edges=len(dataset.edges),
-        n_polyads=polyads,
-        converged=solution.converged,
-        iterations=solution.iterations,
-        dispersion=variance.dispersion,
-        warnings=[*_notices(dropped, solution, model, polyads, share), *variance.notices],
-        model=_resolved_model(dataset, settings, census.families[0].floor),
+        n_polyads=estimate.n_polyads,
+        converged=estimate.converged,
+        iterations=estimate.iterations,
+        dispersion=estimate.dispersion,
+        warnings=[*_notices(dropped, model), *estimate.notices],
+        model=_resolved_model(dataset, settings, estimate.min_count),
         timings={},
-        sampling={
-            "weighting": model.weighting,
-            "max_polyads": model.max_polyads,
-            "seed": model.seed,
-            "share_used": share,
-        },
-        concentration=variance.concentration,
+        sampling=estimate.sampling,
+        concentration=estimate.concentration,
         disclosure={
             "min_units": model.min_units,
             "unit_dims": units.guarded,
             "fit": units.behind(-1),
-            "terms": {names[place]: units.behind(identified.reported[place]) for place in shown},
+            "terms": {names[place]: units.behind(rows[place]) for place in shown},
         },
         rows=dataset.rows,
         inputs=dataset.inputs,
+        n_cells=estimate.n_cells,
+        uncorrected=of_shown(estimate.uncorrected),
+        monte_carlo_error=of_shown(estimate.monte_carlo_error),
     )
 
 
@@ -81,8 +72,8 @@ def _or_none(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
 
-def _notices(dropped: list[Dropped], solution: Solution, model: Model, polyads: int, share: float) -> Iterator[Notice]:
-    if set(model.cluster) == set(model.dims):
+def _notices(dropped: list[Dropped], model: Model) -> Iterator[Notice]:
+    if set(model.cluster) == set(model.dims) and model.method == "polyads":
         yield Notice(
             "clusters_are_cells",
             f"--cluster {','.join(model.cluster)} names every dim, so each cluster is one cell and nothing changes. "
@@ -90,20 +81,6 @@ def _notices(dropped: list[Dropped], solution: Solution, model: Model, polyads: 
         )
     for term in dropped:
         yield Notice(term.reason, f"{term.term} gets no estimate: it {term.detail}.")
-    if not solution.converged:
-        advice = "Raise --max-iter" if solution.iterations == model.max_iter else "No step lowers the loss"
-        yield Notice(
-            "not_converged",
-            f"Newton stopped after {counted(solution.iterations, 'iteration')} without converging. {advice}; "
-            "look for extreme values in the terms and the offset, and for terms that are nearly collinear.",
-        )
-    excess = polyads / model.max_polyads - 1 if model.max_polyads else 0
-    if excess > BUDGET_SLACK or (share < 1 and excess < -BUDGET_SLACK):
-        yield Notice(
-            "budget_missed",
-            f"The sample has {counted(polyads, 'polyad')}, not the {model.max_polyads:,} asked for, as polyads are "
-            "drawn in groups, and some are large beside the budget. The fit is valid all the same.",
-        )
 
 
 def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[str, Any]:
@@ -118,7 +95,7 @@ def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[st
         "level": {name: list(dims) for name, dims in model.level},
         "fill": dict(model.fill),
         "min_count": floor,
-        "fixed_effects": dataset.effects.names,
+        "fixed_effects": [effect.name for effect in dataset.fixed_effects],
         "terms": [term.name for term in dataset.terms],
     }
     return {

@@ -19,8 +19,8 @@ from polyads_cli.estimate.forecast import base_bytes
 from polyads_cli.estimate.result import Result
 from polyads_cli.experiments.meta import pool
 from polyads_cli.experiments.subsample_options import Subsampling
-from polyads_cli.network.tasks import TASK_BYTES
 from polyads_cli.pipeline import fit_dataset
+from polyads_cli.polyad.network.tasks import TASK_BYTES
 from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.files import write_failure
 from polyads_cli.runtime.limits import memory_limit, thread_count

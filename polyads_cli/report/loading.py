@@ -110,6 +110,7 @@ def _from_json(text: str, name: str) -> Result | dict[str, Any]:
         coefficients=[Coefficient(*(c.get(key) for key in CSV_FIELDS)) for c in saved["coefficients"]],
         dropped=[Dropped(d["term"], d["reason"], d.get("detail") or "") for d in saved["dropped"]],
         warnings=[Notice(w["code"], w["message"]) for w in saved["warnings"]],
+        model=saved["model"] if "method" in saved["model"] else {**saved["model"], "method": "polyads"},
         timings=saved.get("timings") or {},
         inputs=saved.get("inputs") or [],
         version=saved.get("version") or "unknown",

@@ -7,6 +7,7 @@ from typing import Any
 from polyads_cli.errors import UsageError, suggest
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import assignments, between, choice, names, option, several, size, switch, text, whole
+from polyads_cli.spec.methods import METHODS, VARIANCES, refusal
 from polyads_cli.spec.reading import ReadOptions
 
 MAX_DIMS = 8
@@ -71,7 +72,15 @@ class Model:
         "logit reads a positive count as a link; gmm needs only the mean to be right.",
         "poisson|logit|gmm",
     )
-    variance: str = option("pairs", choice("pairs", "cells"), "cells is the more cautious.", "pairs|cells")
+    method: str = option(
+        "polyads", choice(*METHODS), "The estimator. `polyads compare` says which to trust.", "|".join(METHODS)
+    )
+    variance: str = option(
+        "",
+        choice("pairs", "cells", "robust", "adjusted", "jackknife"),
+        "Default: pairs for polyads, adjusted for debiased, else robust.",
+        "pairs|cells|robust|adjusted|jackknife",
+    )
     cluster: tuple[str, ...] = option((), names, "Let cells that share these dims be correlated.", "DIM[,DIM]")
     weighting: str = option(
         "equal", choice("equal", "balanced"), "balanced keeps hubs from drowning the rest.", "equal|balanced"
@@ -87,6 +96,7 @@ class Model:
     )
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "variance", self.variance or VARIANCES[self.method][0])
         if not 2 <= len(self.dims) <= MAX_DIMS:
             raise UsageError(f"--dims must name from 2 to {MAX_DIMS} id columns, as in --dims i,j,t.")
         self.axes(self.cluster, "--cluster")
@@ -127,6 +137,9 @@ class RunOptions:
     memory: int | None = option(None, size, "The most memory, as in 8G. Default: what the machine allows.", "SIZE")
     scheduler: str | None = option(None, text, "A Dask scheduler's address or scheduler file.", "ADDRESS", path="whole")
     chunk_size: int | None = option(None, whole(1), "About how many polyads a chunk holds. Default: by size.", "N")
+    fitted: str | None = option(
+        None, text, "Write PPML's means and effects, which are microdata.", "FILE.parquet", path="whole"
+    )
     show_values: bool = option(False, switch, "Let messages quote ids and cell values.")
 
 
@@ -137,6 +150,10 @@ class Settings:
     model: Model
     reading: ReadOptions
     run: RunOptions
+
+    def __post_init__(self) -> None:
+        if message := refusal(self.model, self.run):
+            raise UsageError(message)
 
 
 FIT_GROUPS = (Model, ReadOptions, RunOptions)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.network.family import Family
-from polyads_cli.network.frames import Task, in_part
-from polyads_cli.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
+from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.network.frames import Task, in_part
+from polyads_cli.polyad.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
 from polyads_cli.runtime.kernels import kernel, scramble
 
 _ALWAYS_TABULATED = 1 << 20

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.network.family import Block, Family
-from polyads_cli.network.frames import Task
-from polyads_cli.network.layout import streamed
+from polyads_cli.polyad.network.family import Block, Family
+from polyads_cli.polyad.network.frames import Task
+from polyads_cli.polyad.network.layout import streamed
 from polyads_cli.runtime.workdir import Store
 
 

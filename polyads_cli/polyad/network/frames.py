@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.network.fibres import Fibres
-from polyads_cli.network.ladders import find_ladders
+from polyads_cli.polyad.network.fibres import Fibres
+from polyads_cli.polyad.network.ladders import find_ladders
 from polyads_cli.runtime.kernels import inlined, kernel, scramble, uniform
 
 _RESERVED_FRAMES = 1 << 22

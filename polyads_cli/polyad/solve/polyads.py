@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.network.family import Block, Family
-from polyads_cli.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
+from polyads_cli.polyad.network.family import Block, Family
+from polyads_cli.polyad.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
 from polyads_cli.runtime.kernels import kernel
 
 ROUNDING = 2.0**-51

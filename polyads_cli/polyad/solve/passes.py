@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.estimate.orbits import gmm_moments, poisson_orbits
-from polyads_cli.estimate.polyads import Batch, Batcher, Selection
-from polyads_cli.network.chunks import Chunks
-from polyads_cli.network.family import Family
-from polyads_cli.network.slots import corner_signs
+from polyads_cli.polyad.network.chunks import Chunks
+from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.network.slots import corner_signs
+from polyads_cli.polyad.solve.orbits import gmm_moments, poisson_orbits
+from polyads_cli.polyad.solve.polyads import Batch, Batcher, Selection
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.runtime.kernels import kernel, vector_kernel
 from polyads_cli.runtime.progress import Progress

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polyads_cli.data.keys import axis_array
-from polyads_cli.network.fibres import Fibres
+from polyads_cli.polyad.network.fibres import Fibres
 from polyads_cli.runtime.kernels import inlined, kernel
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.network.census import Census, node_paths, node_ranges
-from polyads_cli.network.frames import Task
+from polyads_cli.polyad.network.census import Census, node_paths, node_ranges
+from polyads_cli.polyad.network.frames import Task
 
 TASK_BYTES = 192 << 20
 _SMALLEST_TASK_BYTES = 8 << 20

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.errors import DataError, Notice, counted
-from polyads_cli.estimate.identification import Identified
-from polyads_cli.estimate.meat import View, sum_meat
 from polyads_cli.estimate.newton import Solution, inverse
-from polyads_cli.estimate.passes import Runner
-from polyads_cli.estimate.solve import point_at
+from polyads_cli.polyad.solve.identification import Identified
+from polyads_cli.polyad.solve.minimise import point_at
+from polyads_cli.polyad.solve.passes import Runner
+from polyads_cli.polyad.variance.meat import View, sum_meat
 from polyads_cli.spec.options import Model
 
 MOST_DISPERSION = 1.5

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.data.keys import axis_array
-from polyads_cli.network.fibres import Fibres
-from polyads_cli.network.frames import Sampling, Task, list_frames
-from polyads_cli.network.layout import Covariates, Values, streamed
-from polyads_cli.network.slots import END, FIRST, Scratch, Slots, corner_signs, load_slots
+from polyads_cli.polyad.network.fibres import Fibres
+from polyads_cli.polyad.network.frames import Sampling, Task, list_frames
+from polyads_cli.polyad.network.layout import Covariates, Values, streamed
+from polyads_cli.polyad.network.slots import END, FIRST, Scratch, Slots, corner_signs, load_slots
 
 _PIECE_NUMBERS = 1 << 17  # A piece stays in the processor's cache, yet is long enough to hide Python's overhead.
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.estimate.long_orbits import NEGLIGIBLE, WIDE, orbit_from_mode
-from polyads_cli.network.slots import PADDED_CORNERS
+from polyads_cli.polyad.network.slots import PADDED_CORNERS
+from polyads_cli.polyad.solve.long_orbits import NEGLIGIBLE, WIDE, orbit_from_mode
 from polyads_cli.runtime.kernels import inlined, kernel, vector_kernel
 
 _TILE = 128

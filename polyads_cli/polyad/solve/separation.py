@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from polyads_cli.estimate.passes import Runner
-from polyads_cli.estimate.polyads import SEPARATION_TOLERANCE, Batch, Batcher, Selection
-from polyads_cli.network.chunks import Chunks
+from polyads_cli.polyad.network.chunks import Chunks
+from polyads_cli.polyad.solve.passes import Runner
+from polyads_cli.polyad.solve.polyads import SEPARATION_TOLERANCE, Batch, Batcher, Selection
 from polyads_cli.runtime.records import Arrays
 
 STAGE = "Checking the terms"

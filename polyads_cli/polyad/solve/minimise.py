@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.estimate.identification import Identified
 from polyads_cli.estimate.newton import Evaluate, Solution, minimise
-from polyads_cli.estimate.passes import Point, Runner, derivatives_of_chunk
+from polyads_cli.polyad.solve.identification import Identified
+from polyads_cli.polyad.solve.passes import Point, Runner, derivatives_of_chunk
 from polyads_cli.runtime.records import Arrays
 from polyads_cli.spec.options import Model
 

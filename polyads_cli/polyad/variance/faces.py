@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polyads_cli.data.keys import bucket_order
-from polyads_cli.estimate.polyads import Batch
+from polyads_cli.polyad.solve.polyads import Batch
 from polyads_cli.runtime.kernels import inlined, kernel, scramble
 
 _MOST_PERIODS_TO_TABULATE = 1024

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.data.keys import axis_array, group_rows
-from polyads_cli.estimate.passes import Runner, add_products, add_up, digest
-from polyads_cli.estimate.polyads import Batcher, Selection
-from polyads_cli.network.chunks import Chunks
-from polyads_cli.network.slots import END, FIRST, locate
+from polyads_cli.polyad.network.chunks import Chunks
+from polyads_cli.polyad.network.slots import END, FIRST, locate
+from polyads_cli.polyad.solve.passes import Runner, add_products, add_up, digest
+from polyads_cli.polyad.solve.polyads import Batcher, Selection
 from polyads_cli.runtime.kernels import kernel
 from polyads_cli.runtime.records import Arrays
 

@@ -8,12 +8,12 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.factors import Term
 from polyads_cli.errors import DataError, NothingToEstimateError
-from polyads_cli.estimate.passes import Runner
-from polyads_cli.estimate.polyads import Selection
 from polyads_cli.estimate.rank import rank_in_order
 from polyads_cli.estimate.result import Dropped
-from polyads_cli.estimate.separation import find_direction, tempered_sums, typical_sizes
-from polyads_cli.estimate.survey import Survey, take_survey
+from polyads_cli.polyad.solve.passes import Runner
+from polyads_cli.polyad.solve.polyads import Selection
+from polyads_cli.polyad.solve.separation import find_direction, tempered_sums, typical_sizes
+from polyads_cli.polyad.solve.survey import Survey, take_survey
 from polyads_cli.spec.effects import Effects
 from polyads_cli.spec.options import Model
 

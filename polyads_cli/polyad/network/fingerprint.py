@@ -7,8 +7,8 @@ import numpy as np
 
 from polyads_cli._version import __version__
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.network.census import Census
-from polyads_cli.network.frames import Task
+from polyads_cli.polyad.network.census import Census
+from polyads_cli.polyad.network.frames import Task
 from polyads_cli.spec.options import Settings
 
 _PROBE_FRAMES = 2000

@@ -15,7 +15,7 @@ from polyads_cli.data.columns import CellBatch, Column
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.factors import BATCH_CELLS, Factor, Term, batches, product
 from polyads_cli.data.keys import first_rows, group_rows
-from polyads_cli.network.fibres import Fibres
+from polyads_cli.polyad.network.fibres import Fibres
 
 TABLE_BYTES = 512 << 20
 _EDGES_PER_ALLOWANCE = 16e6  # Tables may grow with the data, which is in memory anyway.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.network.family import Family
-from polyads_cli.network.fibres import Fibres, build_fibres
-from polyads_cli.network.frames import Task, sampling_of
-from polyads_cli.network.ladders import frames_through
-from polyads_cli.network.layout import Covariates, tabulate
-from polyads_cli.network.slots import END, FIRST
+from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.network.fibres import Fibres, build_fibres
+from polyads_cli.polyad.network.frames import Task, sampling_of
+from polyads_cli.polyad.network.ladders import frames_through
+from polyads_cli.polyad.network.layout import Covariates, tabulate
+from polyads_cli.polyad.network.slots import END, FIRST
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.spec.options import Model
 

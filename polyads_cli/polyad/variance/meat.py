@@ -15,14 +15,14 @@ import numpy as np
 
 from polyads_cli.data.keys import bucket_order, first_rows, group_rows
 from polyads_cli.errors import ResourceError
-from polyads_cli.estimate.cell_loads import CellLoads
-from polyads_cli.estimate.faces import GradientCollector, Gradients, Sums, sum_faces
-from polyads_cli.estimate.passes import Derivatives, Point, Runner, add_up, digest
-from polyads_cli.estimate.polyads import Batcher
-from polyads_cli.network.chunks import Chunks
-from polyads_cli.network.family import Family
-from polyads_cli.network.fibres import Fibres
-from polyads_cli.network.frames import Task, in_part
+from polyads_cli.polyad.network.chunks import Chunks
+from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.network.fibres import Fibres
+from polyads_cli.polyad.network.frames import Task, in_part
+from polyads_cli.polyad.solve.passes import Derivatives, Point, Runner, add_up, digest
+from polyads_cli.polyad.solve.polyads import Batcher
+from polyads_cli.polyad.variance.cell_loads import CellLoads
+from polyads_cli.polyad.variance.faces import GradientCollector, Gradients, Sums, sum_faces
 from polyads_cli.runtime.kernels import vector_kernel
 from polyads_cli.runtime.records import Arrays
 

@@ -11,11 +11,11 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.factors import product
 from polyads_cli.data.rows import spell_cells
 from polyads_cli.errors import DataError, Notice, counted
-from polyads_cli.estimate.survey import BadCells
-from polyads_cli.network.census import Census
-from polyads_cli.network.family import Family
-from polyads_cli.network.frames import Task
-from polyads_cli.network.tasks import divide
+from polyads_cli.polyad.network.census import Census
+from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.network.frames import Task
+from polyads_cli.polyad.network.tasks import divide
+from polyads_cli.polyad.solve.survey import BadCells
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.spec.options import Model
 

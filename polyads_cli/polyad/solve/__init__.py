@@ -1,0 +1,1 @@
+"""Orbit sums, identification and the minimum of the loss."""

@@ -1,0 +1,1 @@
+"""The sandwich variance of the polyad estimator."""
