@@ -16,7 +16,7 @@ from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.records import SUFFIX, Arrays, read_record, write_record
 
 LOCK_NAME = "polyads.lock"
-_RECORD = re.compile(r"(job|(chunk|survey|pass|faces|shared|context)(-[0-9a-f]+)+)" + re.escape(SUFFIX))
+_RECORD = re.compile(r"(job|(chunk|survey|pass|faces|shared|context|chain)(-[0-9a-f]+)+)" + re.escape(SUFFIX))
 _PARTIAL = re.compile(r"\.[0-9a-f]{16}" + re.escape(PARTIAL_SUFFIX))
 
 
