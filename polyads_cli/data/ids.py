@@ -5,9 +5,9 @@ import polars as pl
 
 from polyads_cli.data.files import numbers
 from polyads_cli.data.files.cells import CellReader, blank
-from polyads_cli.data.files.columns import composed, simplified
 from polyads_cli.data.files.dates import as_dates, date_readings
 from polyads_cli.data.files.part import find_name
+from polyads_cli.data.files.stored_types import composed, simplified
 from polyads_cli.errors import DataError, counted
 from polyads_cli.spec.reading import ReadOptions
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from polyads_cli.data.files.layout import PADDING, split_lines
+from polyads_cli.data.files.header import PADDING, split_lines
 from polyads_cli.errors import DataError
 
 FAST_FROM_BYTES = 1 << 17  # below this, Python's parser is done before pyarrow is imported

@@ -11,8 +11,8 @@ import polars as pl
 
 from polyads_cli.data.files.blocks import MOST_NOTES, REMARK, BlockParser
 from polyads_cli.data.files.decoding import find_encoding
+from polyads_cli.data.files.header import SAMPLE_LINES, find_layout
 from polyads_cli.data.files.inputs import File
-from polyads_cli.data.files.layout import SAMPLE_LINES, find_layout
 from polyads_cli.data.files.numbers import shown_marks
 from polyads_cli.data.files.part import Part, folded
 from polyads_cli.errors import DataError, Notice, counted

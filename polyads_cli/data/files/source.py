@@ -9,10 +9,10 @@ import polars as pl
 
 from polyads_cli.data.files.cells import CellReader, UnclearNumbersError
 from polyads_cli.data.files.columnar import digest_frame, open_frame
-from polyads_cli.data.files.columns import composed, simplified, stacked, without_sentinels
-from polyads_cli.data.files.formats import open_file
 from polyads_cli.data.files.inputs import Input, Partition, locate
 from polyads_cli.data.files.part import Part, find_name, folded
+from polyads_cli.data.files.signatures import open_file
+from polyads_cli.data.files.stored_types import composed, simplified, stacked, without_sentinels
 from polyads_cli.errors import DataError, Notice, UsageError, counted, suggest_column
 from polyads_cli.spec.reading import ReadOptions
 

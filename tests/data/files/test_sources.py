@@ -19,7 +19,7 @@ import pytest
 from polyads_cli.data.files.source import open_source
 from polyads_cli.errors import DataError, UsageError
 from polyads_cli.spec.reading import ReadOptions
-from tests.sas_writer import sas7bdat
+from tests.data.files.sas_writer import sas7bdat
 
 EDGES = pl.DataFrame({"i": ["007", "NA", "b"], "t": [1, 1, 2], "y": [3, 0, 5], "x": [0.5, None, 2.0]})
 
