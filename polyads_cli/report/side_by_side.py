@@ -1,17 +1,23 @@
 """A comparison as the regression table of an article, or as CSV."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from polyads_cli.estimate.result import Coefficient, Result
 from polyads_cli.report import tables
-from polyads_cli.report.comparison import Comparison, ratio
+from polyads_cli.report.comparison import Comparison, compare, ratio
 from polyads_cli.report.fit_table import MODEL_NAMES, explain, variance_name
 from polyads_cli.report.hypotheses import WaldTest
+from polyads_cli.report.options import Request
 from polyads_cli.report.tables import Field, Figure, Row, Table, fixed, number, p_value, percent, whole
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _CSV_FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 _RATIO_FIELDS = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
+
+
+def side_by_side(results: Mapping[str, Result]) -> str:
+    """Some results as a text table, each under its label. Their warnings are left to the caller."""
+    return render_comparison(compare(list(results.values()), list(results), Request()), "table")
 
 
 def render_comparison(comparison: Comparison, format: str) -> str:
