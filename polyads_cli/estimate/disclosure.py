@@ -6,18 +6,13 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.estimate.estimate import Support
+from polyads_cli.estimate.panel import time_axes
 from polyads_cli.spec.options import Model
-
-TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
 
 
 def unit_dims(dataset: Dataset, model: Model) -> list[str]:
     """The dims whose nodes are units to protect. A period is not one, and an event study's terms have one each."""
-    untimed = [
-        dim
-        for dim, labels in zip(dataset.dims, dataset.labels, strict=True)
-        if dim.lower() not in TIME_NAMES and not labels.dtype.is_temporal()
-    ]
+    untimed = [dim for axis, dim in enumerate(dataset.dims) if axis not in time_axes(dataset)]
     return list(model.unit_dims or untimed or dataset.dims)
 
 

@@ -1,0 +1,63 @@
+"""Which method serves which data. Every warning takes its advice from here, so that none leads to another."""
+
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.errors import Notice
+from polyads_cli.estimate.panel import Panel
+from polyads_cli.spec.options import Model
+
+MOST_DISPERSION = 1.5
+PLANT = "To see how a method does on this data, plant an effect in it with `polyads study`."
+
+
+def overdispersion(dataset: Dataset, model: Model, dispersion: float | None, floor: int = 0) -> Notice | None:
+    """The warning of polyads and cycles, which take counts to be Poisson. None once its advice has been followed."""
+    if dispersion is None or dispersion <= MOST_DISPERSION:
+        return None
+    panel, opening = Panel(dataset), f"The dispersion is {dispersion:.3g}, against 1 for Poisson counts."
+    if panel.is_two_way and not floor:
+        advice = "Bunched counts can bias this fit. Give --method ppml, which needs only the mean to be right."
+    elif panel.is_sparse and not floor:
+        advice = f"In so sparse a network, bunched counts bias this fit. {for_bunches(dataset, panel)}"
+    elif _is_clustered(dataset, panel) or model.method == "cycles":
+        return None
+    else:
+        other = ", or --method debiased" * (panel.is_three_way and not floor)
+        advice = f"The intervals may be too narrow. Give --cluster {panel.pair_names}{other}."
+    return Notice("overdispersion", f"{opening} {advice}")
+
+
+def for_bunches(dataset: Dataset, panel: Panel) -> str:
+    """What serves a sparse network whose counts come in bunches."""
+    if not panel.has_rare_links:
+        return f"No method is sure to be free of that bias here. {PLANT}"
+    method = "cycles" if panel.is_three_way and not dataset.undirected else "polyads"
+    return f"Give --method {method} --model logit: links are rare here, so their log odds are close to the log mean."
+
+
+def for_sparse_counts(dataset: Dataset, panel: Panel) -> str:
+    """What serves a sparse network whose counts are about Poisson."""
+    method = "cycles" if panel.is_three_way and not dataset.undirected else "polyads"
+    return f"Give --method {method}, which has no such bias."
+
+
+def for_thin_evidence(dataset: Dataset, model: Model, floor: int = 0) -> str:
+    """What uses more of the data than polyads do, if anything does."""
+    panel = Panel(dataset)
+    if floor:
+        return ""
+    if panel.is_two_way:
+        return "" if model.model == "logit" else "--method ppml uses every cell" + _without_gmm(model)
+    if not panel.is_three_way:
+        return ""
+    if model.model == "gmm" or (model.model == "poisson" and not panel.is_sparse):
+        return "--method debiased uses every cell" + _without_gmm(model)
+    return "" if dataset.undirected else "--method cycles uses far more of a sparse network."
+
+
+def _without_gmm(model: Model) -> str:
+    return ": give it in place of --model gmm." if model.model == "gmm" else "."
+
+
+def _is_clustered(dataset: Dataset, panel: Panel) -> bool:
+    """Whether the periods of a pair are in one cluster."""
+    return any(panel.period not in way.level for way in dataset.clusters)

@@ -1,0 +1,97 @@
+"""The shape of a network, as far as it decides which method serves: its effects, and the edges behind each."""
+
+import functools
+import math
+
+import numpy as np
+
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.groupings import Grouping
+from polyads_cli.data.keys import group_rows
+
+TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
+# These are set by simulation: see docs/validation.md.
+FEW_EDGES_PER_EFFECT = 3.0
+RARE_LINKS = 0.06
+
+
+def time_axes(dataset: Dataset) -> list[int]:
+    """The axes that are named as time is, or hold dates."""
+    named = zip(dataset.dims, dataset.labels, strict=True)
+    return [axis for axis, (dim, ids) in enumerate(named) if dim.lower() in TIME_NAMES or ids.dtype.is_temporal()]
+
+
+class Panel:
+    """A network read as pairs of nodes that are followed over periods."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+        dims, sizes, ends = dataset.dims, dataset.sizes, dataset.undirected or ()
+        longest_first = sorted(range(len(dims)), key=lambda axis: (axis not in ends, -sizes[axis], dims[axis]))
+        timed = [axis for axis in longest_first if axis in time_axes(dataset) and axis not in ends]
+        self.period = timed[0] if timed else longest_first[-1]
+        """The time dim, or else the shortest."""
+        self.pair = tuple(axis for axis in longest_first if axis != self.period)[:2]
+        keys = [frozenset(key.name for key in effect.keys) for effect in dataset.fixed_effects]
+        self.effects = [
+            effect
+            for effect, own in zip(dataset.fixed_effects, keys, strict=True)
+            if not any(own < other for other in keys)
+        ]
+        """The fixed effects, but for those that another contains."""
+
+    @property
+    def is_two_way(self) -> bool:
+        """One set of effects or two, under which PPML has no bias to speak of."""
+        return len(self.effects) <= 2
+
+    @property
+    def is_three_way(self) -> bool:
+        """Three dims, and an effect on each two of them."""
+        pairs = {frozenset(axes) for axes in ((0, 1), (0, 2), (1, 2))}
+        return len(self._dataset.dims) == 3 and {effect.axes for effect in self.effects} == pairs
+
+    @property
+    def pair_effects(self) -> list[Grouping]:
+        spanning = [effect for effect in self.effects if len(self.pair) == 2 and effect.level >= set(self.pair)]
+        return [effect for effect in spanning if self.period not in effect.level]
+
+    @property
+    def pair_names(self) -> str:
+        """As `--cluster` takes them."""
+        return ",".join(self._dataset.dims[axis] for axis in sorted(self.pair))
+
+    def groups_with_edges(self, effect: Grouping) -> int:
+        edges = self._dataset.edges
+        if effect.axes is not None:
+            return len(group_rows(edges, sorted(effect.axes))[1])
+        return len(group_rows(effect.codes(edges), range(len(effect.keys)))[1])
+
+    @functools.cached_property
+    def edges_per_effect(self) -> float:
+        """The edges for each fixed effect, leaving out one set, which Poisson conditions away at no cost."""
+        free = self.pair_effects[:1]
+        sizes = sorted(self.groups_with_edges(effect) for effect in self.effects if effect not in free)
+        estimated = sum(sizes if free else sizes[:-1])
+        return len(self._dataset.edges) / estimated if estimated else math.inf
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.edges_per_effect < FEW_EDGES_PER_EFFECT
+
+    @functools.cached_property
+    def repeat_rate(self) -> float:
+        """The chance that a pair with an edge has one in some other period."""
+        dataset = self._dataset
+        fibres = len(group_rows(dataset.edges, set(range(len(dataset.dims))) - {self.period})[1])
+        return (len(dataset.edges) - fibres) / (fibres * max(1, dataset.sizes[self.period] - 1))
+
+    @property
+    def has_rare_links(self) -> bool:
+        """Whether the log odds of a link are close to the log of the mean."""
+        return self.repeat_rate < RARE_LINKS
+
+    @functools.cached_property
+    def has_counts(self) -> bool:
+        """Whether the outcome is whole numbers, and not amounts."""
+        return bool((self._dataset.counts == np.floor(self._dataset.counts)).all())
