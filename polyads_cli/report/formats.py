@@ -45,14 +45,16 @@ def check_outputs(
     for path in map(Path, paths):
         if path.suffix.lower() not in suffixes:
             raise UsageError(f"{flag} {path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
-        if not os.path.isdir(path.parent):
-            raise UsageError(f"{flag} {path}: the folder {path.parent} does not exist. Create it first.")
+        folder = Path(os.path.realpath(path)).parent if os.path.islink(path) else path.parent
+        if not os.path.isdir(folder):
+            raise UsageError(f"{flag} {path}: the folder {folder} does not exist. Create it first.")
         if os.path.isdir(path):
             raise UsageError(f"{flag} {path} is a folder. Name a file.")
         exists = os.path.exists(path)
         if exists and any(os.path.samefile(path, source) for source in sources):
             raise UsageError(f"{flag} {path} is also an input, and would be overwritten. Choose another name.")
-        if not os.access(path.parent, os.W_OK | os.X_OK) or (exists and not os.access(path, os.W_OK)):
+        is_stream = exists and not os.path.isfile(path)
+        if not (is_stream or os.access(folder, os.W_OK | os.X_OK)) or (exists and not os.access(path, os.W_OK)):
             raise UsageError(f"{flag} {path} cannot be written: no permission. Choose another place.")
 
 

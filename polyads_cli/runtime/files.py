@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import shutil
+import stat
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -29,8 +30,29 @@ def write_failure(problem: OSError, place: str | Path) -> PolyadsError:
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place if the block succeeds. Close the file inside the block."""
-    target = Path(path)
+    """A temporary path for a file that the user named. Close it inside the block.
+
+    As with a shell's redirect, a link is written through, a file keeps its permissions, and a pipe stays a pipe.
+    """
+    try:
+        mode = _mode(path)
+        if mode is None or stat.S_ISREG(mode) or stat.S_ISDIR(mode):
+            with replacing(Path(os.path.realpath(path) if os.path.islink(path) else path)) as temporary:
+                yield temporary
+                with suppress(OSError):
+                    shutil.copymode(path, temporary)
+        else:
+            with private_temporary_folder() as folder:
+                yield folder / "output"
+                with open(folder / "output", "rb") as source, open(path, "wb") as stream:
+                    shutil.copyfileobj(source, stream)
+    except OSError as problem:
+        raise write_failure(problem, os.fspath(path)) from None
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A temporary path beside `target`, which takes its place if the block succeeds. It follows no link."""
     temporary = target.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
     try:
         with _scratch_at(temporary):
@@ -38,6 +60,13 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.replace(temporary, target)
     except OSError as problem:
         raise write_failure(problem, target) from None
+
+
+def _mode(path: str | os.PathLike[str]) -> int | None:
+    try:
+        return os.stat(path).st_mode
+    except FileNotFoundError:
+        return None
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -67,14 +96,22 @@ def discard_scratch() -> None:
 
 
 @contextmanager
-def _scratch_at(path: Path) -> Iterator[None]:
+def removed_on_signal(path: Path) -> Iterator[None]:
     with _adding:
         _scratch.add(path)
     try:
         yield
     finally:
-        _remove(path)
         _scratch.discard(path)
+
+
+@contextmanager
+def _scratch_at(path: Path) -> Iterator[None]:
+    with removed_on_signal(path):
+        try:
+            yield
+        finally:
+            _remove(path)
 
 
 def _remove(path: Path) -> None:

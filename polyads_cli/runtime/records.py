@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.runtime.files import atomic_path
+from polyads_cli.runtime.files import replacing
 
 MAGIC = b"POLYADS\x00"
 FORMAT_VERSION = 1
@@ -31,7 +31,7 @@ Arrays = dict[str, np.ndarray]
 def write_private(path: Path, pieces: Iterable[Any]) -> None:
     """Write a file that only its owner can read."""
     with (
-        atomic_path(path) as temporary,
+        replacing(path) as temporary,
         open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
     ):
         for piece in pieces:

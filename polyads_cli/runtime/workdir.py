@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from polyads_cli.errors import UsageError
 from polyads_cli.runtime.files import PARTIAL_SUFFIX, private_temporary_folder, write_failure
+from polyads_cli.runtime.locks import locked
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.records import SUFFIX, Arrays, read_record, write_record
 
@@ -66,22 +66,15 @@ def open_workdir(workdir: str | None) -> Iterator[Path]:
         with private_temporary_folder() as folder:
             yield folder
         return
-    from filelock import FileLock, Timeout
-
     folder = Path(workdir).resolve()
-    lock = FileLock(folder / LOCK_NAME, timeout=0, mode=0o600)
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise UsageError(f"Another job is using the work folder {workdir}. Wait, or give another --workdir.") from None
     except OSError as problem:
         raise write_failure(problem, workdir) from None
-    try:
+    busy = f"Another job is using the work folder {workdir}. Wait, or give another --workdir."
+    with locked(folder / LOCK_NAME, busy):
         _make_private(folder)
         yield folder
-    finally:
-        lock.release()
 
 
 def room_in(folder: Path) -> int:
