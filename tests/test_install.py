@@ -51,4 +51,4 @@ def test_offline_read_only_and_git_installs(tmp_path):
     estimates = [json.loads(output)["coefficients"][0]["estimate"] for output in outputs]
     assert estimates == [pytest.approx(estimates[0], rel=1e-9)] * 4
     assert estimates[0] == pytest.approx(0.3, abs=0.15)
-    assert any((tmp_path / "scratch").glob("polyads_kernels_*/*/*.nbi"))
+    assert any((tmp_path / "scratch").glob("polyads_kernels_*/*/*.kernel"))

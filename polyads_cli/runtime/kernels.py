@@ -1,13 +1,12 @@
-"""How numba compiles the kernels, and where it keeps them."""
+"""How numba compiles the kernels."""
 
-import os
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+
+from polyads_cli.runtime.kernel_cache import enable_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,32 +20,11 @@ _config: Any = numba.config
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compile_lazily(function: Function) -> Function:
         compiled = numba.njit(**_OPTIONS, **options)(function)
-        if not _config.DISABLE_JIT and not _cache(compiled) and (folder := _spare_cache_folder()):
-            _config.CACHE_DIR = folder
-            _cache(compiled)
+        if not _config.DISABLE_JIT:
+            enable_cache(compiled)
         return cast(Function, compiled)
 
     return compile_lazily
-
-
-def _cache(compiled: Any) -> bool:
-    try:
-        compiled.enable_caching()
-    except RuntimeError:  # Neither the install nor the home folder can be written.
-        return False
-    return True
-
-
-def _spare_cache_folder() -> str | None:
-    """A folder among the temporary files, if only this user can write to it: the cache holds code."""
-    user = os.getuid() if hasattr(os, "getuid") else None
-    try:
-        folder = Path(tempfile.gettempdir()) / f"polyads_kernels_{'' if user is None else user}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return None
-    return str(folder) if user is None or (status.st_uid == user and not status.st_mode & 0o077) else None
 
 
 kernel = _compiler()
