@@ -1,19 +1,16 @@
-"""One interface for running tasks on threads or on a Dask cluster."""
+"""One interface for running tasks on threads or on Dask's workers."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 from polyads_cli.runtime.files import private_temporary_folder
 from polyads_cli.runtime.limits import thread_count
+from polyads_cli.runtime.ordering import Context, Item, Output, in_order
+from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
-
-Context = TypeVar("Context")
-Item = TypeVar("Item")
-Output = TypeVar("Output")
 
 
 class Executor(Protocol):
@@ -25,21 +22,6 @@ class Executor(Protocol):
     ) -> Iterator[Output]:
         """`function(context, item)` for each item, in the items' order, so that sums never depend on timing."""
         ...
-
-
-def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Iterator[Any]:
-    """The results of futures in the order of their items, with a bounded number waiting."""
-    waiting: deque[Any] = deque()
-    try:
-        for item in items:
-            waiting.append(submit(item))
-            if len(waiting) > ahead:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        for future in waiting:
-            future.cancel()
 
 
 class Threads:
@@ -61,12 +43,13 @@ class Threads:
 
 
 @contextmanager
-def open_executor(run: RunOptions, folder: Path | None = None) -> Iterator[Executor]:
-    """Threads, or with `--scheduler` a cluster whose workers see `folder`."""
+def open_executor(run: RunOptions, folder: Path | None = None, progress: Progress | None = None) -> Iterator[Executor]:
+    """Threads, or with `--scheduler` Dask's workers, which must see `folder`. `progress` hears of any wait."""
     with ExitStack() as stack:
         if run.scheduler is None:
             yield stack.enter_context(closing(Threads(thread_count(run))))
         else:
-            from polyads_cli.runtime.cluster import connect
+            from polyads_cli.runtime.dask_executor import open_workers
 
-            yield stack.enter_context(connect(run.scheduler, folder or stack.enter_context(private_temporary_folder())))
+            shared = folder or stack.enter_context(private_temporary_folder())
+            yield stack.enter_context(open_workers(run.scheduler, shared, progress or Progress()))
