@@ -11,12 +11,23 @@
 #SBATCH --cpus-per-task=32
 #SBATCH --mem=64G
 #SBATCH --time=04:00:00
+#SBATCH --requeue
 set -euo pipefail
 umask 077
 
 scheduler="$PWD/scheduler-$SLURM_JOB_ID.json"
-# The workers stop first, or they would report a lost scheduler.
-trap 'for job in $(jobs -p | tac); do kill "$job"; wait "$job" || true; done; rm -f "$scheduler"' EXIT
+# A requeued job keeps its number, and must not find the address of its last scheduler.
+rm -f "$scheduler"
+
+# The workers stop first, or they would report a lost scheduler. Some may have ended: the exit code stays the fit's.
+stop_dask() {
+  for job in $(jobs -p | tac); do
+    kill "$job" 2>/dev/null || true
+    wait "$job" || true
+  done
+  rm -f "$scheduler" || true
+}
+trap stop_dask EXIT
 
 dask scheduler --scheduler-file "$scheduler" --port 0 --no-dashboard ${DASK_FLAGS:-} &
 until [ -s "$scheduler" ]; do kill -0 $! && sleep 1 || exit; done
