@@ -15,10 +15,14 @@ import click
 
 from polyads_cli._version import __version__
 from polyads_cli.cli import terminal
+from polyads_cli.cli.subcommand import Subcommand
 from polyads_cli.errors import PolyadsError, ResourceError, UsageError, suggest
 from polyads_cli.runtime.files import discard_scratch
 
 COMMANDS = ("fit", "plan", "simulate", "study", "subsample", "meta", "report")
+# From a user, a closed terminal or a batch system. Each would end the process with its scratch files in place.
+_SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
+_SIGNALS = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]
 _STACK_BYTES = 64 << 20  # The compiler recurses deeply, and some platforms give threads little stack.
 
 
@@ -31,15 +35,16 @@ class Commands(click.Group):
             if ctx.resilient_parsing:
                 return None
             raise UsageError(f"There is no command '{cmd_name}'.{suggest(cmd_name, COMMANDS)} See polyads --help.")
-        command: click.Command = importlib.import_module(f"polyads_cli.cli.{cmd_name}").command
-        command.name = cmd_name
-        return command
+        return Subcommand.named(cmd_name, importlib.import_module(f"polyads_cli.cli.{cmd_name}").command)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except BrokenPipeError:  # The reader has what it wanted.
             ctx.exit(0)
+        except EOFError as fault:  # Click would take it for Ctrl-D, and say only "Aborted!".
+            terminal.tell(_describe(fault))
+            ctx.exit(1)
         except MemoryError:
             error: PolyadsError = ResourceError("Memory ran out. Try fewer --threads, or --max-polyads.")
         except PolyadsError as raised:
@@ -64,8 +69,10 @@ def main() -> None:
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # The caller closed it.
             setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: SIM115
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    for number in _SIGNALS:
+        # A job under nohup must outlive its terminal.
+        if number in (signal.SIGINT, signal.SIGTERM) or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
     threading.stack_size(_STACK_BYTES)
     worker = threading.Thread(target=lambda: exit_codes.append(_run()), daemon=True)
     worker.start()
@@ -78,7 +85,7 @@ def _run() -> int:
     if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")  # A redirect would otherwise take the Windows code page.
     try:
-        polyads.main(prog_name="polyads", windows_expand_args=True)
+        polyads.main(prog_name="polyads", windows_expand_args=False)
     except SystemExit as leaving:
         return leaving.code if isinstance(leaving.code, int) else 0
     except BaseException as fault:
@@ -98,6 +105,8 @@ def _describe(fault: BaseException) -> str:
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
+    for other in _SIGNALS:  # A closed terminal sends two, and the second must not cut the sweep short.
+        signal.signal(other, lambda number, frame: None)
     discard_scratch()
     with suppress(OSError):
         os.write(2, b"\nStopped. A study, or a fit with --workdir, continues from here when it is run again.\n")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from polyads_cli.cli import terminal
+from polyads_cli.cli.subcommand import Flag
 from polyads_cli.errors import NotConvergedError, PolyadsError, UsageError
 from polyads_cli.runtime.limits import bind_libraries, thread_count
 from polyads_cli.runtime.progress import Progress
@@ -49,7 +50,9 @@ def flags_for(*groups: Any) -> Callable[[Any], Any]:
             shown = f"  [default: {field.default}]" if field.default else "  [repeatable]" if about["repeat"] else ""
             kind = _kind_of_flag(field.default, about)
             spellings = [*_SHORT_FLAGS.get(name, []), fields.flag_of(name)]
-            command = click.option(*spellings, name, help=about["help"] + shown, **kind)(command)
+            command = click.option(*spellings, name, cls=Flag, path=about["path"], help=about["help"] + shown, **kind)(
+                command
+            )
         return command
 
     return decorate

@@ -22,6 +22,7 @@ class Destinations:
         "Default: the one that suits the results.",
         "[KIND=]FILE",
         repeat=True,
+        path="after=",
     )
 
 

@@ -12,8 +12,9 @@ import pytest
 
 import polyads_cli
 from polyads_cli.api import FitOptions
+from polyads_cli.cli import subcommand
 from polyads_cli.cli.main import COMMANDS
-from polyads_cli.spec.fields import options_of
+from polyads_cli.spec.fields import flag_of, options_of
 from polyads_cli.spec.options import FIT_GROUPS
 from tests.commands import POLYADS, fit_json, full_panel, invoke, numbers, spawn
 
@@ -138,6 +139,28 @@ def test_a_terminal_gets_bars_and_no_colour_if_asked():
     assert process.returncode == 0
     assert re.search(rb"Variance.*\d:\d\d:\d\d", shown)
     assert not re.search(rb"\x1b\[[\d;]*(3\d|9\d)(;[\d;]*)?m", shown)
+
+
+def test_on_windows_paths_are_expanded_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setattr(subcommand, "SHELL_EXPANDS", False)
+    (tmp_path / "home").mkdir()
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    for half, rows in enumerate(PANEL.select("i", "j", "t", "y", "x").iter_slices(500)):
+        rows.write_parquet(f"home/part{half}.parquet")
+    pl.DataFrame({"i": range(14), "size": range(14)}).write_csv("home/nodes.csv")
+    arguments = ["~/part*.parquet", "--dims", "i,j,t", "--nodes", "i=~/nod*.csv", "--formula", "y ~ x:i.size"]
+    result = fit_json(*arguments, "--missing", "*", "--missing", "~", "--out", "~/r.json")
+    assert (result["rows"]["read"], result["model"]["missing"]) == (PANEL.height, ["*", "~"])
+    assert (tmp_path / "home" / "r.json").exists()
+
+
+def test_help_lists_every_option_once_under_a_heading():
+    shown = invoke("subsample", "-h").stdout
+    flags = re.findall(r"^  (?:-\w, )?(--[\w-]+)", shown, re.M)
+    assert len(set(flags)) == len(flags)
+    assert {*map(flag_of, options_of(*FIT_GROUPS)), "--share", "--config", "--help"} <= set(flags)
+    assert "--threads" in shown.partition("\nResources:\n")[2].partition("\n\n")[0]
 
 
 def test_help_loads_no_heavy_library():

@@ -25,7 +25,7 @@ from polyads_cli.report.options import Request
 from polyads_cli.report.study_plots import coverage_plot
 from tests.made_results import AWKWARD_TERMS, make_event_study, make_result
 
-STUDY = str(Path(__file__).parent / "samples" / "study_v1.json")
+STUDY = str(Path(__file__).parents[1] / "samples" / "study_v1.json")
 
 
 @pytest.fixture(autouse=True)

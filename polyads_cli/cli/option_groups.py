@@ -1,0 +1,32 @@
+"""The headings under which `--help` and the command reference list options."""
+
+from collections.abc import Iterable
+
+import click
+
+GROUPS = {
+    "Cells and counts": "dims count count_rows duplicates undirected where absent min_count",
+    "Covariates": "formula define nodes table level fill features",
+    "Estimator": "method methods model weighting max_polyads seed max_iter tol",
+    "Inference": "variance cluster confidence wald lincom",
+    "Reading files": "missing as_text decimal date_order delimiter encoding sheet",
+    "Confidentiality": "min_units unit_dims show_values",
+    "Resources": "workdir threads memory scheduler chunk_size",
+    "Terms and numbers": "keep rename rate_ratios intervals stars digits",
+    "Headings and notes": "label caption latex_label footer note no_warnings",
+    "Output": "format out out_dir fitted plot quiet verbose",
+}
+"""Options by their names, in the order shown."""
+FALLBACK = "Options"
+# With no more than these to put under headings, the list reads better whole.
+_FEW = 12
+
+
+def grouped(options: Iterable[click.Parameter]) -> dict[str, list[click.Parameter]]:
+    """Options by heading. Those that no group names come first: they are what sets a command apart."""
+    every = {option.name: option for option in options}
+    left = dict(every)
+    groups = {title: [left.pop(name) for name in names.split() if name in left] for title, names in GROUPS.items()}
+    if len(every) - len(left) <= _FEW:
+        return {FALLBACK: list(every.values())}
+    return {title: members for title, members in ({FALLBACK: list(left.values())} | groups).items() if members}
