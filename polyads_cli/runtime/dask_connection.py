@@ -74,12 +74,12 @@ def _security(address: str) -> Any:
 @contextmanager
 def _silenced() -> Iterator[None]:
     """Dask's threads log a traceback for each broken connection. The job reports the loss itself, once."""
-    loggers = [logging.getLogger(name) for name in _LOGGERS]
-    before = [(logger.handlers, logger.propagate) for logger in loggers]
+    names = [name for name in list(logging.root.manager.loggerDict) if name.partition(".")[0] in _LOGGERS]
+    loggers = [logger for logger in map(logging.getLogger, names) if not logger.disabled]
     for logger in loggers:
-        logger.handlers, logger.propagate = [logging.NullHandler()], False
+        logger.disabled = True
     try:
         yield
     finally:
-        for logger, state in zip(loggers, before, strict=True):
-            logger.handlers, logger.propagate = state
+        for logger in loggers:
+            logger.disabled = False

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import dask.config
 import pytest
 
 from polyads_cli.errors import ResourceError, UsageError
-from polyads_cli.runtime import dask_executor
+from polyads_cli.runtime import dask_connection, dask_executor
 from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
@@ -49,10 +50,12 @@ class Heard(Progress):
         self.codes.append(notice.code)
 
 
-def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypatch, capfd):
+def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypatch, caplog):
     file, scheduler, workers = started
     losing_a_worker_changes_no_digit(tmp_path, file, workers[0])
     heard = Heard()
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
+    caplog.clear()
     with open_executor(RunOptions(scheduler=str(file)), tmp_path, heard) as executor:
         with pytest.raises(ResourceError, match=f"A worker failed: {os.strerror(errno.ENOENT)}"):
             list(executor.map(os.rename, tmp_path / "missing", [tmp_path / "other"]))
@@ -70,9 +73,10 @@ def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypa
             yield from range(50)
 
         monkeypatch.setattr(dask_executor, "ANSWER_SECONDS", 0.5)
+        monkeypatch.setattr(dask_connection, "CONNECT_SECONDS", 0.5)
         with pytest.raises(ResourceError, match="The scheduler was lost"):
             list(executor.map(max, 1, items()))
-    assert "Traceback" not in capfd.readouterr().err
+    assert caplog.records == []
 
 
 def losing_a_worker_changes_no_digit(tmp_path, file, worker):
