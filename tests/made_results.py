@@ -51,3 +51,9 @@ def make_event_study(seed=0, separated=()):
         {"terms": terms, "references": {"t": "5"}},
         dropped=[Dropped(term, "separated") for term in separated],
     )
+
+
+def make_staggered_study(levels=(-3, -2, 0, 1, 2, 3), references="-1", **model):
+    """Years since adoption, binned at -3 and 3 unless `define` says otherwise."""
+    model = {"define": {"rel": "coalesce(clip(year - adopted, -3, 3), -1)"}, "references": {"rel": references}, **model}
+    return make_result({f"rel::{level}": 0.3 * (level >= 0) + 0.01 for level in levels}, model=model)

@@ -13,7 +13,7 @@ GROUPS = {
     "Confidentiality": "min_units unit_dims show_values",
     "Resources": "workdir threads memory scheduler chunk_size",
     "Terms and numbers": "keep rename rate_ratios intervals stars digits",
-    "Headings and notes": "label caption latex_label footer note no_warnings",
+    "Headings and notes": "label caption latex_label footer note warnings",
     "Output": "format out out_dir fitted plot quiet verbose",
 }
 """Options by their names, in the order shown."""

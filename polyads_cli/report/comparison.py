@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from polyads_cli.errors import NothingToEstimateError, UsageError, suggest
+from polyads_cli.errors import NothingToEstimateError
 from polyads_cli.estimate.result import Coefficient, Result, infer
 from polyads_cli.experiments.meta import all_terms
 from polyads_cli.report import patterns
@@ -15,6 +15,8 @@ from polyads_cli.report.fit_table import confidence_of
 from polyads_cli.report.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
 from polyads_cli.report.linear import read_linear, split_list
 from polyads_cli.report.options import Request
+from polyads_cli.report.renaming import new_names
+from polyads_cli.spec.methods import TITLES
 
 Answer = TypeVar("Answer")
 
@@ -37,6 +39,27 @@ class Comparison:
         return self.names.get(term, term)
 
     @property
+    def methods(self) -> list[str]:
+        """The title of each result's method. A CSV records none, nor does a result pooled over several."""
+        names = (str(result.model.get("method") or "") for result in self.results)
+        return [title[:1].upper() + title[1:] for title in (TITLES.get(name, name) for name in names)]
+
+    @property
+    def headings(self) -> list[str]:
+        """The labels, or the methods' titles if each label is just the name of its method."""
+        named = zip(self.labels, self.methods, self.results, strict=True)
+        same = all(label.casefold() in (title.casefold(), r.model.get("method")) for label, title, r in named)
+        return self.methods if same and len(set(self.methods)) == len(self.labels) else list(self.labels)
+
+    def by_columns(self, texts: Sequence[Sequence[str]]) -> dict[str, str]:
+        """Each result's texts, said once: with the headings that a text belongs to, or with nothing if to all."""
+        owners: dict[str, list[str]] = {}
+        for heading, own in zip(self.headings, texts, strict=True):
+            for text in dict.fromkeys(own):
+                owners.setdefault(text, []).append(heading)
+        return {text: ", ".join(found) if len(found) < len(texts) else "" for text, found in owners.items()}
+
+    @property
     def ratio_name(self) -> str:
         names = ("odds ratio" if result.model.get("model") == "logit" else "rate ratio" for result in self.results)
         return " or ".join(dict.fromkeys(names))
@@ -48,13 +71,14 @@ def compare(results: Sequence[Result], labels: Sequence[str], request: Request) 
     combinations = {text: read_linear(text, terms, "--lincom") for text in request.lincom}
     hypotheses = {text: read_hypothesis(text, terms) for text in request.wald}
     series_names = [name for series in find_series(terms) for name in (series.name, series.factor)]
+    others = [*combinations, *hypotheses, *series_names, *(name for result in results for name in _nameable(result))]
     return Comparison(
         request,
         labels,
         results,
         confidence,
         terms=kept_terms(terms, request.keep),
-        names=_names(request.rename, [*terms, *combinations, *hypotheses, *series_names]),
+        names=new_names(request.rename, results, terms, others),
         coefficients=[{c.term: _at_level(c, confidence) for c in result.coefficients} for result in results],
         combinations={
             text: _ask(results, partial(combine, linear=linear, name=text, confidence=confidence), f"--lincom '{text}'")
@@ -89,17 +113,16 @@ def kept_terms(terms: list[str], keep: Sequence[str]) -> list[str]:
     )
 
 
-def _names(renames: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    names = {}
-    for text in renames:
-        old = max((name for name in known if text.startswith(name + "=")), key=len, default=None)
-        if old is None:
-            hint = suggest(text.rpartition("=")[0] or text, known)
-            raise UsageError(
-                f"--rename takes TERM=NAME, and '{text}' does not start with a term or test and '='.{hint}"
-            )
-        names[old] = text[len(old) + 1 :]
-    return names
+def _nameable(result: Result) -> list[str]:
+    """What the footer shows of a result, under names from the data."""
+    model, clustered_on = result.model, (result.concentration or {}).get("clustered_on")
+    names = [
+        *(model.get("fixed_effects") or []),
+        "^".join(model.get("cluster") or []),
+        clustered_on,
+        model.get("count"),
+    ]
+    return [name for name in names if name and isinstance(name, str)]
 
 
 def _ask(results: Sequence[Result], question: Callable[[Result], Answer], asked: str) -> list[Answer | str]:

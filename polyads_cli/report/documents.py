@@ -10,17 +10,21 @@ from polyads_cli.errors import Notice, UsageError, suggest
 from polyads_cli.estimate.result import Result
 from polyads_cli.report import canvas, fit_plots, study_plots
 from polyads_cli.report.comparison import compare, kept_terms
+from polyads_cli.report.event_plot import event_plot
 from polyads_cli.report.formats import check_outputs
+from polyads_cli.report.latex_table import fits_a_page
 from polyads_cli.report.loading import labels_for, load_saved
-from polyads_cli.report.options import Destinations, Request
-from polyads_cli.report.side_by_side import render_comparison
+from polyads_cli.report.notes import saved_warnings
+from polyads_cli.report.options import TABLE_ONLY, Destinations, Request
+from polyads_cli.report.side_by_side import regression_table, render_comparison
 from polyads_cli.report.study_table import render_study
 from polyads_cli.spec.fields import flag_of, options_of
 
 _FORMATS = {".txt": "table", ".md": "markdown", ".tex": "latex", ".csv": "csv"}
 _FIT_PLOTS = {
     "coefficients": fit_plots.coefficient_plot,
-    "event": fit_plots.event_plot,
+    "methods": fit_plots.method_plot,
+    "event": event_plot,
     "forest": fit_plots.forest_plot,
 }
 _STUDY_PLOTS = {"errors": study_plots.error_plot, "coverage": study_plots.coverage_plot}
@@ -49,7 +53,9 @@ def build_report(paths: Sequence[str], request: Request, destinations: Destinati
     check_outputs([file for _, file in pictures], paths, canvas.SUFFIXES, "--plot")
     if len({file.resolve() for _, file in pictures}) < len(pictures):
         raise UsageError("--plot names one file twice. Give each plot its own.")
-    subject = _subject(paths, request)
+    formats = {destinations.format, *(_FORMATS[Path(out).suffix.lower()] for out in outs)}
+    _refuse_unseen(request, formats)
+    subject = _subject(paths, request, "latex" in formats)
     files = {path: subject.render(_FORMATS[path.suffix.lower()]).encode("utf-8", "replace") for path in map(Path, outs)}
     warnings = list(subject.warnings)
     for kind, file in pictures:
@@ -59,6 +65,14 @@ def build_report(paths: Sequence[str], request: Request, destinations: Destinati
         files[file], notices = canvas.picture(subject.plots[kind], file.suffix.lower().removeprefix("."))
         warnings += notices
     return Report(subject.render(destinations.format), files, list(dict.fromkeys(warnings)))
+
+
+def _refuse_unseen(request: Request, formats: set[str]) -> None:
+    if request.latex_label and "latex" not in formats:
+        raise UsageError("--latex-label needs LaTeX. Give --format latex, or --out with a .tex file.")
+    for name in TABLE_ONLY if formats == {"csv"} else ():
+        if getattr(request, name) != getattr(Request, name):
+            raise UsageError(f"A CSV has no place for {flag_of(name)}. Leave it out, or choose another format.")
 
 
 def _kind_and_file(plot: str) -> tuple[str, Path]:
@@ -71,11 +85,11 @@ def _kind_and_file(plot: str) -> tuple[str, Path]:
     return kind, Path(file).expanduser()
 
 
-def _subject(paths: Sequence[str], request: Request) -> _Subject:
+def _subject(paths: Sequence[str], request: Request, for_latex: bool) -> _Subject:
     saved = [load_saved(path) for path in paths]
     results = [item for item in saved if isinstance(item, Result)]
     if len(results) == len(saved):
-        return _fits(results, labels_for(paths, request.label), request)
+        return _fits(results, labels_for(paths, request.label), request, for_latex)
     if len(saved) > 1 or isinstance(saved[0], Result):
         raise UsageError("The summary of a study is reported alone. Give that one file.")
     for name, field in options_of(Request).items():
@@ -84,16 +98,17 @@ def _subject(paths: Sequence[str], request: Request) -> _Subject:
     return _study(saved[0], request.keep)
 
 
-def _fits(results: Sequence[Result], labels: Sequence[str], request: Request) -> _Subject:
+def _fits(results: Sequence[Result], labels: Sequence[str], request: Request, for_latex: bool) -> _Subject:
     comparison = compare(results, labels, request)
     plots = {kind: partial(draw, comparison) for kind, draw in _FIT_PLOTS.items()}
     warned: dict[Notice, list[str]] = {}
     for label, result in zip(labels, results, strict=True):
-        in_notes = {dropped.reason for dropped in result.dropped}
-        for notice in result.warnings:
-            if notice.code not in in_notes:
-                warned.setdefault(notice, []).append(label)
+        for notice in saved_warnings(result):
+            warned.setdefault(notice, []).append(label)
     warnings = [Notice(notice.code, f"In {', '.join(names)}: {notice.message}") for notice, names in warned.items()]
+    if for_latex and not fits_a_page(regression_table(comparison, "latex")):
+        advice = "Give fewer results or --digits, or shorten it with --keep, --footer or --warnings none."
+        warnings.append(Notice("table_too_large", f"The LaTeX table may not fit on a portrait page. {advice}"))
     default = plots[fit_plots.default_kind(comparison)]
     return _Subject(partial(render_comparison, comparison), {"": default, **plots}, warnings)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 _LEVEL = r"(?P<level>[^:]*\d\d(?::\d\d){1,2}(?:\.\d+)?|[^:]*)"
@@ -20,7 +20,7 @@ class Series:
 
     @property
     def is_over_time(self) -> bool:
-        return len(self.terms) > 1 and (numeric(self.terms) or all(map(_DATE.fullmatch, self.terms)))
+        return len(self.terms) > 1 and _are_times(self.terms)
 
 
 def find_series(terms: Sequence[str]) -> list[Series]:
@@ -30,6 +30,16 @@ def find_series(terms: Sequence[str]) -> list[Series]:
             name = parts["before"] + parts["factor"] + (parts["after"] or "")
             found.setdefault(name, Series(name, parts["factor"], {})).terms[parts["level"]] = term
     return list(found.values())
+
+
+def reference_levels(saved: str) -> list[str]:
+    """Several references are saved with commas between them, which no number or date holds."""
+    levels = saved.split(", ")
+    return levels if _are_times(levels) else [saved]
+
+
+def _are_times(levels: Collection[str]) -> bool:
+    return numeric(levels) or all(map(_DATE.fullmatch, levels))
 
 
 def numeric(levels: Iterable[str]) -> bool:

@@ -1,8 +1,29 @@
 """The options of `polyads report`."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
-from polyads_cli.spec.fields import between, choice, option, switch, texts, whole
+from polyads_cli.errors import UsageError
+from polyads_cli.spec.fields import between, choice, names, option, switch, text, texts, whole
+
+FOOTER_ROWS = (
+    *("effects", "outcome", "model", "where", "undirected", "absent", "min-count", "weights", "variance", "cluster"),
+    *("observations", "clusters", "edges", "polyads", "sampled", "pooled", "dispersion"),
+)
+TABLE_ONLY = ("caption", "footer", "note", "warnings")
+"""The options that neither a CSV nor a plot shows."""
+
+
+def _footer_rows(value: Any) -> tuple[str, ...]:
+    rows = names(value)
+    return rows if rows == ("none",) else tuple(map(choice(*FOOTER_ROWS), rows))
+
+
+def _latex_key(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9:._-]+", text(value)):
+        raise ValueError("takes letters, digits and the marks : . _ -, as in tab:main")
+    return str(value)
 
 
 @dataclass(frozen=True)
@@ -18,7 +39,7 @@ class Destinations:
     plot: tuple[str, ...] = option(
         (),
         texts,
-        "Draw to .png, .svg or .pdf. KIND is coefficients, event or forest; for a study, errors or coverage. "
+        "Draw to .png, .svg or .pdf. KIND is coefficients, methods, event or forest; for a study, errors or coverage. "
         "Default: the one that suits the results.",
         "[KIND=]FILE",
         repeat=True,
@@ -32,7 +53,13 @@ class Request:
 
     label: tuple[str, ...] = option((), texts, "The heading of each result, in order.", "NAME", repeat=True)
     keep: tuple[str, ...] = option((), texts, "Show only these terms or patterns.", "TERMS", repeat=True)
-    rename: tuple[str, ...] = option((), texts, "Show a term or a test under this name.", "TERM=NAME", repeat=True)
+    rename: tuple[str, ...] = option(
+        (),
+        texts,
+        "Show a term, test or effect under this name. Patterns work: 'rel::*=Year *'.",
+        "TERM=NAME",
+        repeat=True,
+    )
     wald: tuple[str, ...] = option(
         (), texts, "Test jointly a list of terms, patterns (*, ?, {0..13}) or equations (a = b).", "TERMS", repeat=True
     )
@@ -44,3 +71,16 @@ class Request:
     stars: bool = option(False, switch, "Mark p-values under 0.10, 0.05 and 0.01.")
     confidence: float | None = option(None, between(0, 1), "The level of the intervals. Default: as saved.", "LEVEL")
     digits: int = option(4, whole(1, 15), "Significant digits in tables.", "N")
+    caption: str | None = option(None, text, "The title of the table.", "TEXT")
+    latex_label: str | None = option(None, _latex_key, "The key by which LaTeX refers to the table.", "KEY")
+    footer: tuple[str, ...] = option(
+        (), _footer_rows, f"The rows under the estimates: none, or some of {', '.join(FOOTER_ROWS)}.", "ROW[,ROW]"
+    )
+    note: tuple[str, ...] = option((), texts, "Add this note under the table.", "TEXT", repeat=True)
+    warnings: str = option(
+        "short", choice("short", "full", "none"), "How much of each saved warning the notes give.", "short|full|none"
+    )
+
+    def __post_init__(self) -> None:
+        if self.latex_label and not self.caption:
+            raise UsageError("--latex-label refers to the number of a caption. Add --caption.")

@@ -1,38 +1,18 @@
-"""One small table type, written as plain text, Markdown, LaTeX or CSV."""
+"""Numbers as tables show them, and a table written as plain text, Markdown, LaTeX or CSV."""
 
 import csv
+import dataclasses
 import io
-import re
 import textwrap
-import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
-from polyads_cli.report import escaping
+from polyads_cli.report import escaping, grid
+from polyads_cli.report.grid import UNKNOWN, Figure, Row, Table
+from polyads_cli.report.latex_table import latex_table
 
 LINE_WIDTH = 100
-UNKNOWN = "n/a"
-# About how many characters of a table fit across an article's page at full size.
-_PAGE_WIDTH = 80
-
-
-class Figure(str):
-    """A formatted number, as opposed to words."""
-
-
-Row = Sequence[str]
 Field = str | float | int | None
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows in sections, with a rule between sections. The first `labels` columns hold words and are flush left."""
-
-    header: Row
-    sections: Sequence[Sequence[Row]]
-    title: str = ""
-    notes: Sequence[str] = field(default_factory=list)
-    labels: int = 1
 
 
 def number(value: float | None, digits: int = 4) -> Figure:
@@ -71,7 +51,7 @@ def level(confidence: float) -> str:
 
 def write(table: Table, format: str) -> str:
     """The table as `table` (plain text), `markdown` or `latex`."""
-    return {"table": _plain, "markdown": _markdown, "latex": _latex}[format](table)
+    return {"table": _plain, "markdown": _markdown, "latex": latex_table}[format](table)
 
 
 def write_csv(rows: Iterable[Sequence[Field]]) -> str:
@@ -99,67 +79,57 @@ def wrap(text: str, lead: str = "", indent: int = 2) -> list[str]:
     )
 
 
-def _width(text: str) -> int:
-    """Columns on a terminal: East Asian characters take two and combining accents none."""
-    return sum(
-        0 if unicodedata.combining(sign) else 1 + (unicodedata.east_asian_width(sign) in ("W", "F")) for sign in text
-    )
-
-
-def _padded(table: Table, escape: Callable[[str], str]) -> tuple[list[str], list[list[list[str]]]]:
-    """The header and the sections, escaped, with the cells of a column equally wide."""
-    sections = [[[escape(cell) for cell in row] for row in rows] for rows in [[table.header], *table.sections] if rows]
-    widths = [max(3, *(_width(row[k]) for rows in sections for row in rows)) for k in range(len(table.header))]
-    for row in (row for rows in sections for row in rows):
-        for k, cell in enumerate(row):
-            gap = " " * (widths[k] - _width(cell))
-            row[k] = cell + gap if k < table.labels else gap + cell
-    return sections[0][0], sections[1:]
+def _padded(row: Row, widths: Sequence[int], labels: int) -> list[str]:
+    gaps = [" " * (room - grid.width(cell)) for cell, room in zip(row, widths, strict=True)]
+    return [cell + gap if k < labels else gap + cell for k, (cell, gap) in enumerate(zip(row, gaps, strict=True))]
 
 
 def _plain(table: Table) -> str:
-    header, sections = _padded(table, escaping.printable)
-    rule = "-" * _width("  ".join(header))
-    lines = [*wrap(table.title), "  ".join(header)]
-    for rows in sections:
-        lines += [rule, *("  ".join(row) for row in rows)]
+    if table.journal:
+        table = grid.folded(_digits_in_line(table), LINE_WIDTH)
+    widths, gap = table.widths(), " " * grid.GAP
+
+    def lines_of(row: Row) -> list[str]:
+        """The cells of a row end on one line, so that a standard error comes right under its estimate."""
+        upwards = zip_longest(*(reversed(grid.lines(cell)) for cell in row), fillvalue="")
+        return [gap.join(_padded(cells, widths, table.labels)) for cells in upwards][::-1]
+
+    headings = rules = ""
+    for name, columns in table.spans():
+        start, room = grid.across(widths, range(columns.start)) + grid.GAP, grid.across(widths, columns)
+        headings = headings.ljust(start) + escaping.printable(name).center(room)
+        rules = rules.ljust(start) + "-" * room
+    lines = [*wrap(table.title), *filter(None, (headings, rules)), *lines_of(table.header)]
+    for rows in filter(None, table.sections):
+        lines += ["-" * grid.across(widths), *(line for row in rows for line in lines_of(row))]
     if table.notes:
         lines += ["", *(line for note in table.notes for line in wrap(note))]
     return "".join(line.rstrip() + "\n" for line in lines)
 
 
+def _digits_in_line(table: Table) -> Table:
+    """Stars and closing brackets hang to the right of a column."""
+
+    def overhang(cell: str) -> int:
+        return len(cell) - len(cell.rstrip("*)],")) if isinstance(cell, Figure) else 0
+
+    most = [max((overhang(row[k]) for row in table.rows), default=0) for k in range(len(table.header))]
+
+    def shifted(row: Row) -> Row:
+        return [cell + " " * (room - overhang(cell)) for cell, room in zip(row, most, strict=True)]
+
+    sections = [list(map(shifted, rows)) for rows in table.sections]
+    return dataclasses.replace(table, header=shifted(table.header), sections=sections)
+
+
 def _markdown(table: Table) -> str:
-    header, sections = _padded(table, escaping.markdown)
-    dashes = ["-" * (_width(cell) - 1) for cell in header]
-    rule = [":" + dash if k < table.labels else dash + ":" for k, dash in enumerate(dashes)]
-    grid = "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *(row for rows in sections for row in rows)])
-    blocks = [escaping.markdown(table.title), grid, *map(escaping.markdown, table.notes)]
+    """Markdown has one row of headings, so a group joins each of its own."""
+    pairs = zip_longest(table.groups, table.header, fillvalue="")
+    headings = [f"{group}: {heading}" if group else heading for group, heading in pairs]
+    escaped = [[escaping.markdown(cell) for cell in row] for row in [headings, *table.rows]]
+    widths = [max(3, *map(grid.width, column)) for column in zip(*escaped, strict=True)]
+    header, *rows = (_padded(row, widths, table.labels) for row in escaped)
+    rule = [":".ljust(room, "-") if k < table.labels else ":".rjust(room, "-") for k, room in enumerate(widths)]
+    cells = "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
+    blocks = [escaping.markdown(table.title), cells, *map(escaping.markdown, table.notes)]
     return "\n\n".join(block for block in blocks if block) + "\n"
-
-
-def _latex_cell(cell: str) -> str:
-    if not isinstance(cell, Figure) or UNKNOWN in cell or not cell:
-        return escaping.latex(cell)
-    digits = cell.rstrip("*")
-    stars = f"^{{{cell[len(digits) :]}}}" if digits != cell else ""
-    maths = digits.replace("%", r"\%").replace(",", "{,}").replace(" ", "~")
-    maths = re.sub(r"e([-+]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", maths)
-    return f"${maths}{'{}' if stars else ''}{stars}$"
-
-
-def _latex(table: Table) -> str:
-    header, sections = _padded(table, _latex_cell)
-    columns = "l" * table.labels + "c" * (len(header) - table.labels)
-    lines = [r"% Needs \usepackage{booktabs}", r"\begin{table}[htbp]", r"\centering"]
-    if table.title:
-        lines.append(rf"\caption{{{escaping.latex(table.title)}}}")
-    if _width("  ".join(_padded(table, str)[0])) > _PAGE_WIDTH:
-        lines.append(r"\footnotesize\setlength{\tabcolsep}{3pt}")
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", " & ".join(header) + r" \\"]
-    for rows in sections:
-        lines += [r"\midrule", *(" & ".join(row) + r" \\" for row in rows)]
-    lines += [r"\bottomrule", r"\end{tabular}"]
-    if table.notes:
-        lines += [r"\par\smallskip", r"\begin{minipage}{\linewidth}\footnotesize\raggedright"]
-        lines += [*(escaping.latex(note) + r"\par" for note in table.notes), r"\end{minipage}"]
-    return "\n".join([*lines, r"\end{table}", ""])

@@ -17,8 +17,9 @@ from polyads_cli.errors import NothingToEstimateError, UsageError
 from polyads_cli.estimate.result import Dropped
 from polyads_cli.experiments.meta import pool
 from polyads_cli.report.comparison import compare
+from polyads_cli.report.event_plot import event_plot
 from polyads_cli.report.event_series import find_series
-from polyads_cli.report.fit_plots import default_kind, event_plot, forest_plot
+from polyads_cli.report.fit_plots import default_kind, forest_plot
 from polyads_cli.report.formats import save
 from polyads_cli.report.loading import load_saved
 from polyads_cli.report.options import Request
@@ -73,7 +74,7 @@ def test_csv_holds_estimates_tests_and_ratios_in_full():
 
 def test_rate_ratios_come_with_intervals_and_show_small_effects():
     text = report("a.json", "--rate-ratios", "--confidence", "0.9", "--keep", "x")
-    assert cells(text)[2:4] == [["x", "1.649"], ["[1.399,", "1.943]"]]
+    assert cells(text)[4:6] == [["x", "1.649"], ["[1.399,", "1.943]"]]
     save(make_result({"x": 0.0002}, [0.0001], {"model": "logit"}), ["small.json"])
     text = report("small.json", "--rate-ratios")
     assert ["x", "1.00020"] in cells(text)

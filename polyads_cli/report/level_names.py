@@ -1,0 +1,55 @@
+"""How the levels of a factor read in tables and plots, where the bare number would mislead."""
+
+import ast
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from polyads_cli.estimate.result import Result
+
+LOW, HIGH = "low", "high"
+
+
+def binned_end(results: Sequence[Result], factor: str, level: str) -> str | None:
+    """LOW or HIGH if the factor is clipped at this level in each of the results, so that it stands for all beyond."""
+    ends = {_end(result, factor, level) for result in results}
+    return ends.pop() if len(ends) == 1 else None
+
+
+def in_words(results: Sequence[Result], factor: str, level: str) -> str:
+    return level + {LOW: " or less", HIGH: " or more", None: ""}[binned_end(results, factor, level)]
+
+
+def in_signs(results: Sequence[Result], factor: str, level: str) -> str:
+    sign = {LOW: "≤ ", HIGH: "≥ ", None: ""}[binned_end(results, factor, level)]
+    return sign + re.sub(r"^-(?=\d)", "−", level)
+
+
+def with_term(results: Sequence[Result], term: str) -> list[Result]:
+    """The results whose model has a term, with an estimate or without."""
+    return [r for r in results if term in [c.term for c in r.coefficients] + [d.term for d in r.dropped]]
+
+
+def _end(result: Result, factor: str, level: str) -> str | None:
+    definitions = result.model.get("define")
+    # Python reads the arithmetic of a formula well enough to find its outermost call. If it cannot, nothing is marked.
+    with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+        bounds = _bounds(_parsed(factor), definitions if isinstance(definitions, Mapping) else {})
+        return next((end for end, bound in zip((LOW, HIGH), bounds, strict=False) if bound == float(level)), None)
+    return None
+
+
+def _parsed(expression: str) -> ast.expr:
+    return ast.parse(expression.strip().replace("`", ""), mode="eval").body
+
+
+def _bounds(node: ast.expr, definitions: Mapping[str, str]) -> list[object]:
+    match node:
+        case ast.Name(name) if name in definitions:
+            others = {key: value for key, value in definitions.items() if key != name}
+            return _bounds(_parsed(str(definitions[name])), others)
+        case ast.Call(ast.Name("coalesce" | "I"), [first, *_]):
+            return _bounds(first, definitions)
+        case ast.Call(ast.Name("clip"), [_, low, high]):
+            return [ast.literal_eval(low), ast.literal_eval(high)]
+    return []

@@ -1,0 +1,85 @@
+"""The notes under a side-by-side table."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from polyads_cli.errors import Notice
+from polyads_cli.estimate.result import Result
+from polyads_cli.report import level_names, tables
+from polyads_cli.report.comparison import Comparison
+from polyads_cli.report.event_series import find_series, reference_levels
+from polyads_cli.report.fit_table import explain
+from polyads_cli.report.footer import Footer
+from polyads_cli.report.hypotheses import WaldTest
+
+
+def make_notes(comparison: Comparison, footer: Footer) -> list[str]:
+    columns = range(len(comparison.results))
+    remarks = comparison.by_columns([list(_remarks(comparison, k)) for k in columns])
+    warnings = comparison.by_columns([list(_warnings(comparison, k)) for k in columns])
+    return [
+        " ".join([*_legend(comparison), *footer.facts]),
+        *footer.footnotes,
+        *(f"In {where}, {text}." if where else f"{text[0].upper()}{text[1:]}." for text, where in remarks.items()),
+        *(f"Warning{' in ' * bool(where)}{where}: {text}" for text, where in warnings.items()),
+        *comparison.request.note,
+    ]
+
+
+def saved_warnings(result: Result) -> list[Notice]:
+    """But those on dropped terms, which have notes of their own."""
+    reasons = {dropped.reason for dropped in result.dropped}
+    return [notice for notice in result.warnings if notice.code not in reasons]
+
+
+def remark_on(answer: object) -> str:
+    if isinstance(answer, WaldTest) and answer.left_out:
+        return f"the test leaves out what is not estimated: {', '.join(answer.left_out)}"
+    return answer if isinstance(answer, str) else ""
+
+
+def _legend(comparison: Comparison) -> Iterator[str]:
+    request = comparison.request
+    intervals = f"{tables.level(comparison.confidence)} confidence intervals in brackets."
+    if request.rate_ratios:
+        yield f"Each entry is exp(coefficient), the {comparison.ratio_name}. {intervals}"
+    else:
+        yield intervals if request.intervals else "Standard errors in parentheses."
+    if request.stars:
+        yield "Stars: * p < 0.10, ** p < 0.05, *** p < 0.01."
+    if comparison.tests:
+        yield "Wald tests give chi-squared, with its degrees of freedom in parentheses."
+
+
+def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
+    result = comparison.results[k]
+    if not result.converged:
+        yield "the fit did not converge, so its numbers cannot be relied on"
+    for factor, level in (result.model.get("references") or {}).items():
+        if any(f"{factor}::" in term for term in comparison.terms):
+            noun, verb = ("levels", "are") if len(reference_levels(level)) > 1 else ("level", "is")
+            yield f"the reference {noun} of {comparison.name(factor)} {verb} {level}"
+    for series in find_series([term for term in comparison.terms if term in comparison.coefficients[k]]):
+        words = {level: level_names.in_words([result], series.factor, level) for level in series.terms}
+        if ends := [text for level, text in words.items() if text != level]:
+            yield f"the levels of {comparison.name(series.factor)} are binned at {' and '.join(ends)}"
+    blanks: dict[str, list[str]] = {}
+    for dropped in result.dropped:
+        if dropped.term in comparison.terms:
+            blanks.setdefault(explain(dropped), []).append(comparison.name(dropped.term))
+    for reason, names in blanks.items():
+        yield f"there is no estimate for {', '.join(names)}: {reason}"
+    asked: list[tuple[str, Sequence[object]]] = [*comparison.combinations.items(), *comparison.tests.items()]
+    for text, answers in asked:
+        if remark := remark_on(answers[k]):
+            yield f"for {comparison.name(text)}, {remark}"
+
+
+def _warnings(comparison: Comparison, k: int) -> Iterator[str]:
+    """A warning opens with what is wrong. The rest is advice to the author, which a reader does not need."""
+    wanted, result = comparison.request.warnings, comparison.results[k]
+    for notice in saved_warnings(result) if wanted != "none" else ():
+        if wanted == "full":
+            yield notice.message
+        elif result.converged or notice.code != "not_converged":
+            yield re.split(r"(?<=\.) (?=[A-Z`]|--)", notice.message, maxsplit=1)[0]
