@@ -1,14 +1,18 @@
 """Ids: their codes, their values in a formula, and how they meet those of another file."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from polyads_cli.data.files import numbers
 from polyads_cli.data.files.cells import CellReader, blank
 from polyads_cli.data.files.dates import as_dates, date_readings
-from polyads_cli.data.files.part import find_name
+from polyads_cli.data.files.part import Coding, find_name, folded
 from polyads_cli.data.files.stored_types import composed, simplified
-from polyads_cli.errors import DataError, counted
+from polyads_cli.errors import DataError, Notice, counted
+from polyads_cli.spec.formula.calendars import Calendar
+from polyads_cli.spec.formula.value_labels import ValueLabels
 from polyads_cli.spec.reading import ReadOptions
 
 _BLOCK = 1 << 21
@@ -16,6 +20,8 @@ _WIDEST_TABLE = 1 << 26
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
 _GROUPED = r"^(?:[0-9]{1,3}|[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3})+)$"
 _ROUND_IN_R = r"^[0-9](?:\.[0-9]+)?e\+(?:0[5-9]|1[0-4])$"  # R writes 100000 as 1e+05
+_ROUNDED = r"^[0-9](?:[.,][0-9]+)?(?:E\+1[1-9]|[eE]\+(?:1[5-9]|2[0-9]))$"
+_EXACT_IDS = "Export the ids again from their source, as text or 64-bit integers."
 
 
 def encode_ids(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
@@ -103,6 +109,72 @@ def id_values(labels: pl.Series, options: ReadOptions, name: str) -> pl.Series:
     return values if values.n_unique() == len(labels) else labels
 
 
+def doubtful_ids(labels: pl.Series, dim: str) -> list[Notice]:
+    """Signs that two of a dim's distinct ids are one node, or that one of them is several."""
+    notices = []
+    if rounding := _rounding(labels, dim):
+        notices.append(Notice("rounded_ids", f"{rounding}, so different ids may have merged. {_EXACT_IDS}"))
+    if labels.dtype == pl.String and (alike := int(_plain_letters(labels).is_duplicated().sum())):
+        message = (
+            f"{alike:,} ids of '{dim}' differ from another only in letter case, spaces or Unicode form. Each is a "
+            "node of its own. If they name the same node, spell them alike."
+        )
+        notices.append(Notice("lookalike_ids", message))
+    return notices
+
+
+def refuse_merged_ids(labels: Sequence[pl.Series], dims: Sequence[str]) -> None:
+    """For rows that repeat a cell: blame the rounding of ids, if there is any."""
+    for ids, dim in zip(labels, dims, strict=True):
+        if rounding := _rounding(ids, dim):
+            raise DataError(
+                f"A cell is on more than one row. {rounding}, which has probably merged different ids. {_EXACT_IDS}"
+            )
+
+
+def _rounding(labels: pl.Series, dim: str) -> str | None:
+    """How the ids have lost their last digits, if they have."""
+    if labels.dtype.is_float():
+        kind, bits = ("single-precision numbers", 24) if labels.dtype == pl.Float32 else ("doubles", 53)
+        if (labels.is_finite() & (labels.abs() >= 2.0**bits)).any():
+            return f"The ids of '{dim}' are stored as {kind} past 2^{bits}, where whole numbers are rounded"
+    elif labels.dtype == pl.String and labels.str.contains(_ROUNDED).any():
+        return f"Some ids of '{dim}' are long numbers that were rounded, as a spreadsheet does in writing 1.2E+15"
+    return None
+
+
+def _plain_letters(labels: pl.Series) -> pl.Series:
+    is_ascii = labels.str.len_bytes() == labels.str.len_chars()
+    others = pl.Series([folded(text) for text in labels.filter(~is_ascii)], dtype=pl.String)
+    return pl.concat([labels.filter(is_ascii).str.to_lowercase(), others]).str.replace_all(r"\s", "")
+
+
+def in_one_coding(
+    labels: pl.Series, keys: pl.Series, codings: tuple[Coding | None, Coding | None], *, what: str
+) -> tuple[pl.Series, pl.Series]:
+    """The ids of two files, as dates or value labels where their numbers alone would not meet rightly."""
+    ours, theirs = codings
+    if isinstance(ours, ValueLabels) and isinstance(theirs, ValueLabels) and ours.contradict(theirs):
+        raise DataError(
+            f"The ids of {what} cannot be matched: the two files give one value label to different numbers. "
+            "Encode both with one set of labels, or store the ids as text."
+        )
+    return _decoded(labels, ours, keys, theirs), _decoded(keys, theirs, labels, ours)
+
+
+def _decoded(ids: pl.Series, coding: Coding | None, others: pl.Series, their_coding: Coding | None) -> pl.Series:
+    if coding is None or not ids.dtype.is_numeric():
+        return ids
+    are_words = others.dtype == pl.String and not numbers.fits(others.drop_nulls().str.strip_chars(), "point").any()
+    if isinstance(coding, ValueLabels):
+        texts = {float(number): text for number, text in coding.texts.items()}
+        if are_words and len(set(texts.values())) == len(texts):
+            return ids.cast(pl.Float64).replace_strict(texts, default=None, return_dtype=pl.String)
+        return ids
+    is_another_calendar = isinstance(their_coding, Calendar) and their_coding != coding
+    return coding.dates(ids) if are_words or others.dtype.is_temporal() or is_another_calendar else ids
+
+
 def match_ids(labels: pl.Series, keys: pl.Series, options: ReadOptions, *, what: str) -> np.ndarray:
     """For each key, its position among the distinct `labels`, or -1. The two may be of different types."""
     codes, distinct = encode_ids(keys)
@@ -158,6 +230,7 @@ def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, w
 def _as_moments(ids: pl.Series, options: ReadOptions, what: str) -> pl.Series:
     if ids.dtype == pl.String or ids.dtype.is_integer():
         text = ids.cast(pl.String).str.strip_chars().str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
+        text = text.str.replace(r"^([0-9]{4})[-m]([0-9]{1,2})$", "${1}-${2}-01")  # A month is its first day.
         dates = as_dates(blank(text, ~text.str.contains("[0-9]")), options.date_order, f"the ids of {what}")
         ids = ids if dates is None else dates
     if not ids.dtype.is_temporal():

@@ -2,11 +2,16 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import polars as pl
 
 from polyads_cli.errors import Notice
+from polyads_cli.spec.formula.calendars import Calendar
+from polyads_cli.spec.formula.value_labels import ValueLabels
+
+Coding = Calendar | ValueLabels
+"""What the numbers of a column stand for."""
 
 
 class Part(ABC):
@@ -17,6 +22,7 @@ class Part(ABC):
         self.schema = schema
         self.untyped: set[str] = set()  # columns whose text may stand for numbers or dates
         self.repeated: set[str] = set()  # names that head several columns
+        self.codings: dict[str, Coding] = {}
         self.notices: list[Notice] = []
 
     @abstractmethod
@@ -39,10 +45,10 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").casefold().split())
 
 
-def find_name(name: str, known: Iterable[str]) -> str | None:
+def find_name(name: str, known: Collection[str]) -> str | None:
     """The known name that equals `name`, or else the only one that is spelled alike."""
-    names = list(known)
-    if name in names:
+    if name in known:
         return name
-    alike = [other for other in names if folded(other) == folded(name)]
+    wanted = folded(name)
+    alike = [other for other in known if folded(other) == wanted]
     return alike[0] if len(alike) == 1 else None

@@ -1,5 +1,6 @@
 """One table, from whatever files or frames the user gave for it."""
 
+import itertools
 import os
 import re
 from collections.abc import Collection, Sequence
@@ -10,10 +11,12 @@ import polars as pl
 from polyads_cli.data.files.cells import CellReader, UnclearNumbersError
 from polyads_cli.data.files.columnar import digest_frame, open_frame
 from polyads_cli.data.files.inputs import Input, Partition, locate
-from polyads_cli.data.files.part import Part, find_name, folded
+from polyads_cli.data.files.part import Coding, Part, find_name, folded
 from polyads_cli.data.files.signatures import open_file
 from polyads_cli.data.files.stored_types import composed, simplified, stacked, without_sentinels
 from polyads_cli.errors import DataError, Notice, UsageError, counted, suggest_column
+from polyads_cli.spec.formula.calendars import Calendar
+from polyads_cli.spec.formula.value_labels import ValueLabels
 from polyads_cli.spec.reading import ReadOptions
 
 _ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?|")
@@ -52,9 +55,10 @@ class Source:
         self._records: list[dict[str, Any]] = []
         self.columns: list[str] = []
         for names in dict.fromkeys((*part.schema, *dict(partition)) for part, partition in parts):
-            earlier = list(self.columns)
+            earlier = set(self.columns)
             fresh = [name for name in dict.fromkeys(names) if not _ROW_LABELS.fullmatch(name)]
             self.columns += [name for name in fresh if find_name(name, earlier) is None]
+        self._names = set(self.columns)
 
     @property
     def rows(self) -> int:
@@ -67,7 +71,34 @@ class Source:
 
     def find(self, name: str) -> str | None:
         """The source's own spelling of a column name."""
-        return find_name(name, self.columns)
+        return find_name(name, self._names)
+
+    def coding(self, name: str) -> Coding | None:
+        """The calendar or the value labels of a column that `read` gives as numbers."""
+        column = self.find(name)
+        if column is None:
+            return None
+        codings = [coding for _, coding in self._stored_codings(column) if coding]
+        if calendars := [coding for coding in codings if isinstance(coding, Calendar)]:
+            return None if self._mixes_calendars(column) or self._is_kept_as_text(column) else calendars[0]
+        labels = [coding for coding in codings if isinstance(coding, ValueLabels)]
+        if not labels or self._mixes_labels(column):
+            return None
+        return ValueLabels({number: text for one in labels for number, text in one.texts.items()})
+
+    def _stored_codings(self, column: str) -> list[tuple[pl.DataType, Coding | None]]:
+        names = ((part, find_name(column, part.schema)) for part, _ in self._parts)
+        return [(part.schema[name], part.codings.get(name)) for part, name in names if name]
+
+    def _mixes_calendars(self, column: str) -> bool:
+        """Whether the parts count time in several ways, so that only dates can be stacked."""
+        stored = self._stored_codings(column)
+        calendars = {coding for _, coding in stored if isinstance(coding, Calendar)}
+        return bool(calendars) and len(calendars) + any(dtype.is_temporal() for dtype, _ in stored) > 1
+
+    def _mixes_labels(self, column: str) -> bool:
+        labels = [coding for _, coding in self._stored_codings(column) if isinstance(coding, ValueLabels)]
+        return any(one.contradict(other) for one, other in itertools.combinations(labels, 2))
 
     def read(self, columns: Sequence[str], *, ids: Collection[str] = (), numbers: Collection[str] = ()) -> pl.DataFrame:
         """Some columns, under the names given. `ids` are left as they are, and `numbers` must be numbers."""

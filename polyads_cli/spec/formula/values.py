@@ -9,6 +9,7 @@ from typing import Literal
 import polars as pl
 
 from polyads_cli.errors import UsageError
+from polyads_cli.spec.formula.calendars import Dated
 from polyads_cli.spec.formula.syntax import Constant, Node, Text, Truth, spelling
 
 Kind = Literal["integer", "real", "truth", "text", "date"]
@@ -59,6 +60,8 @@ def of_column(node: Node, name: str, dtype: pl.DataType) -> Value:
     if name == "*" or (name.startswith("^") and name.endswith("$")):
         raise UsageError(f"The name '{name}' would be read as a pattern for several columns. Rename the column.")
     column = pl.col(name)
+    if isinstance(node, Dated):
+        return Value(node, node.calendar.starts(column), "date", node.calendar.dtype)
     if dtype == pl.Boolean:
         return truth(node, column)
     if dtype.is_integer():
