@@ -15,6 +15,8 @@ from polyads_cli.spec.formula.calendars import Calendar
 from polyads_cli.spec.formula.value_labels import ValueLabels
 from polyads_cli.spec.reading import ReadOptions
 
+Codings = tuple[Coding | None, Coding | None]
+
 _BLOCK = 1 << 21
 _WIDEST_TABLE = 1 << 26
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
@@ -149,9 +151,7 @@ def _plain_letters(labels: pl.Series) -> pl.Series:
     return pl.concat([labels.filter(is_ascii).str.to_lowercase(), others]).str.replace_all(r"\s", "")
 
 
-def in_one_coding(
-    labels: pl.Series, keys: pl.Series, codings: tuple[Coding | None, Coding | None], *, what: str
-) -> tuple[pl.Series, pl.Series]:
+def _in_one_coding(labels: pl.Series, keys: pl.Series, codings: Codings, what: str) -> tuple[pl.Series, pl.Series]:
     """The ids of two files, as dates or value labels where their numbers alone would not meet rightly."""
     ours, theirs = codings
     if isinstance(ours, ValueLabels) and isinstance(theirs, ValueLabels) and ours.contradict(theirs):
@@ -159,7 +159,8 @@ def in_one_coding(
             f"The ids of {what} cannot be matched: the two files give one value label to different numbers. "
             "Encode both with one set of labels, or store the ids as text."
         )
-    return _decoded(labels, ours, keys, theirs), _decoded(keys, theirs, labels, ours)
+    decoded = _decoded(labels, ours, keys, theirs), _decoded(keys, theirs, labels, ours)
+    return (labels, keys) if any(side.is_duplicated().any() for side in decoded) else decoded
 
 
 def _decoded(ids: pl.Series, coding: Coding | None, others: pl.Series, their_coding: Coding | None) -> pl.Series:
@@ -168,19 +169,23 @@ def _decoded(ids: pl.Series, coding: Coding | None, others: pl.Series, their_cod
     are_words = others.dtype == pl.String and not numbers.fits(others.drop_nulls().str.strip_chars(), "point").any()
     if isinstance(coding, ValueLabels):
         texts = {float(number): text for number, text in coding.texts.items()}
-        if are_words and len(set(texts.values())) == len(texts):
-            return ids.cast(pl.Float64).replace_strict(texts, default=None, return_dtype=pl.String)
+        if are_words:
+            return ids.cast(pl.Float64).replace_strict(texts, default=ids.cast(pl.String), return_dtype=pl.String)
         return ids
     is_another_calendar = isinstance(their_coding, Calendar) and their_coding != coding
     return coding.dates(ids) if are_words or others.dtype.is_temporal() or is_another_calendar else ids
 
 
-def match_ids(labels: pl.Series, keys: pl.Series, options: ReadOptions, *, what: str) -> np.ndarray:
+def match_ids(
+    labels: pl.Series, keys: pl.Series, options: ReadOptions, *, what: str, codings: Codings = (None, None)
+) -> np.ndarray:
     """For each key, its position among the distinct `labels`, or -1. The two may be of different types."""
     codes, distinct = encode_ids(keys)
     labels = simplified(labels, what, is_id=True)
     if labels.is_empty() or distinct.is_empty():
         return np.full(len(keys), -1, np.int32)
+    if any(codings):
+        labels, distinct = _in_one_coding(labels, distinct, codings, what)
     if labels.dtype != distinct.dtype:
         found = _match_by_value(labels, distinct, options, what)
     else:

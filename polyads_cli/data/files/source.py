@@ -108,6 +108,12 @@ class Source:
         finished = []
         for name, column in own.items():
             pieces = loaded.pop(column) if last_use[column] == name else loaded[column]
+            if self._mixes_labels(column):
+                message = (
+                    f"The files of {self.label} give one value label of '{column}' to different numbers, and are "
+                    "stacked by their numbers. Encode it with one set of labels, or store it as text."
+                )
+                self._own_notices.append(Notice("labels_differ", message))
             values = self._finish(column, pieces, is_id=name in ids, is_count=name in numbers)
             values = composed(values) if values.dtype == pl.String and name not in ids else values
             finished.append(values.alias(name))
@@ -152,6 +158,7 @@ class Source:
 
     def _load(self, columns: list[str]) -> dict[str, list[Piece]]:
         pieces: dict[str, list[Piece]] = {column: [] for column in columns}
+        as_dates = set(filter(self._mixes_calendars, columns))
         for part, partition in self._parts:
             stored = {column: name for column in columns if (name := find_name(column, part.schema))}
             if repeated := sorted(part.repeated.intersection(stored.values())):
@@ -160,7 +167,10 @@ class Source:
             constants = dict(partition)
             for column in columns:
                 if frame is not None and column in stored:
-                    pieces[column].append((frame.get_column(stored[column]), stored[column] in part.untyped))
+                    values, coding = frame.get_column(stored[column]), part.codings.get(stored[column])
+                    if column in as_dates and isinstance(coding, Calendar):
+                        values = coding.dates(simplified(values, part.label, is_id=False))
+                    pieces[column].append((values, stored[column] in part.untyped))
                 elif key := find_name(column, constants):
                     pieces[column].append(
                         (pl.repeat(constants[key], part.count_rows(), dtype=pl.String, eager=True), True)

@@ -41,6 +41,8 @@ def simplified(column: pl.Series, what: str, *, is_id: bool) -> pl.Series:
         raise DataError(f"There are durations in {what}. Store them as numbers, in the unit that you want.")
     if dtype == pl.Duration:
         return column.to_physical()
+    if dtype == pl.Time:  # A cast would drop the fractions of seconds.
+        return column.dt.to_string("%H:%M:%S%.f")
     if dtype == pl.Binary:
         try:
             return column.cast(pl.String)
