@@ -8,6 +8,7 @@ from polyads_cli.report.grid import Figure, Folded, Row, Table
 
 # What a portrait page of the class `article` holds, in characters and lines, at full size and at footnote size.
 FULL_WIDTH, SMALL_WIDTH = 62, 82
+_TIGHT_WIDTH = 86
 _FULL_LINES, _SMALL_LINES = 43, 56
 _NOTE_WIDTH = 92
 
@@ -22,7 +23,9 @@ def latex_table(table: Table) -> str:
     needed = grid.across(table.widths())
     is_narrow = table.journal and needed <= FULL_WIDTH / 2 and _height(table) <= _FULL_LINES - 10
     measure = r"0.7\linewidth" if is_narrow else r"\linewidth"
-    if needed > FULL_WIDTH or _height(table) > _FULL_LINES:
+    if needed > _TIGHT_WIDTH:
+        lines.append(r"\scriptsize\setlength{\tabcolsep}{2pt}")
+    elif needed > FULL_WIDTH or _height(table) > _FULL_LINES:
         lines.append(r"\footnotesize\setlength{\tabcolsep}{3pt}")
     if table.journal:  # The columns spread over the width of the notes.
         lines.append(rf"\begin{{tabular*}}{{{measure}}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}")
@@ -40,7 +43,7 @@ def latex_table(table: Table) -> str:
 
 def fits_a_page(table: Table) -> bool:
     table = _fitted(table)
-    return grid.across(table.widths()) <= SMALL_WIDTH + 4 and _height(table) <= _SMALL_LINES
+    return grid.across(table.widths()) <= _TIGHT_WIDTH and _height(table) <= _SMALL_LINES
 
 
 def _fitted(table: Table) -> Table:

@@ -30,11 +30,16 @@ def with_term(results: Sequence[Result], term: str) -> list[Result]:
     return [r for r in results if term in [c.term for c in r.coefficients] + [d.term for d in r.dropped]]
 
 
+def definitions_of(result: Result) -> Mapping[str, str]:
+    """What `--define` made, by name."""
+    saved = result.model.get("define")
+    return saved if isinstance(saved, Mapping) else {}
+
+
 def _end(result: Result, factor: str, level: str) -> str | None:
-    definitions = result.model.get("define")
     # Python reads the arithmetic of a formula well enough to find its outermost call. If it cannot, nothing is marked.
     with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
-        bounds = _bounds(_parsed(factor), definitions if isinstance(definitions, Mapping) else {})
+        bounds = _bounds(_parsed(factor), definitions_of(result))
         return next((end for end, bound in zip((LOW, HIGH), bounds, strict=False) if bound == float(level)), None)
     return None
 

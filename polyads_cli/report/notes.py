@@ -63,6 +63,10 @@ def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
         words = {level: level_names.in_words([result], series.factor, level) for level in series.terms}
         if ends := [text for level, text in words.items() if text != level]:
             yield f"the levels of {comparison.name(series.factor)} are binned at {' and '.join(ends)}"
+    for name, expression in level_names.definitions_of(result).items():
+        # One name in one row must not hide two meanings.
+        if any(level_names.definitions_of(other).get(name, expression) != expression for other in comparison.results):
+            yield f"{comparison.name(name)} is {expression}"
     blanks: dict[str, list[str]] = {}
     for dropped in result.dropped:
         if dropped.term in comparison.terms:

@@ -121,6 +121,12 @@ def test_renaming_by_pattern():
     assert "a = 2008" in grid(FOUR[0], "--rename", "log*:I(year >= ????)=a = 2008")[0]
 
 
+def test_one_name_with_two_definitions_is_spelled_out():
+    save(make_staggered_study(define={"rel": "year - signed"}), ["signed.json"])
+    assert "In signed, rel is year - signed." in report("event.json", "signed.json")
+    assert "coalesce" not in report("event.json", FOUR[0])
+
+
 def test_the_csv_keeps_its_columns():
     header, *rows = csv.reader(io.StringIO(report(FOUR[2], "--format", "csv")))
     fields = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "note"]
@@ -161,7 +167,8 @@ def test_four_models_fit_a_portrait_page(size):
     report(*FOUR, "--stars", "--caption", "50% & more", "--latex-label", "tab:a_1", "--out", "stars.tex")
     report(*FOUR, "--intervals", "--out", "intervals.tex")
     report("event.json", "--out", "one.tex")
-    body = r"\input{stars}\input{intervals}\input{one}"
+    report(Path(__file__).parents[1] / "samples" / "study_v1.json", "--out", "study.tex")
+    body = r"\input{study}" * (size == "10pt") + r"\input{stars}\input{intervals}\input{one}"
     article = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     Path("article.tex").write_text(article, encoding="utf-8")
     subprocess.run(["pdflatex", "-draftmode", "-interaction=batchmode", "-halt-on-error", "article"], check=True)
