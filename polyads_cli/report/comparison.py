@@ -9,7 +9,7 @@ from typing import TypeVar
 from polyads_cli.errors import NothingToEstimateError
 from polyads_cli.estimate.result import Coefficient, Result, infer
 from polyads_cli.experiments.meta import all_terms
-from polyads_cli.report import patterns
+from polyads_cli.report import level_names, patterns
 from polyads_cli.report.event_series import find_series
 from polyads_cli.report.fit_table import confidence_of
 from polyads_cli.report.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
@@ -37,6 +37,14 @@ class Comparison:
 
     def name(self, term: str) -> str:
         return self.names.get(term, term)
+
+    def row_name(self, term: str) -> str:
+        """A term that keeps its own name also gets the date or label of its level."""
+        for series in find_series([term] if term not in self.names else []):
+            (level,) = series.terms
+            if label := level_names.label_of(level_names.with_term(self.results, term), series.factor, level):
+                return f"{term} ({label})"
+        return self.name(term)
 
     @property
     def methods(self) -> list[str]:

@@ -26,7 +26,7 @@ def coefficient_plot(comparison: Comparison, figure: Any) -> None:
     (axes,) = canvas.panels(figure, 1, 6.5, 1.1 + len(rows) * (0.2 + 0.12 * count))
     names = []
     for place, (term, row) in enumerate(rows):
-        names.append(canvas.label(comparison.name(term)) + ("" if any(row) else " (not estimated)"))
+        names.append(canvas.label(comparison.row_name(term)) + ("" if any(row) else " (not estimated)"))
         for k, c in enumerate(row):
             if c:
                 mark(axes, comparison, c, place + canvas.dodge(k, count), canvas.look(k))
@@ -50,7 +50,7 @@ def method_plot(comparison: Comparison, figure: Any) -> None:
                 axes.text(0.5, k, "no estimate", ha="center", va="center", backgroundcolor="white", **style)
         axes.set_yticks(range(len(names)), [canvas.label(name, 30) for name in names])
         axes.set_ylim(len(names) - 0.5, -0.5)
-        axes.set_title(canvas.label(comparison.name(term), 50 if len(rows) == 1 else 32))
+        axes.set_title(canvas.label(comparison.row_name(term), 50 if len(rows) == 1 else 32))
         effect_axis(axes, comparison, ticks=4)
 
 

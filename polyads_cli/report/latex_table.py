@@ -24,13 +24,13 @@ def latex_table(table: Table) -> str:
     is_narrow = table.journal and needed <= FULL_WIDTH / 2 and _height(table) <= _FULL_LINES - 10
     measure = r"0.7\linewidth" if is_narrow else r"\linewidth"
     if needed > _TIGHT_WIDTH:
-        lines.append(r"\scriptsize\setlength{\tabcolsep}{2pt}")
+        lines.append(r"\scriptsize\setlength{\tabcolsep}{1.5pt}")
     elif needed > FULL_WIDTH or _height(table) > _FULL_LINES:
         lines.append(r"\footnotesize\setlength{\tabcolsep}{3pt}")
     if table.journal:  # The columns spread over the width of the notes.
         lines.append(rf"\begin{{tabular*}}{{{measure}}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}")
     else:
-        lines.append(rf"\begin{{tabular}}{{{columns}}}")
+        lines.append(rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}")
     lines += [r"\toprule", *_groups(table), _row(table.header, table.labels)]
     for rows in filter(None, table.sections):
         lines += [r"\midrule", *(_row(row, table.labels) for row in rows)]

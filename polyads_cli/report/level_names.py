@@ -1,4 +1,4 @@
-"""How the levels of a factor read in tables and plots, where the bare number would mislead."""
+"""How the levels of a factor read in tables and plots, where the bare number would say little, or mislead."""
 
 import ast
 import re
@@ -16,13 +16,23 @@ def binned_end(results: Sequence[Result], factor: str, level: str) -> str | None
     return ends.pop() if len(ends) == 1 else None
 
 
+def label_of(results: Sequence[Result], factor: str, level: str) -> str | None:
+    """The date or the value label that a level's number stands for, unless the results disagree on it."""
+    labels = set()
+    for result in results:
+        with suppress(KeyError, TypeError):
+            labels.add(str(result.model["level_labels"][factor][level]))
+    return labels.pop() if len(labels) == 1 else None
+
+
 def in_words(results: Sequence[Result], factor: str, level: str) -> str:
-    return level + {LOW: " or less", HIGH: " or more", None: ""}[binned_end(results, factor, level)]
+    text = label_of(results, factor, level) or level
+    return text + {LOW: " or less", HIGH: " or more", None: ""}[binned_end(results, factor, level)]
 
 
 def in_signs(results: Sequence[Result], factor: str, level: str) -> str:
     sign = {LOW: "≤ ", HIGH: "≥ ", None: ""}[binned_end(results, factor, level)]
-    return sign + re.sub(r"^-(?=\d)", "−", level)
+    return sign + (label_of(results, factor, level) or re.sub(r"^-(?=\d)", "−", level))
 
 
 def with_term(results: Sequence[Result], term: str) -> list[Result]:

@@ -57,12 +57,13 @@ def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
         yield "the fit did not converge, so its numbers cannot be relied on"
     for factor, level in (result.model.get("references") or {}).items():
         if any(f"{factor}::" in term for term in comparison.terms):
-            noun, verb = ("levels", "are") if len(reference_levels(level)) > 1 else ("level", "is")
-            yield f"the reference {noun} of {comparison.name(factor)} {verb} {level}"
+            levels = [level_names.in_words([result], factor, one) for one in reference_levels(level)]
+            noun, verb = ("levels", "are") if len(levels) > 1 else ("level", "is")
+            yield f"the reference {noun} of {comparison.name(factor)} {verb} {', '.join(levels)}"
     for series in find_series([term for term in comparison.terms if term in comparison.coefficients[k]]):
-        words = {level: level_names.in_words([result], series.factor, level) for level in series.terms}
-        if ends := [text for level, text in words.items() if text != level]:
-            yield f"the levels of {comparison.name(series.factor)} are binned at {' and '.join(ends)}"
+        ends = [level for level in series.terms if level_names.binned_end([result], series.factor, level)]
+        if words := " and ".join(level_names.in_words([result], series.factor, level) for level in ends):
+            yield f"the levels of {comparison.name(series.factor)} are binned at {words}"
     for name, expression in level_names.definitions_of(result).items():
         # One name in one row must not hide two meanings.
         if any(level_names.definitions_of(other).get(name, expression) != expression for other in comparison.results):

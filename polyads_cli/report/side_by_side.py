@@ -32,7 +32,7 @@ def regression_table(comparison: Comparison, format: str) -> Table:
     estimates = [
         row
         for term in comparison.terms
-        for row in _estimate_rows(comparison, comparison.name(term), [c.get(term) for c in comparison.coefficients])
+        for row in _estimate_rows(comparison, comparison.row_name(term), [c.get(term) for c in comparison.coefficients])
     ]
     footer, request = make_footer(comparison), comparison.request
     headings, methods = comparison.headings, comparison.methods

@@ -48,6 +48,12 @@ def test_an_end_reads_as_binned_where_every_result_clips_it(definitions, ends):
     assert ticks(axes.xaxis) == [ends[0], "−2", "−1", "0", "1", "2", ends[1]]
 
 
+def test_labelled_levels_are_placed_by_number_and_named_by_label():
+    study = make_staggered_study([1, 3], "0", define={}, level_labels={"rel": {"0": "walk", "1": "car", "3": "bus"}})
+    (axes,) = drawn(event_plot, study).axes
+    assert (ticks(axes.xaxis), list(axes.get_xticks())) == (["walk", "car", "bus"], [0, 1, 3])
+
+
 def test_a_long_axis_keeps_its_binned_ends_and_zero():
     study = make_staggered_study([k for k in range(-17, 23) if k != -1], define={"rel": "clip(t, -17, 22)"})
     shown = ticks(drawn(event_plot, study).axes[0].xaxis)

@@ -127,6 +127,15 @@ def test_one_name_with_two_definitions_is_spelled_out():
     assert "coalesce" not in report("event.json", FOUR[0])
 
 
+def test_levels_show_their_dates_and_terms_keep_their_names():
+    model = {"references": {"m": "720"}, "level_labels": {"m": {"720": "2020-01", "722": "2020-03"}}}
+    save(make_result({"m::722:x": 0.1, "m::723:x": 0.2}, model=model), ["months.json"])
+    rows, notes = grid("months.json")
+    assert ("m::722:x (2020-03)" in rows, "m::723:x" in rows, "level of m is 2020-01" in notes) == (True, True, True)
+    assert "In 2020-03" in grid("months.json", "--rename", "m::*:x=In *")[0]
+    assert "\nm::722:x,coefficient" in report("months.json", "--format", "csv")
+
+
 def test_the_csv_keeps_its_columns():
     header, *rows = csv.reader(io.StringIO(report(FOUR[2], "--format", "csv")))
     fields = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "note"]
@@ -168,7 +177,7 @@ def test_four_models_fit_a_portrait_page(size):
     report(*FOUR, "--intervals", "--out", "intervals.tex")
     report("event.json", "--out", "one.tex")
     report(Path(__file__).parents[1] / "samples" / "study_v1.json", "--out", "study.tex")
-    body = r"\input{study}" * (size == "10pt") + r"\input{stars}\input{intervals}\input{one}"
+    body = r"\input{stars}\input{intervals}\input{one}" + r"\input{study}" * (size == "10pt")
     article = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     Path("article.tex").write_text(article, encoding="utf-8")
     subprocess.run(["pdflatex", "-draftmode", "-interaction=batchmode", "-halt-on-error", "article"], check=True)
