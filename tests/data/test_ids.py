@@ -1,6 +1,6 @@
 """Ids keep their identity, whatever their type and whichever file they come from."""
 
-from datetime import date, datetime
+from datetime import date, datetime, time
 from decimal import Decimal
 
 import numpy as np
@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyads_cli.data import ids
-from polyads_cli.data.ids import encode_ids, id_values, match_ids
+from polyads_cli.data.ids import doubtful_ids, encode_ids, id_values, match_ids
 from polyads_cli.errors import DataError, PolyadsError
 from polyads_cli.spec.reading import ReadOptions
 
@@ -46,6 +46,34 @@ def test_codes_follow_the_natural_order(ordered, monkeypatch):
     assert codes.dtype == np.int32
     assert codes.tolist() == [-1 if row is None else row for row in rows]
     assert labels.to_list() == ordered.to_list()
+
+
+def test_times_under_a_second_apart_are_different_ids():
+    codes, labels = encode_ids(pl.Series([time(8, 0, 0, 500_000), time(8), time(8, 0, 0, 1)]))
+    assert (codes.tolist(), labels[0]) == ([2, 0, 1], "08:00:00")
+    for nanoseconds in (pl.Series([1, 2]).cast(pl.Time), pl.Series([1, 2]).cast(pl.Datetime("ns"))):
+        assert encode_ids(nanoseconds)[0].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "code", "said"),
+    [
+        (["Orl\u00e9ans", "Orle\u0301ans", "Paris"], "lookalike_ids", "2 ids"),
+        (["Paris", "PARIS", "paris ", "Lyon"], "lookalike_ids", "3 ids"),
+        (["St Paul", "St\u00a0Paul", "StPaul"], "lookalike_ids", "3 ids"),
+        ([1.0, 2.0**53], "rounded_ids", "doubles past 2^53"),
+        (pl.Series([1.0, 2.0**25], dtype=pl.Float32), "rounded_ids", "past 2^24"),
+        (["17", "1.23457E+15"], "rounded_ids", "spreadsheet"),
+    ],
+)
+def test_doubtful_ids_get_a_warning(labels, code, said):
+    (notice,) = doubtful_ids(series(labels), "i")
+    assert (notice.code, said in notice.message) == (code, True)
+
+
+@pytest.mark.parametrize("labels", [["007", "7", "1e+05"], ["Orl\u00e9ans", "Orleans"], [2**60, 1], [2.0**53 - 1, 0.5]])
+def test_plainly_different_ids_get_none(labels):
+    assert doubtful_ids(series(labels), "i") == []
 
 
 def test_odd_types_are_coded_by_value():

@@ -3,16 +3,19 @@
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from polyads_cli.data.files.header import PADDING, split_lines
+from polyads_cli.data.files.header import PADDING, TooWideError, split_lines, too_wide
 from polyads_cli.errors import DataError
 
 FAST_FROM_BYTES = 1 << 17  # below this, Python's parser is done before pyarrow is imported
 MOST_NOTES = 20
 REMARK = r"^# |^[-=_*`]{3}|^[^\W\d]\w+ ?: |^\(\d+ rows?\b|(?:\S+ ){5}\S"
+
+Row = Sequence[str | None]
 
 
 class BlockParser:
@@ -22,6 +25,7 @@ class BlockParser:
         self._delimiter, self._label = delimiter, label
         self.names = [str(position) for position in range(len(header))]
         self._needed = max(position for position, name in enumerate(header) if name) + 1
+        self._named = [(position, name) for position, name in enumerate(header) if name]
         self.notes = 0
         self._open_note: int | None = None  # a short row is a note only if no data follows it
 
@@ -56,11 +60,23 @@ class BlockParser:
             frame = frame.select(pl.all().str.strip_chars(PADDING).replace("", None))
         return _unguarded(frame) if has_quotes and b'="' in block else frame
 
-    def parse_checked(self, block: bytes, above: int) -> pl.DataFrame:
-        """All the columns of any block, which has `above` lines before it."""
-        columns = list(zip(*self._checked_rows(block.decode(), above), strict=True)) or [()] * len(self.names)
-        frame = pl.DataFrame([pl.Series(*named, dtype=pl.String) for named in zip(self.names, columns, strict=True)])
-        return _unguarded(frame)
+    def data_rows(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """A regular block without empty rows, and without the header that comes again where files were joined."""
+        is_empty = pl.all_horizontal(pl.all().is_null())
+        is_header = pl.all_horizontal(pl.col(str(at)).eq_missing(name) for at, name in self._named)
+        return frame.filter(~is_empty & ~is_header if len(self._named) > 1 else ~is_empty)
+
+    def parse_checked(self, block: bytes, above: int, wanted: Sequence[str]) -> tuple[pl.DataFrame, list[Row]]:
+        """Some columns of the data in any block, which has `above` lines before it, and its last rows in full."""
+        places, kept = [int(name) for name in wanted], []
+        tail: deque[Row] = deque(maxlen=MOST_NOTES)
+        for row in self._checked_rows(block.decode(), above):
+            if len(self._named) == 1 or any(row[at] != name for at, name in self._named):
+                kept.append([row[at] for at in places])
+                tail.append(row)
+        columns = list(zip(*kept, strict=True)) or [()] * len(wanted)
+        frame = pl.DataFrame([pl.Series(*named, dtype=pl.String) for named in zip(wanted, columns, strict=True)])
+        return _unguarded(frame), list(tail)
 
     def _checked_rows(self, block: str, above: int) -> Iterator[list[str]]:
         # The extra line shows a quote that is still open at the end.
@@ -73,6 +89,8 @@ class BlockParser:
                 if self._is_data(row, above + start + 1):
                     yield row if len(row) == width else (row + [""] * width)[:width]
                 start = end
+        except TooWideError:
+            raise too_wide(self._label) from None
         except csv.Error:
             raise DataError(
                 f"A cell that starts on line {above + start + 1:,} of {self._label} does not end. "
@@ -87,7 +105,7 @@ class BlockParser:
             raise csv.Error
 
     def _is_data(self, row: list[str], line: int) -> bool:
-        if not "".join(row).strip("\0"):
+        if not "".join(row).replace('=""', "").strip("\0"):
             return False
         fits = len(row) >= self._needed and not any(row[len(self.names) :])
         if fits and self._open_note is None:

@@ -1,25 +1,28 @@
-"""Parquet and Arrow files, and frames in memory."""
+"""Arrow files and frames."""
 
 import hashlib
-import io
 import os
+import re
 import threading
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import polars as pl
 
+from polyads_cli.data.files.date_formats import period_calendar
 from polyads_cli.data.files.inputs import File, failing_as
-from polyads_cli.data.files.part import Part
+from polyads_cli.data.files.part import Coding, Part
 from polyads_cli.errors import DataError, UsageError
 
+_PERIOD = "pandas.period"
 _STANDARD_ERROR = threading.RLock()
 
 
 @contextmanager
-def _failing_quietly(message: str) -> Iterator[None]:
+def failing_quietly(message: str) -> Iterator[None]:
     """On some damaged files polars panics, and its native code then writes straight to standard error."""
     with _STANDARD_ERROR, ExitStack() as undo:
         with suppress(OSError), open(os.devnull, "wb") as nowhere:  # A windowed program has no standard error.
@@ -31,35 +34,11 @@ def _failing_quietly(message: str) -> Iterator[None]:
             yield
 
 
-class LazyPart(Part):
-    """A polars query, from which only the columns asked for are collected."""
-
-    def __init__(self, label: str, query: pl.LazyFrame, failure: str) -> None:
-        self._query, self._failure = query, failure
-        self._rows: int | None = None
-        with _failing_quietly(failure):
-            super().__init__(label, dict(query.collect_schema()))
-
-    def load(self, columns: Sequence[str]) -> pl.DataFrame:
-        # By position: polars reads the names '*' and '^...$' as patterns.
-        order = list(self.schema)
-        with _failing_quietly(self._failure):
-            frame = self._query.select(pl.nth([order.index(name) for name in columns])).collect()
-        if any(len(column) != self.count_rows() for column in frame):  # Some releases of polars do not check.
-            raise DataError(self._failure)
-        return frame
-
-    def count_rows(self) -> int:
-        if self._rows is None:
-            with _failing_quietly(self._failure):
-                self._rows = int(self._query.select(pl.len()).collect().item())
-        return self._rows
-
-
 class FramePart(Part):
     def __init__(self, label: str, frame: pl.DataFrame) -> None:
         super().__init__(label, dict(frame.schema))
         self._frame = frame
+        self.codings = period_codings(self.schema)
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.DataFrame([self._frame.get_column(name) for name in columns])
@@ -68,12 +47,10 @@ class FramePart(Part):
         return self._frame.height
 
 
-def open_parquet(file: File) -> Part:
-    failure = f"Cannot read {file.label} as Parquet: it is damaged, cut short or encrypted. Copy or export it again."
-    content = file.seekable()
-    with failing_as(failure):
-        source = content if isinstance(content, str) else io.BytesIO(content)
-        return LazyPart(file.label, pl.scan_parquet(source, glob=False, hive_partitioning=False), failure)
+def period_codings(schema: Mapping[str, Any]) -> dict[str, Coding]:
+    """The calendars of the columns that polars knows as periods of pandas."""
+    periods = {name: dtype for name, dtype in schema.items() if getattr(dtype, "ext_name", str)() == _PERIOD}
+    return {name: calendar for name, dtype in periods.items() if (calendar := period_calendar(dtype.ext_metadata()))}
 
 
 def open_arrow(file: File, *, is_stream: bool) -> Part:
@@ -81,39 +58,78 @@ def open_arrow(file: File, *, is_stream: bool) -> Part:
     import pyarrow as pa
 
     content = file.seekable()
-    with failing_as(f"Cannot read {file.label} as Arrow: it is damaged or cut short. Copy or export it again."):
+    damaged = f"Cannot read {file.label} as Arrow: it is damaged or cut short. Copy or export it again."
+    with failing_as(damaged):
         source = pa.memory_map(content) if isinstance(content, str) else pa.BufferReader(content)
         with source:
             table = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(source).read_all()
-        table.validate(full=True)
-        return ArrowPart(file.label, table)
+        table.validate()
+        return TablePart(file.label, table, damaged)
 
 
 class ArrowPart(Part):
-    """An Arrow table, converted column by column so that an odd column harms only those who ask for it."""
+    """Arrow columns, converted one by one so that an odd column harms only those who ask for it."""
 
-    def __init__(self, label: str, table: Any) -> None:
-        self._table = table
-        self._positions = {name: position for position, name in enumerate(table.column_names)}
+    def __init__(self, label: str, schema: Any) -> None:
         super().__init__(label, {})
-        self.schema = {name: self._type_of(name) for name in self._positions}
-        self.repeated = {name for name, times in Counter(table.column_names).items() if times > 1}
+        self.repeated = {name for name, times in Counter(schema.names).items() if times > 1}
+        for field in schema:
+            self.schema[field.name] = _type_of(field.type)
+            if calendar := _period_calendar(field):
+                self.codings[field.name] = calendar
 
-    def _type_of(self, name: str) -> pl.DataType:
-        try:
-            return self._convert(name, self._table.slice(0, 0)).dtype
-        except DataError:
-            return pl.Object()
-
-    def _convert(self, name: str, table: Any) -> pl.Series:
-        with failing_as(f"Column '{name}' of {self.label} has a type that cannot be used. Make it numbers or text."):
-            return _from_arrow(table.column(self._positions[name])).alias(name)
+    @abstractmethod
+    def _stored(self, name: str) -> Any:
+        """A column as a chunked array, checked."""
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame([self._convert(name, self._table) for name in columns])
+        return pl.DataFrame([self._converted(name) for name in columns])
+
+    def _converted(self, name: str) -> pl.Series:
+        unusable = f"Column '{name}' of {self.label} has a type that cannot be used. Make it numbers, dates or text."
+        if self.schema[name] == pl.Object:
+            raise DataError(unusable)
+        stored = self._stored(name)
+        with failing_quietly(unusable):
+            return _from_arrow(stored).alias(name)
+
+
+class TablePart(ArrowPart):
+    """An Arrow table. One that comes from a file has a message for columns that prove `damaged`."""
+
+    def __init__(self, label: str, table: Any, damaged: str | None = None) -> None:
+        super().__init__(label, table.schema)
+        self._table, self._damaged = table, damaged
+        self._positions = {name: position for position, name in enumerate(table.column_names)}
+
+    def _stored(self, name: str) -> Any:
+        column = self._table.column(self._positions[name])
+        if self._damaged:
+            with failing_as(self._damaged):
+                column.validate(full=True)
+        return column
 
     def count_rows(self) -> int:
         return int(self._table.num_rows)
+
+
+def _type_of(arrow_type: Any) -> pl.DataType:
+    import pyarrow as pa
+
+    try:
+        with failing_quietly(""):
+            return _from_arrow(pa.chunked_array([pa.nulls(0, arrow_type)])).dtype
+    except DataError:
+        return pl.Object()
+
+
+def _period_calendar(field: Any) -> Coding | None:
+    """pyarrow knows the type of periods once pandas has registered it, and else leaves it in the metadata."""
+    if getattr(field.type, "extension_name", None) == _PERIOD:
+        return period_calendar(field.type.__arrow_ext_serialize__())
+    about = field.metadata or {}
+    is_period = about.get(b"ARROW:extension:name") == _PERIOD.encode()
+    return period_calendar(about.get(b"ARROW:extension:metadata")) if is_period else None
 
 
 def _from_arrow(column: Any) -> pl.Series:
@@ -127,7 +143,19 @@ def _from_arrow(column: Any) -> pl.Series:
         column = column.cast(pa.float32())
     if pa.types.is_decimal256(column.type):
         column = column.cast(pa.decimal128(38, column.type.scale))
+    if offset := re.fullmatch("([-+])([0-9]{2}):?([0-9]{2})", getattr(column.type, "tz", None) or ""):
+        return _at_offset(column, int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3])))
     return pl.DataFrame(pa.table([column], names=["values"])).to_series()
+
+
+def _at_offset(column: Any, minutes: int) -> pl.Series:
+    """Times in a zone such as +05:30. polars knows only whole hours; the others become their local clock."""
+    import pyarrow as pa
+
+    universal = _from_arrow(column.cast(pa.timestamp(column.type.unit, "UTC")))
+    if minutes % 60:
+        return universal.dt.replace_time_zone(None).dt.offset_by(f"{minutes}m")
+    return universal.dt.convert_time_zone(f"Etc/GMT{-minutes // 60:+d}" if minutes else "UTC")
 
 
 def _from_pandas(label: str, frame: Any) -> Part:
@@ -147,7 +175,7 @@ def _from_pandas(label: str, frame: Any) -> Part:
         except (pa.ArrowException, TypeError, ValueError, OverflowError):
             # Mixed objects: a type that is refused if, and only if, the column is used.
             arrays.append(pa.nulls(len(frame), pa.list_(pa.int8())))
-    return ArrowPart(label, pa.table(arrays, names=[name for name, _ in columns]))
+    return TablePart(label, pa.table(arrays, names=[name for name, _ in columns]))
 
 
 def open_frame(data: Any, role: str) -> Part:
@@ -166,7 +194,7 @@ def open_frame(data: Any, role: str) -> Part:
         import pyarrow as pa
 
         with failing_as(failure):
-            return ArrowPart(role, pa.table(data))
+            return TablePart(role, pa.table(data))
     raise UsageError(f"Give a path or a polars, Arrow or pandas frame as {role}, not {type(data).__name__}.")
 
 
@@ -190,6 +218,10 @@ def _as_bytes(values: pl.Series) -> list[bytes]:
     if values.null_count():
         pieces.append(values.is_null().to_numpy().tobytes())
         values = values.drop_nulls()
+    if hasattr(values.dtype, "ext_storage"):
+        return pieces if values.dtype.ext_storage().is_nested() else [*pieces, *_as_bytes(values.ext.storage())]
+    if values.dtype == pl.Binary:
+        values = values.bin.encode("hex")
     if values.dtype.is_temporal():
         values = values.to_physical()
     if values.dtype.is_float() or (values.dtype.is_integer() and "128" not in str(values.dtype)):

@@ -17,7 +17,7 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
     if not marked and b"\0" in head.rstrip(b"\0") and not given:
         line = head.partition(b"\0")[0].count(b"\n") + 1
         raise DataError(
-            f"Cannot read {file.label}: it is not Parquet, Arrow, Stata or SAS, and the NUL byte on line {line} "
+            f"Cannot read {file.label}: it is not Parquet or another known format, and the NUL byte on line {line} "
             "does not belong in text. Export it again as Parquet or CSV."
         )
     if marked:
@@ -45,8 +45,15 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
 
 
 def _first_line_outside_utf8(file: File) -> int:
+    decoder, line = codecs.getincrementaldecoder("utf-8")(), 1
     with file.unpacked() as stream:
-        return next(number for number, line in enumerate(stream, 1) if line.decode(errors="ignore").encode() != line)
+        while block := stream.read(_BLOCK):
+            try:
+                decoder.decode(block)
+            except UnicodeDecodeError as error:
+                return line + error.object[: error.start].count(b"\n")
+            line += block.count(b"\n")
+    return line
 
 
 def _decodes(file: File, encoding: str) -> bool:

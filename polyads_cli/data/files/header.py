@@ -9,10 +9,19 @@ from dataclasses import dataclass
 from polyads_cli.data.files.part import folded
 from polyads_cli.errors import DataError
 
-SAMPLE_LINES = 300
+MOST_COLUMNS = 32_767  # as Stata/SE; a sheet of Excel has half as many
+LONGEST_LINE = 10_000_000  # characters
 PADDING = " \t\n\r\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+RESHAPE = (
+    " It looks like a matrix, with the same ids down its side and across its top. Reshape it to one row for each pair, "
+    "with a column for each id and one for the count: reshape long in Stata, pivot_longer in R, or melt in pandas."
+)
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,/:-]*")
+
+
+class TooWideError(csv.Error):
+    """A line with more cells than MOST_COLUMNS."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +43,32 @@ def split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, lis
     """Rows of cells without their padding, each with the number of lines read so far. Raises csv.Error."""
     if delimiter == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+    reader = csv.reader(_within_width(lines, delimiter), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
+        if len(row) > MOST_COLUMNS:
+            raise TooWideError
         yield reader.line_num, [cell.strip(PADDING) for cell in row]
+
+
+def _within_width(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    """Stop at a line that is plainly too wide, before its cells fill the memory."""
+    in_quotes = False
+    for line in lines:
+        quotes = line.count('"')
+        if len(line) > MOST_COLUMNS and not in_quotes:
+            unquoted = re.sub('"[^"]*"?', "x", line) if quotes else line
+            if len(unquoted.split(delimiter.strip(" ") or None, MOST_COLUMNS)) > MOST_COLUMNS:
+                raise TooWideError
+        in_quotes ^= bool(quotes % 2)
+        yield line
+
+
+def too_wide(label: str) -> DataError:
+    return DataError(
+        f"A line of {label} has over {MOST_COLUMNS:,} cells, the limit for a text file. Keep only the columns that the "
+        "model uses. If it is a matrix, reshape it to one row for each pair."
+    )
 
 
 def find_layout(lines: list[str], given: str | None, expected: Sequence[str], label: str) -> Layout:
@@ -49,20 +81,41 @@ def find_layout(lines: list[str], given: str | None, expected: Sequence[str], la
     if declared:
         lines = ["\n", *lines[1:]]
     names = {folded(name) for name in expected}
+    overflowing = set()
+
+    def layouts_with(marks: str) -> Iterator[Layout]:
+        for mark in marks:
+            try:
+                yield from filter(None, [_layout_with(mark, lines, names)])
+            except TooWideError:
+                overflowing.add(mark)
+            except csv.Error:
+                continue
+
     for delimiters in (declared[1] if declared else "", given or "", _DELIMITERS + " "):
-        layouts = [layout for mark in delimiters if (layout := _layout_with(mark, lines, names))]
-        if layouts := [layout for layout in layouts if len(layout.header) > 1]:
+        if layouts := [layout for layout in layouts_with(delimiters) if len(layout.header) > 1]:
             break
     else:
-        layouts = [layout for layout in [_layout_with(",", lines, names)] if layout]
+        layouts = [] if overflowing else list(layouts_with(","))
+    # Under a wrong delimiter, one long cell may look like many.
+    if overflowing and not any(layout.known_names or overflowing == {" "} for layout in layouts):
+        raise too_wide(label)
     if not layouts:
         raise DataError(f"Cannot find a header row in {label}. Check its quotes, and name its columns in a first row.")
     best, *others = sorted(layouts, key=_merit, reverse=True)
     if others and _merit(others[0]) == _merit(best):
         raise DataError(f"More than one mark could separate the cells of {label}. Name it with --delimiter.")
     if not best.known_names and _is_data(best.header):
+        if is_matrix(best.header, [row[0] for row in best.sample]):
+            raise DataError(f"There is no column of ids in {label}.{RESHAPE}")
         raise DataError(f"There seems to be no header in {label}. Add a first row that names its columns.")
     return best
+
+
+def is_matrix(header: Iterable[str], first_cells: Iterable[str]) -> bool:
+    """Whether the rows begin with the names of the columns, as in a table of origins by destinations."""
+    names, rows = {folded(name) for name in header} - {""}, {folded(cell) for cell in first_cells} - {""}
+    return len(names & rows) >= max(3, 0.6 * min(len(names), len(rows)))
 
 
 def _merit(layout: Layout) -> tuple[int, bool, float, int, int]:
@@ -78,10 +131,7 @@ def _is_data(row: Sequence[str]) -> bool:
 
 
 def _layout_with(delimiter: str, lines: list[str], names: set[str]) -> Layout | None:
-    try:
-        rows = [(end, row) for end, row in split_lines(lines, delimiter) if any(row)]
-    except csv.Error:
-        return None
+    rows = [(end, row) for end, row in split_lines(lines, delimiter) if any(row)]
     if not rows:
         return None
     position, known = _find_header([row for _, row in rows], names)
@@ -103,7 +153,11 @@ def _find_header(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
     filled = [sum(map(bool, row)) for row in rows]
     usual = Counter(filled[len(rows) // 2 :]).most_common(1)[0][0]
     top = range(min(len(rows), 100))
-    known = [len(names & {folded(cell.removeprefix("#")) for cell in rows[index]}) for index in top]
+    # A cell far longer than any name is not one, and is costly to fold.
+    longest = 100 + 4 * max(map(len, names), default=0)
+    cells = {cell for index in top for cell in rows[index] if len(cell) < longest}
+    named = {cell: name for cell in cells if (name := folded(cell.removeprefix("#"))) in names}
+    known = [len({named[cell] for cell in named.keys() & rows[index]}) for index in top]
     full = [index for index in top if filled[index] >= usual] or [0]
     if max(known):
         # A title may hold the names too, as in "Trips by origin, destination, month": the header is the widest.

@@ -1,6 +1,7 @@
 """From what the user named to the files behind it: paths, folders of parts, pipes and compressed files."""
 
 import bz2
+import glob
 import gzip
 import hashlib
 import io
@@ -82,11 +83,22 @@ class File:
     def _only_member(self, stream: IO[bytes]) -> IO[bytes]:
         archive = zipfile.ZipFile(stream)
         members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
-        if "[Content_Types].xml" in members or "mimetype" in members:
-            raise DataError(f"Cannot read {self.label}: it is a workbook. Save the sheet as CSV.")
         if len(members) != 1:
             raise DataError(f"Cannot read {self.label}: it is an archive that does not hold just one file. Unzip it.")
-        return archive.open(members[0])
+        if archive.getinfo(members[0]).flag_bits & 1:
+            raise DataError(f"Cannot read {self.label}: it is an archive with a password. Unzip it.")
+        try:
+            return archive.open(members[0])
+        except NotImplementedError:  # Windows packs large files with Deflate64.
+            raise DataError(f"Cannot read {self.label}: Python lacks its kind of compression. Unzip it.") from None
+
+    def members(self) -> list[str]:
+        """The names in the file, if it is a zip archive."""
+        with self.stored() as stream:
+            if stream.read(4) != b"PK\x03\x04":
+                return []
+            with failing_as(f"Cannot decompress {self.label}: it is damaged or cut short. Copy it again."):
+                return zipfile.ZipFile(stream).namelist()
 
     def head(self, size: int) -> bytes:
         with self.unpacked() as stream:
@@ -189,10 +201,14 @@ def _parts_in(folder: Path, label: str) -> list[Path]:
     def refuse(_: OSError) -> None:
         raise UsageError(f"Cannot list all the folders of {label}. Check that you may read them.") from None
 
-    if (folder / "_delta_log").is_dir() or (folder / ".hoodie").is_dir():
-        raise DataError(f"Cannot read {label}: a Delta or Hudi table also holds deleted rows. Export it to Parquet.")
+    # One partition of such a table, or Iceberg's folder of data, has deleted rows too.
+    inner = [folder.resolve(), *folder.resolve().parents]
+    top = next(path for path in inner if "=" not in path.name)
+    for table in (top, top.parent) if top.name == "data" else (top,):
+        _refuse_versioned(table, label)
     found: list[Path] = []
     for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        _refuse_versioned(Path(parent), label)
         folders[:] = sorted(name for name in folders if "=" in name or not name.startswith(("_", ".")))
         found.extend(Path(parent, name) for name in sorted(files) if not name.startswith(("_", ".")))
     for pattern in _PART_NAMES:
@@ -202,6 +218,13 @@ def _parts_in(folder: Path, label: str) -> list[Path]:
     if parts := [path for path in found if _is_parquet(path, label)]:
         return parts
     raise DataError(f"There is no Parquet file in the folder given as {label}. Name the files to read.")
+
+
+def _refuse_versioned(folder: Path, label: str) -> None:
+    if os.path.isdir(folder / "_delta_log") or os.path.isdir(folder / ".hoodie"):
+        raise DataError(f"Cannot read {label}: a Delta or Hudi table also holds deleted rows. Export it to Parquet.")
+    if glob.glob("*.metadata.json*", root_dir=folder / "metadata"):
+        raise DataError(f"Cannot read {label}: an Iceberg table also holds deleted rows. Export it to Parquet.")
 
 
 def _is_parquet(path: Path, label: str) -> bool:

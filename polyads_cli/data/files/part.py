@@ -32,6 +32,13 @@ class Part(ABC):
     @abstractmethod
     def count_rows(self) -> int: ...
 
+    def first_cells(self) -> list[str]:
+        """What some of the rows begin with."""
+        first = list(self.schema)[:1]
+        if not first or not (self.schema[first[0]] == pl.String or self.schema[first[0]].is_integer()):
+            return []
+        return [str(cell) for cell in self.load(first).to_series().head(1000)]
+
     def decimal_mark(self) -> str | None:
         """'point' or 'comma', if the file as a whole shows which it uses."""
         return None

@@ -10,6 +10,7 @@ import polars as pl
 
 from polyads_cli.data.files.cells import CellReader, UnclearNumbersError
 from polyads_cli.data.files.columnar import digest_frame, open_frame
+from polyads_cli.data.files.header import RESHAPE, is_matrix
 from polyads_cli.data.files.inputs import Input, Partition, locate
 from polyads_cli.data.files.part import Coding, Part, find_name, folded
 from polyads_cli.data.files.signatures import open_file
@@ -152,6 +153,8 @@ class Source:
         advice = suggest_column(name, self.columns)
         if len(self.columns) == 1 and self._parts[0][0].untyped:
             advice = " It reads as a single column: name the mark between its cells with --delimiter."
+        elif len(self.columns) > 2 and is_matrix(self.columns, self._parts[0][0].first_cells()):
+            advice = RESHAPE
         # Without a header, the names would be values.
         advice = advice or f" It has {counted(len(self.columns), 'column')}, which --show-values lists."
         raise UsageError(f"There is no column '{name}' in {self.label}.{advice}", values=", ".join(self.columns))

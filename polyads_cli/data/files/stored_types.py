@@ -49,7 +49,9 @@ def simplified(column: pl.Series, what: str, *, is_id: bool) -> pl.Series:
         except pl.exceptions.PolarsError:
             return column.bin.encode("hex")
     with failing_as(f"The type of {what} cannot be used. Store it as numbers, dates or text."):
-        return column.ext.storage() if hasattr(dtype, "ext_storage") else column.cast(pl.String)
+        if hasattr(dtype, "ext_storage"):
+            return simplified(column.ext.storage(), what, is_id=is_id)
+        return column.cast(pl.String)
 
 
 def _from_wide(column: pl.Series, *, is_id: bool) -> pl.Series:
@@ -90,7 +92,7 @@ def stacked(pieces: list[pl.Series], what: str, *, is_id: bool) -> pl.Series:
         elif all(dtype.is_numeric() or dtype == pl.Boolean for dtype in dtypes):
             common = _common_number(filled, is_id=is_id)
         elif all(dtype.is_temporal() for dtype in dtypes):
-            common = _common_time(dtypes)
+            common = _common_time(filled)
         elif pl.String in dtypes and is_id:
             pieces, common = _as_text_ids(pieces), pl.String()
         else:
@@ -113,11 +115,17 @@ def _common_number(pieces: list[pl.Series], *, is_id: bool) -> pl.DataType:
     return pl.UInt64() if any(piece.dtype == pl.UInt64 and (piece >= 2**63).any() for piece in pieces) else pl.Int64()
 
 
-def _common_time(dtypes: set[pl.DataType]) -> pl.DataType:
+def fits_nanoseconds(times: pl.Series) -> bool:
+    return bool(times.dt.year().is_between(1678, 2261).all())
+
+
+def _common_time(pieces: list[pl.Series]) -> pl.DataType:
+    dtypes = {piece.dtype for piece in pieces}
     zones = {getattr(dtype, "time_zone", None) for dtype in dtypes}
     if len(zones) > 1:
         raise ValueError("several time zones")
-    return pl.Datetime("ns" if any(getattr(dtype, "time_unit", "") == "ns" for dtype in dtypes) else "us", zones.pop())
+    is_fine = any(getattr(dtype, "time_unit", "") == "ns" for dtype in dtypes) and all(map(fits_nanoseconds, pieces))
+    return pl.Datetime("ns" if is_fine else "us", zones.pop())
 
 
 def _as_text_ids(pieces: list[pl.Series]) -> list[pl.Series]:

@@ -29,8 +29,8 @@ from polyads_cli.spec.formula.values import microseconds, moment_in, of_column, 
 Scale = Calendar | Literal["dates"] | None
 """What a point in time is counted in. None is anything else, such as the time between two points."""
 
-_DATE_PARTS = ("year", "month", "weekday")
-_KEEPING_SCALE = ("I", "coalesce")
+_DATE_PARTS = ("year", "quarter", "month", "weekday")
+_KEEPING_SCALE = ("I", "coalesce", "ifelse", "min", "max", "clip")
 _DAYS_FROM_1960 = 3653
 _SAMPLE = 1000
 

@@ -24,15 +24,19 @@ def listing(signature, entries):
     return struct.pack("<IH6x", signature, len(body) + 8) + body + bytes(8)
 
 
-def descriptions(frame):
+def descriptions(frame, formats):
     columns = list(enumerate(frame.schema.items()))
+    shown = [formats.get(name, "") for name in frame.columns]
     return [
         laid_out(480, {0: 0xF7F7F7F7, 20: CELL * frame.width, 24: frame.height, 60: frame.height}),
         laid_out(12, {0: 0xF6F6F6F6, 4: frame.width}),
-        listing(0xFFFFFFFD, [bytes(20), *(name.encode().ljust(32) for name in frame.columns)]),
+        listing(0xFFFFFFFD, [bytes(20), *(name.encode().ljust(32) for name in [*frame.columns, *shown])]),
         listing(0xFFFFFFFF, [struct.pack("<3H2x", 0, 28 + 32 * at, len(name)) for at, (name, _) in columns]),
         listing(0xFFFFFFFC, [struct.pack("<2I2xBx", CELL * at, CELL, 1 + (t == pl.String)) for at, (_, t) in columns]),
-        *(laid_out(52, {0: 0xFFFFFBFE}) for _ in columns),
+        *(
+            laid_out(52, {0: 0xFFFFFBFE, 34: struct.pack("<3H", 0, 28 + 32 * at, len(name))})
+            for at, name in enumerate(shown, frame.width)
+        ),
     ]
 
 
@@ -42,11 +46,11 @@ def cell(value):
     return struct.pack("<d", math.nan if value is None else value)
 
 
-def sas7bdat(frame):
+def sas7bdat(frame, **formats):
     """A little-endian, 32-bit, UTF-8 file of one page of rows, with texts of up to eight bytes."""
     header = {0: MAGIC, 32: b"\x22\0\0\x22\0\x01\x021", 70: b"\x14", 84: b"SAS FILE", 156: b"DATA"}
     header |= {196: 1024, 200: PAGE, 204: 2, 216: b"9.0401M0"}
-    parts = descriptions(frame)
+    parts = descriptions(frame, formats)
     about, end = {16: struct.pack("<3H", 0, len(parts), len(parts))}, PAGE
     for number, part in enumerate(parts):
         end -= len(part)

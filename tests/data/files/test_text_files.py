@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import zipfile
+from collections import Counter
 from datetime import date, datetime
 
 import polars as pl
@@ -12,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyads_cli.data.files import blocks, delimited
+from polyads_cli.data.files import blocks, delimited, header
 from polyads_cli.data.files.source import open_source
 from polyads_cli.errors import DataError, PolyadsError, UsageError
 from polyads_cli.spec.fields import build
@@ -133,6 +134,45 @@ def test_assumptions_are_reported(opened, form, codes):
     source = opened(SAME[form])
     source.read(source.columns, ids=["i", "j"])
     assert [notice.code for notice in source.notices] == codes
+
+
+@pytest.mark.parametrize("form", ["clean", "joined files", "total", "empty rows", "guarded zeros", "padded notes"])
+def test_a_wide_file_is_read_a_few_columns_at_a_time(opened, monkeypatch, form):
+    monkeypatch.setattr(delimited, "BAND_COLUMNS", 2)
+    source = opened(SAME[form])
+    assert source.read(["i", "j", "y", "x"], ids=["i", "j"], numbers=["y"]).rows() == ROWS
+    assert [source.read([name]).item(0, 0) for name in "yjx"] == [3, "Zürich", 1.5]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["a" * 1_200_000, '"' + "1.5 2.5," * 40_000 + '"', "a b " * 40_000, '"' + "a line\n" * 1500 + '"'],
+    ids=["letters", "commas", "words", "lines"],
+)
+def test_a_long_cell_does_not_stop_a_read(opened, cell):
+    source = opened(f"i,j,shape,y\na,b,,1\nc,d,{cell},2\ne,f,,3\n")
+    assert source.read(["i", "y"]).rows() == [("a", 1), ("c", 2), ("e", 3)]
+
+
+@pytest.mark.parametrize("above", [0, 400], ids=["at the top", "far down"])
+@pytest.mark.parametrize(
+    ("line", "message"), [("x" * 2000, "over 1,000 characters"), ("1;" * 60, "over 50 cells")], ids=["long", "wide"]
+)
+def test_a_line_past_a_limit_is_refused(opened, monkeypatch, above, line, message):
+    monkeypatch.setattr(delimited, "LONGEST_LINE", 1000)
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 900)
+    monkeypatch.setattr(header, "MOST_COLUMNS", 50)
+    with pytest.raises(DataError, match=message):
+        opened("i;j\n" + "a;1\n" * above + line + "\n").read(["i"])
+
+
+@pytest.mark.parametrize("ids", [["Bern", "Genf", "Chur"], ["11", "12", "13"]])
+@pytest.mark.parametrize("corner", ["", "i"])
+def test_a_matrix_is_told_how_to_reshape(opened, ids, corner):
+    matrix = ",".join([corner, *ids]) + "\n" + "".join(f"{node},1,0,2\n" for node in ids)
+    with pytest.raises(PolyadsError, match="Reshape it to one row for each pair") as refusal:
+        opened(matrix).read(["i", "j"])
+    assert ids[0] not in str(refusal.value)
 
 
 def test_a_named_code_page_is_used(opened):
@@ -292,13 +332,24 @@ cell = st.lists(st.sampled_from(FRAGMENTS[10:]), max_size=2).map(b"".join)
 table = st.lists(st.lists(cell, min_size=3, max_size=3).map(b";".join), max_size=5).map(b"\n".join)
 
 
-@settings(max_examples=100)
-@given(content=st.binary(max_size=60) | soup | soup.map(b"i,j\n".__add__) | table.map(b"i;j;x\n".__add__))
-def test_any_bytes_give_a_frame_or_a_clean_error(opened, content):
+def test_any_bytes_give_a_frame_or_a_clean_error(opened):
+    outcomes = Counter()
+
+    @settings(max_examples=100)
+    @given(content=st.binary(max_size=60) | soup | soup.map(b"i,j\n".__add__) | table.map(b"i;j;x\n".__add__))
+    def try_reading(content):
+        outcomes.update(set(readings(opened, content)))
+
+    try_reading()
+    assert min(outcomes[kind] for kind in ("refused", "read", "column refused")) >= 5, outcomes
+
+
+def readings(opened, content):
     try:
         source = opened(content)
         rows = source.rows
     except PolyadsError:
+        yield "refused"
         return
     for name in source.columns:
         source.is_numeric(name)
@@ -306,9 +357,11 @@ def test_any_bytes_give_a_frame_or_a_clean_error(opened, content):
             try:
                 frame = source.read([name], **role)
             except PolyadsError:
+                yield "column refused"
                 continue
             assert frame.height == rows
             assert "numbers" not in role or frame.dtypes[0].is_numeric()
+            yield "read" if rows else "empty"
 
 
 words = st.text(st.sampled_from('ab0,;|\t"\n é#'), min_size=1, max_size=6).map(lambda inner: f"x{inner}1")
