@@ -21,6 +21,8 @@ class FitOptions(TypedDict, total=False):
     count: str | None
     count_rows: bool
     duplicates: Literal["error", "sum"]
+    undirected: Names
+    define: Mapping[str, str] | Names
     nodes: Mapping[str, Any] | Sequence[str]
     table: Any
     level: Mapping[str, Names] | Sequence[str]
@@ -56,7 +58,7 @@ class FitOptions(TypedDict, total=False):
     show_values: bool
 
 
-def fit(data: Any, dims: Names, formula: str | None = None, **options: Unpack[FitOptions]) -> Result:
+def fit(data: Any, dims: Names | None = None, formula: str | None = None, **options: Unpack[FitOptions]) -> Result:
     """Estimate a model on an edge list, and return the result that `polyads fit` prints.
 
     `data` is a path, a list of paths, or a polars, Arrow or pandas frame. Nothing is printed: look at the result's

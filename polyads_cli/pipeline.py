@@ -5,7 +5,8 @@ import importlib
 from pathlib import Path
 from typing import Any, Protocol, cast
 
-from polyads_cli.data.dataset import Dataset, load_dataset
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.load import load_dataset
 from polyads_cli.estimate.estimate import Estimate
 from polyads_cli.estimate.forecast import Forecast
 from polyads_cli.estimate.result import Result

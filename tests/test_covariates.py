@@ -115,7 +115,7 @@ def test_too_few_repeats_ask_for_the_level():
 def test_two_levels_that_disagree_ask_for_the_level():
     # On the rows, `side` follows i and it follows t, since each half of i is seen in its own periods alone.
     edges = FULL.with_columns(side=pl.col("i") % 2).filter(pl.col("side") == pl.col("t") % 2, pl.col("y") > 0)
-    with pytest.raises(DataError, match="levels i and t, which disagree"):
+    with pytest.raises(DataError, match="on i or on t, which disagree"):
         fit(edges, DIMS, "y ~ side:j | i^j + t")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from polyads_cli.data.dataset import load_dataset
+from polyads_cli.data.load import load_dataset
 from polyads_cli.experiments.meta import pool
 from polyads_cli.report.formats import save
 from polyads_cli.runtime.progress import Progress

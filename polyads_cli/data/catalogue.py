@@ -1,26 +1,32 @@
 """Where each name in a formula comes from: a dim, a node file, a table, the features or the edge list."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.columns import CellBatch, Column, Keyed, Stored, filled
+from polyads_cli.data.coded_columns import CodedColumns
+from polyads_cli.data.columns import CellBatch, Column, Computed, Keyed, Stored, filled
+from polyads_cli.data.dependence import EdgeColumn, LevelFinder
 from polyads_cli.data.features import FeatureColumn, Features
+from polyads_cli.data.files.part import Coding
 from polyads_cli.data.ids import id_values
-from polyads_cli.data.levels import EdgeColumn, LevelFinder
 from polyads_cli.data.rows import Rows
 from polyads_cli.data.side_files import NodeFile, Table
 from polyads_cli.errors import Notice, UsageError, suggest, suggest_column
+from polyads_cli.spec.formula.compile import to_polars
+from polyads_cli.spec.formula.syntax import Node, Variable, variables
 from polyads_cli.spec.options import Settings
 
 
 class Catalogue:
     """Builds columns on demand, and keeps them in `columns`."""
 
-    def __init__(self, rows: Rows, settings: Settings) -> None:
+    def __init__(self, rows: Rows, settings: Settings, guarded: Collection[str]) -> None:
         self._rows = rows
+        self.guarded = guarded
+        """The columns whose nulls the model reads as values."""
         self._model, self._reading = settings.model, settings.reading
         self.columns: dict[str, Column] = {}
         self.edge_columns: dict[str, EdgeColumn] = {}
@@ -28,11 +34,13 @@ class Catalogue:
         self._notices: list[Notice] = []
         for dims, _ in self._model.nodes:
             self._model.axes(dims, "--nodes")
-        self._node_files = [NodeFile(data, dims, self._reading) for dims, data in self._model.nodes]
+        self._node_files = [NodeFile(data, dims, self._reading, self.coding) for dims, data in self._model.nodes]
         self._attributes = [
             f"{dim}.{name}" for file in self._node_files for dim in file.dims for name in file.source.columns
         ]
-        self._tables = [Table(data, self._model.dims, self._attributes, self._reading) for data in self._model.table]
+        self._tables = [
+            Table(data, self._model.dims, self._attributes, self._reading, self.coding) for data in self._model.table
+        ]
         self.sources = [rows.source, *(file.source for file in (*self._node_files, *self._tables))]
         for name in self._reading.as_text:
             if not any(source.find(name) for source in self.sources):
@@ -40,15 +48,19 @@ class Catalogue:
                 raise UsageError(
                     f"--as-text names '{name}', but no input has that column.{suggest_column(name, known)}"
                 )
+        for name, _ in self._model.define:
+            for source in (rows.source, *(table.source for table in self._tables if name not in self._model.dims)):
+                if name in source.columns:
+                    raise UsageError(f"--define {name}: {source.label} has a column of that name. Choose another.")
         self._features = None
         if self._model.features is not None:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}
             self._features = Features(self._model.features, ids, rows.cells)
 
-    def plain_terms(self, count: str | None) -> list[str]:
+    def plain_terms(self, ids_and_count: Iterable[str]) -> list[str]:
         """The terms of a model that has no formula: every numeric column but the ids and the count."""
         edges = self._rows.source
-        taken = {edges.find(name) for name in (*self._model.dims, count) if name}
+        taken = {edges.find(name) for name in ids_and_count}
         names = [name for name in edges.columns if name not in taken and edges.is_numeric(name)]
         names += [name for table in self._tables for name in table.covariates if table.source.is_numeric(name)]
         if self._features:
@@ -74,6 +86,30 @@ class Catalogue:
         axes = tuple(sorted(self._model.axes(declared, "--level")))
         self.edge_columns[name] = finder.declared(values, axes) if axes else finder.detect(values)
         self._add(name, self.edge_columns[name].column)
+
+    def coding(self, name: str) -> Coding | None:
+        """The calendar or the value labels that a column has in its file."""
+        if name in dict(self._model.define):
+            return None
+        if name in self._model.dims or name not in self.columns or name in self.edge_columns:
+            return self._rows.source.coding(name)
+        found = [
+            file.source.coding(name[len(dim) + 1 :])
+            for file in self._node_files
+            for dim in file.dims
+            if name.startswith(dim + ".")
+        ]
+        return next(filter(None, [*found, *(table.source.coding(name) for table in self._tables)]), None)
+
+    def coded(self, names: Iterable[str]) -> CodedColumns:
+        return CodedColumns({name: self.columns[name].values for name in names}, self.coding, self._rows.notices)
+
+    def add_defined(self, name: str, node: Node) -> None:
+        """Make an expression over columns that are built a column itself."""
+        if node != Variable(name):
+            inputs = {used: self.columns[used] for used in variables(node)}
+            schema = {used: column.values.dtype for used, column in inputs.items()}
+            self.columns[name] = Computed(to_polars(self.coded(inputs).expressions([node])[0], schema), inputs)
 
     def reaches_absent_cells(self, name: str) -> bool:
         edge_column = self.edge_columns.get(name)
@@ -131,11 +167,13 @@ class Catalogue:
         for file in self._node_files:
             for dim in file.dims:
                 if name.startswith(dim + ".") and file.source.find(attribute := name[len(dim) + 1 :]):
-                    axis = dims.index(dim)
-                    offers.append((file.source.label, file.column(dim, axis, self._rows.labels[axis], attribute)))
+                    axis, is_filled = dims.index(dim), name in dict(self._model.fill)
+                    column = file.column(dim, axis, self._rows.labels[axis], attribute, is_filled)
+                    offers.append((file.source.label, column))
         for table in self._tables:
             if table.source.find(name) in table.covariates:
-                offers.append((table.source.label, table.column(name, {key: self._key(key) for key in table.keys})))
+                keys, twins = {key: self._key(key) for key in table.keys}, list(map(self._model.other_end, table.keys))
+                offers.append((table.source.label, table.column(name, keys, twins)))
         if self._features and name in self._features.sample.columns:
             offers.append(("the --features function", FeatureColumn(self._features, name)))
         if len(offers) > 1:
@@ -159,7 +197,9 @@ class Catalogue:
         known += [column for table in self._tables for column in table.covariates]
         known += self._features.sample.columns if self._features else []
         dim = name.partition(".")[0]
-        advice = suggest_column(name, known)
+        advice = suggest_column(name, [*known, *self._model.dims, *dict(self._model.define)])
+        if attributes := [f"'{other}'" for other in self._attributes if other.partition(".")[2] == name]:
+            advice = f" A node attribute goes by its dim: write {' or '.join(attributes)}."
         if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
             advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
         advice = advice or " Put text between quotes. --show-values lists the columns."

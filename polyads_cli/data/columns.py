@@ -29,6 +29,13 @@ class Column(Protocol):
     def read(self, batch: "CellBatch") -> Reading: ...
 
 
+def mirrored(cells: np.ndarray, ends: tuple[int, int]) -> np.ndarray:
+    """The same cells with their nodes on two axes swapped."""
+    images = cells.copy()
+    images[:, ends[0]], images[:, ends[1]] = cells[:, ends[1]], cells[:, ends[0]]
+    return images
+
+
 class CellBatch:
     """Some cells, as an int32 matrix of node codes, and whatever has been worked out on them so far."""
 
@@ -41,6 +48,10 @@ class CellBatch:
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
+
+    def mirrored(self, ends: tuple[int, int]) -> "CellBatch":
+        batch: CellBatch = self.once(ends, lambda: CellBatch(mirrored(self.cells, ends), self._columns))
+        return batch
 
     def column(self, name: str) -> Reading:
         reading: Reading = self.once(name, lambda: self._columns[name].read(self))
@@ -121,6 +132,30 @@ class Agreeing:
             values = values.zip_with(pl.Series(known), other_values)
             known = np.where(known & other_known, same, known ^ other_known)
         return values, known
+
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """An expression over other columns."""
+
+    expression: pl.Expr
+    inputs: Mapping[str, Column]
+
+    @property
+    def level(self) -> frozenset[int]:
+        return frozenset(axis for column in self.inputs.values() for axis in column.level)
+
+    @property
+    def values(self) -> pl.Series:
+        empty = pl.DataFrame({name: column.values.clear() for name, column in self.inputs.items()})
+        return empty.select(self.expression).to_series()
+
+    @property
+    def remedy(self) -> str:
+        return " ".join(f"It needs '{name}'. {column.remedy}" for name, column in self.inputs.items() if column.remedy)
+
+    def read(self, batch: CellBatch) -> Reading:
+        return CellBatch(batch.cells, self.inputs).evaluate(self.expression, tuple(self.inputs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import polars as pl
 
 from polyads_cli.data.columns import CellBatch, Column
 from polyads_cli.data.keys import KeyIndex
+from polyads_cli.spec.formula.syntax import Node
 
 BATCH_CELLS = 1 << 19
 
@@ -27,6 +28,8 @@ class Value:
     level: frozenset[int]
     expression: pl.Expr
     names: tuple[str, ...]
+    nodes: tuple[Node, ...] = ()
+    """What it is the sum of, for messages."""
 
     def on(self, batch: CellBatch) -> np.ndarray:
         values, known = batch.evaluate(self.expression, self.names)
@@ -56,6 +59,36 @@ class Listed:
 
     def on(self, batch: CellBatch) -> np.ndarray:
         return (self.index.find(batch.cells, self.axes) >= 0) == self.wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Distinct:
+    """Whether a cell has two different nodes on two axes that share their labels."""
+
+    ends: tuple[int, int]
+
+    @property
+    def level(self) -> frozenset[int]:
+        return frozenset(self.ends)
+
+    def on(self, batch: CellBatch) -> np.ndarray:
+        return batch.cells[:, self.ends[0]] != batch.cells[:, self.ends[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class AtImage:
+    """A factor at the mirror image of a cell."""
+
+    factor: Factor
+    ends: tuple[int, int]
+
+    @property
+    def level(self) -> frozenset[int]:
+        other = {self.ends[0]: self.ends[1], self.ends[1]: self.ends[0]}
+        return frozenset(other.get(axis, axis) for axis in self.factor.level)
+
+    def on(self, batch: CellBatch) -> np.ndarray:
+        return self.factor.on(batch.mirrored(self.ends))
 
 
 @dataclass(frozen=True)

@@ -60,3 +60,27 @@ class Grouping:
     def codes(self, cells: np.ndarray) -> np.ndarray:
         """A C-ordered int32 matrix with a row for each cell and a column for each key."""
         return np.stack([key.codes(cells) for key in self.keys], axis=1).astype(np.int32, copy=False)
+
+
+@dataclass(frozen=True)
+class Unordered:
+    """The lower or the higher of the codes that one key gives the two ends of a link."""
+
+    ends: tuple[Key, Key]
+    higher: bool
+
+    @property
+    def name(self) -> str:
+        return self.ends[self.higher].name
+
+    @property
+    def level(self) -> frozenset[int]:
+        return self.ends[0].level | self.ends[1].level
+
+    def codes(self, cells: np.ndarray) -> np.ndarray:
+        codes: np.ndarray = (np.maximum if self.higher else np.minimum)(*(end.codes(cells) for end in self.ends))
+        return codes
+
+
+def unordered(one: Key, other: Key) -> tuple[Key, Key]:
+    return Unordered((one, other), higher=False), Unordered((one, other), higher=True)

@@ -1,32 +1,39 @@
 """Node files and tables: covariates that come from outside the edge list."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polyads_cli.data.columns import Keyed, Stored
+from polyads_cli.data.files.part import Coding
 from polyads_cli.data.files.source import open_source
 from polyads_cli.data.ids import encode_ids, match_ids
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import DataError, Notice, UsageError, counted
 from polyads_cli.spec.reading import ReadOptions
 
+CodingOf = Callable[[str], Coding | None]
+
 
 class _SideFile:
     """A file whose rows are keyed by codes that the edge list defines."""
 
-    def __init__(self, data: Any, reading: ReadOptions, role: str, expected: tuple[str, ...]) -> None:
+    def __init__(
+        self, data: Any, reading: ReadOptions, role: str, expected: tuple[str, ...], coding_of: CodingOf
+    ) -> None:
         self.source = open_source(data, reading, role=role, expected=expected)
         self.notices: list[Notice] = []
         self.unmatched: dict[str, int] = {}
         self.used = False
-        self._reading = reading
+        self._reading, self._coding_of = reading, coding_of
 
-    def _codes(self, key: str, labels: pl.Series) -> np.ndarray:
+    def _codes(self, key: str, labels: pl.Series, name: str) -> np.ndarray:
+        """The place of each row's key among `labels`, which are the values of `name`."""
         keys = self.source.read([key], ids=[key]).to_series()
-        return match_ids(labels, keys, self._reading, what=f"column '{key}' of {self.source.label}")
+        what, codings = f"column '{key}' of {self.source.label}", (self._coding_of(name), self.source.coding(key))
+        return match_ids(labels, keys, self._reading, what=what, codings=codings)
 
     def _one_per_key(self, name: str, rows: np.ndarray, numbers: np.ndarray, keys: int) -> pl.Series:
         """A column's value for each key, given the key number of each matched row."""
@@ -46,15 +53,20 @@ class _SideFile:
 class NodeFile(_SideFile):
     """The attributes of the nodes of some dims."""
 
-    def __init__(self, data: Any, dims: tuple[str, ...], reading: ReadOptions) -> None:
-        super().__init__(data, reading, f"the node file for {','.join(dims)}", dims)
+    def __init__(
+        self, data: Any, dims: tuple[str, ...], reading: ReadOptions, coding_of: CodingOf = lambda _: None
+    ) -> None:
+        super().__init__(data, reading, f"the node file for {','.join(dims)}", dims, coding_of)
         self.dims = dims
         self._matches: dict[str, tuple[Keyed, np.ndarray, np.ndarray, int]] = {}
 
-    def column(self, dim: str, axis: int, labels: pl.Series, name: str) -> Stored:
+    def column(self, dim: str, axis: int, labels: pl.Series, name: str, is_filled: bool) -> Stored:
         if dim not in self._matches:
             self._matches[dim] = self._match(dim, axis, labels)
         finder, rows, numbers, keys = self._matches[dim]
+        if self.unmatched[dim] and not is_filled:
+            message = f"{self.unmatched[dim]:,} of the {len(labels):,} ids of {dim} have no row in {self.source.label}."
+            self.notices.append(Notice("unmatched_ids", message))
         remedy = (
             f"There is no row for {counted(self.unmatched[dim], 'node')} of {dim} in {self.source.label}. "
             f"Add them, with an empty {name} to leave their cells out, or give --fill {dim}.{name}=VALUE."
@@ -63,7 +75,7 @@ class NodeFile(_SideFile):
 
     def _match(self, dim: str, axis: int, labels: pl.Series) -> tuple[Keyed, np.ndarray, np.ndarray, int]:
         key = next(filter(None, map(self.source.find, (dim, *self.dims))), self.source.columns[0])
-        codes = self._codes(key, labels)
+        codes = self._codes(key, labels, dim)
         rows = np.flatnonzero(codes >= 0)
         if not len(rows):
             raise DataError(
@@ -74,17 +86,16 @@ class NodeFile(_SideFile):
         row_of_node = np.full(len(labels), -1, np.int32)
         row_of_node[nodes] = np.arange(len(nodes))
         self.unmatched[dim] = len(labels) - len(nodes)
-        if self.unmatched[dim]:
-            message = f"{self.unmatched[dim]:,} of the {len(labels):,} ids of {dim} have no row in {self.source.label}."
-            self.notices.append(Notice("unmatched_ids", message))
         return Keyed((axis,), None, (row_of_node,)), rows, numbers, len(nodes)
 
 
 class Table(_SideFile):
     """Covariates keyed by dims or by node attributes."""
 
-    def __init__(self, data: Any, dims: tuple[str, ...], attributes: list[str], reading: ReadOptions) -> None:
-        super().__init__(data, reading, "the table", dims)
+    def __init__(
+        self, data: Any, dims: tuple[str, ...], attributes: list[str], reading: ReadOptions, coding_of: CodingOf
+    ) -> None:
+        super().__init__(data, reading, "the table", dims, coding_of)
         self.keys = [name for name in (*dims, *attributes) if self.source.find(name)]
         if not self.keys:
             raise UsageError(
@@ -95,9 +106,12 @@ class Table(_SideFile):
         self.covariates = [name for name in self.source.columns if name not in spelled]
         self._match: tuple[Keyed, np.ndarray, np.ndarray, int] | None = None
 
-    def column(self, name: str, key_values: Mapping[str, tuple[int, pl.Series]]) -> Stored:
-        """`key_values` gives each key's axis, and its value at each node of that axis."""
-        self._match = self._match or self._matched(key_values)
+    def column(self, name: str, key_values: Mapping[str, tuple[int, pl.Series]], twins: Sequence[str] = ()) -> Stored:
+        """`key_values` gives each key's axis, and its value at each node of that axis.
+
+        `twins` names each key at the other end of an undirected link. A row then also serves its mirror image.
+        """
+        self._match = self._match or self._matched(key_values, twins)
         finder, rows, numbers, keys = self._match
         remedy = (
             f"No row of {self.source.label} has their {','.join(self.keys)}. "
@@ -105,9 +119,13 @@ class Table(_SideFile):
         )
         return Stored(finder, self._one_per_key(name, rows, numbers, keys), remedy)
 
-    def _matched(self, key_values: Mapping[str, tuple[int, pl.Series]]) -> tuple[Keyed, np.ndarray, np.ndarray, int]:
+    def _matched(
+        self, key_values: Mapping[str, tuple[int, pl.Series]], twins: Sequence[str]
+    ) -> tuple[Keyed, np.ndarray, np.ndarray, int]:
         encoded = [encode_ids(key_values[key][1]) for key in self.keys]
-        codes = np.stack([self._codes(key, labels) for key, (_, labels) in zip(self.keys, encoded, strict=True)], 1)
+        codes = np.stack(
+            [self._codes(key, labels, key) for key, (_, labels) in zip(self.keys, encoded, strict=True)], 1
+        )
         rows = np.flatnonzero((codes >= 0).all(axis=1))
         self.unmatched["rows"] = len(codes) - len(rows)
         if not len(rows):
@@ -121,6 +139,12 @@ class Table(_SideFile):
                 "in the edge list, and are not used."
             )
             self.notices.append(Notice("unmatched_ids", message))
-        numbers, index = group_rows(codes[rows].astype(np.int32), range(len(self.keys)))
+        keys, places = codes[rows].astype(np.int32), range(len(self.keys))
+        numbers, index = group_rows(keys, places)
+        if set(twins) == set(self.keys) and list(twins) != self.keys:
+            images = np.ascontiguousarray(keys[:, [self.keys.index(twin) for twin in twins]])
+            unlisted = index.find(images, places) < 0
+            rows = np.concatenate([rows, rows[unlisted]])
+            numbers, index = group_rows(np.concatenate([keys, images[unlisted]]), places)
         axes = tuple(key_values[key][0] for key in self.keys)
         return Keyed(axes, index, tuple(node_codes for node_codes, _ in encoded)), rows, numbers, len(index)

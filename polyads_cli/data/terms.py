@@ -77,7 +77,7 @@ def build_terms(
     def value(*nodes: Node) -> Value:
         names = tuple(dict.fromkeys(name for node in nodes for name in variables(node)))
         total = functools.reduce(operator.add, (as_number(node, schema) for node in nodes))
-        return Value(level_of(names, columns), total, names)
+        return Value(level_of(names, columns), total, names, nodes)
 
     def term(name: str, factors: tuple[Value, ...], least_size: float = 0.0) -> Term:
         return Term(name, factors, max((precision[name] for f in factors for name in f.names), default=0.0), least_size)
@@ -94,6 +94,8 @@ def build_terms(
 def _least_size(factors: Sequence[Node], schema: Mapping[str, pl.DataType]) -> float:
     """A log turns a relative error into an absolute one, however near 0 it is. Dummies and integers keep that."""
     reals = [node for node in factors if not isinstance(node, Dummy) and compiled(node, schema).kind == "real"]
+    while len(reals) == 1 and isinstance(reals[0], Operation) and reals[0].operator == "I":
+        reals = list(reals[0].operands)
     return float(len(reals) == 1 and isinstance(reals[0], Operation) and reals[0].operator == "log")
 
 

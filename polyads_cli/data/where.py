@@ -4,35 +4,35 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.data.catalogue import Catalogue
+from polyads_cli.data.coded_columns import CodedColumns
 from polyads_cli.data.columns import CellBatch, evaluate_on
+from polyads_cli.data.dependence import LevelFinder
 from polyads_cli.data.factors import BATCH_CELLS, Factor, Holds, Listed, level_of
+from polyads_cli.data.formula_warnings import formula_warnings
 from polyads_cli.data.keys import group_rows
-from polyads_cli.data.levels import LevelFinder
 from polyads_cli.data.rows import Cells, Rows
-from polyads_cli.data.slips import slips
-from polyads_cli.errors import DataError, Notice, UsageError
+from polyads_cli.data.undirected import require_symmetric_condition
+from polyads_cli.errors import DataError, Notice
 from polyads_cli.spec.formula.compile import as_condition, as_number
 from polyads_cli.spec.formula.syntax import Node, spelling, variables
 from polyads_cli.spec.options import Model
 
 
-def apply_where(
-    conditions: tuple[Node, ...], rows: Rows, catalogue: Catalogue, model: Model, count: str | None
-) -> list[Factor]:
+def apply_where(conditions: tuple[Node, ...], rows: Rows, catalogue: Catalogue, model: Model) -> list[Factor]:
     """Drop the rows that fail, and return the factors that are 0 on the cells that are not observed."""
     if not conditions:
         return []
     names = list(dict.fromkeys(name for condition in conditions for name in variables(condition)))
     own = {name: rows.column(name) for name in names if catalogue.is_on_edge_list(name)}
-    if count and rows.source.find(count) in map(rows.source.find, own):
-        raise UsageError(f"--where may not mention the count '{count}', as that biases the fit. See --min-count.")
     cells = Cells(rows)
-    finder = LevelFinder(cells.codes, model.dims)
+    finder = LevelFinder(cells.codes, model.dims, catalogue.guarded)
     for values in own.values():
-        if cells.is_constant(values):
+        if cells.is_constant(values, values.name in catalogue.guarded):
             catalogue.add_edge_column(cells.value(values), finder)
-    schema = {name: (own[name] if name in own else catalogue.columns[name].values).dtype for name in names}
-    rows.notices += slips(conditions, catalogue.stored_values() | own)
+    stored = {name: own[name] if name in own else catalogue.columns[name].values for name in names}
+    schema = {name: values.dtype for name, values in stored.items()}
+    conditions = CodedColumns(stored, catalogue.coding, rows.notices).expressions(conditions)
+    rows.notices += formula_warnings(conditions, catalogue.stored_values() | own)
     rows_are_events = model.count_rows or model.duplicates == "sum" or cells.repeated
 
     mask: list[Factor] = []
@@ -42,6 +42,8 @@ def apply_where(
         expression, used = as_condition(condition, schema), variables(condition)
         truth = _on_rows(as_number(condition, schema), used, own, rows, catalogue, undecided)
         holds = truth == 1
+        if rows.ends:
+            require_symmetric_condition(condition, holds, expression, used, rows, catalogue)
         undefined.append((condition, np.isnan(truth)))
         failed |= truth == 0
         masks_cells = all(map(catalogue.reaches_absent_cells, used))

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.data.dataset import Dataset, load_dataset
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.load import load_dataset
 from polyads_cli.data.side_files import NodeFile
 from polyads_cli.errors import NothingToEstimateError, Notice, UsageError, counted
 from polyads_cli.estimate.forecast import base_bytes

@@ -25,15 +25,27 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _new_name(value: Any) -> str:
+    if not isinstance(value, str) or not value.isidentifier():
+        raise ValueError("takes NAME=EXPR, with a name of letters, digits and _")
+    return value
+
+
 @dataclass(frozen=True)
 class Model:
     """Everything that decides the numbers in a result."""
 
-    dims: tuple[str, ...] = option((), names, "The id columns, two or more.", "A,B,C")
+    dims: tuple[str, ...] = option(
+        (), names, "The id columns, two or more. Default: those after the formula's |.", "A,B,C"
+    )
     formula: str | None = option(None, text, "The model, as in 'visits ~ minutes:post | i^t + j^t + i^j'.", "FORMULA")
     count: str | None = option(None, text, "Without a formula: the count column. Other numbers are terms.", "NAME")
     count_rows: bool = option(False, switch, "Each row is one event. Leave the formula's left side empty.")
     duplicates: str = option("error", choice("error", "sum"), "What to do with a cell on several rows.", "error|sum")
+    undirected: tuple[str, ...] = option((), names, "These two dims name the two ends of one link.", "A,B")
+    define: tuple[tuple[str, str], ...] = option(
+        (), assignments("NAME=EXPR", _new_name, text), "A new column, as in yr=year(date).", "NAME=EXPR", repeat=True
+    )
     nodes: tuple[tuple[tuple[str, ...], Any], ...] = option(
         (),
         assignments("DIM[,DIM]=FILE", names, _as_given),
@@ -81,13 +93,15 @@ class Model:
         "Default: pairs for polyads, adjusted for debiased, else robust.",
         "pairs|cells|robust|adjusted|jackknife",
     )
-    cluster: tuple[str, ...] = option((), names, "Let cells that share these dims be correlated.", "DIM[,DIM]")
+    cluster: tuple[str, ...] = option(
+        (), names, "Let cells that share these dims or columns be correlated. a+b is multi-way.", "A[,B][+C]"
+    )
     weighting: str = option(
         "equal", choice("equal", "balanced"), "balanced keeps hubs from drowning the rest.", "equal|balanced"
     )
     max_polyads: int | None = option(None, whole(1), "Sample about N polyads if there are more; 1e9 is fine.", "N")
     seed: int = option(0, whole(0), "Fixes every random draw.", "S")
-    confidence: float = option(0.95, between(0, 1), "The level of the intervals.", "LEVEL")
+    confidence: float = option(0.95, between(0, 1), "The confidence level of the intervals.", "LEVEL")
     max_iter: int = option(100, whole(1), "The most Newton iterations.", "N")
     tol: float = option(1e-6, between(0, 1), "Stop when a Newton step moves the index by less.", "TOL")
     min_units: int | None = option(None, whole(1), "Withhold any term that rests on fewer nodes of a dim.", "N")
@@ -97,16 +111,52 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "variance", self.variance or VARIANCES[self.method][0])
+        object.__setattr__(self, "dims", self.dims or self._dims_in_effects())
         if not 2 <= len(self.dims) <= MAX_DIMS:
             raise UsageError(f"--dims must name from 2 to {MAX_DIMS} id columns, as in --dims i,j,t.")
-        self.axes(self.cluster, "--cluster")
+        ways = self.cluster_ways
+        object.__setattr__(self, "cluster", ways[0] if len(ways) == 1 else _joined(ways))
         self.axes(self.unit_dims, "--unit-dims")
-        for flag, pairs in (("--level", self.level), ("--fill", self.fill)):
+        if len(self.axes(self.undirected, "--undirected")) not in (0, 2):
+            raise UsageError("--undirected names the two dims at the ends of a link, as in --undirected i,j.")
+        for flag, pairs in (("--level", self.level), ("--fill", self.fill), ("--define", self.define)):
             if len(dict(pairs)) < len(pairs):
                 raise UsageError(f"{flag} is given twice for one column. Keep one.")
         for clash, message in self._clashes():
             if clash:
                 raise UsageError(message)
+
+    @property
+    def cluster_ways(self) -> tuple[tuple[str, ...], ...]:
+        """The keys of each way of `--cluster`."""
+        if set(self.cluster) <= set(self.dims):  # The name of a dim may hold a + or a ^.
+            return (self.cluster,) if self.cluster else ()
+        ways: dict[frozenset[str], tuple[str, ...]] = {}
+        for way in "^".join(self.cluster).lstrip("~").split("+"):
+            keys = tuple(dict.fromkeys(key.strip() for key in way.split("^")))
+            if not all(keys):
+                raise UsageError("--cluster lacks a name. Write a,b for cells that share both, or a+b for either.")
+            ways.setdefault(frozenset(keys), keys)
+        return tuple(ways.values())
+
+    def other_end(self, name: str) -> str:
+        """The same dim or attribute at the other end of an undirected link. Any other name is its own."""
+        for end, other in zip(self.undirected, self.undirected[::-1], strict=True):
+            if name == end or (name.startswith(f"{end}.") and name not in self.dims):
+                return other + name[len(end) :]
+        return name
+
+    def _dims_in_effects(self) -> tuple[str, ...]:
+        from polyads_cli.spec.formula.parser import parse_formula
+
+        effects = parse_formula(self.formula).effects if self.formula else None
+        with_nodes = [dim for dims, _ in self.nodes for dim in dims]
+        named = [
+            next((dim for dim in with_nodes if name.startswith(f"{dim}.")), name)
+            for effect in effects or ()
+            for name in effect
+        ]
+        return tuple(dict.fromkeys([*named, *self.undirected])) if named else ()
 
     def _clashes(self) -> list[tuple[Any, str]]:
         return [
@@ -126,6 +176,11 @@ class Model:
             if dim not in self.dims:
                 raise UsageError(f"{asked_by} names '{dim}', which is not in --dims.{suggest(dim, self.dims)}")
         return tuple(self.dims.index(dim) for dim in dims)
+
+
+def _joined(ways: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
+    """Several ways are saved as one text, since a list of names has always meant one way."""
+    return ("+".join("^".join(way) for way in ways),) if ways else ()
 
 
 @dataclass(frozen=True)

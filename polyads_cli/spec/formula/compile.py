@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from polyads_cli.errors import UsageError, suggest
+from polyads_cli.spec.formula.choices import clipped, extreme, first_present, if_else
 from polyads_cli.spec.formula.comparisons import among, compare
 from polyads_cli.spec.formula.syntax import (
     COMPARISONS,
@@ -113,9 +114,21 @@ def _operation(node: Operation, operands: Sequence[Value]) -> Value:
         return compare(node, name, first, operands[1])
     if name in ("and", "or", "not"):
         return _logic(node, [_as_truth(operand) for operand in operands])
-    if name in ("year", "month", "weekday"):
+    if name in ("year", "quarter", "month", "weekday"):
         return _date_part(node, first)
+    if name == "is_null":
+        return truth(node, first.expr.is_null())
+    if name == "ifelse":
+        return if_else(node, _as_truth(first, "be the condition of ifelse()"), *operands[1:])
+    if name == "coalesce":
+        return first_present(node, operands)
+    if name in ("min", "max"):
+        return extreme(node, name, operands)
+    if name == "clip":
+        return clipped(node, *operands)
     numbers = [floating(operand) for operand in operands]
+    if name == "round":
+        return real(node, _rounded(numbers[0], int(operands[1].constant or 0) if operands[1:] else 0))
     if name == "haversine":
         return real(node, _haversine(*numbers))
     if name == "^":
@@ -126,13 +139,21 @@ def _operation(node: Operation, operands: Sequence[Value]) -> Value:
     return real(node, getattr(numbers[0], name)())
 
 
-def _as_truth(value: Value) -> Value:
+def _rounded(number: pl.Expr, decimals: int) -> pl.Expr:
+    """Halves go away from zero. The power of ten is a whole number, so that 0.3 comes out as 0.3 is typed."""
+    power = divisor(pl.lit(10.0 ** abs(decimals)))
+    scaled = number * power if decimals >= 0 else number / power
+    whole = (scaled.abs() + 0.5).floor() * scaled.sign()
+    return whole / power if decimals >= 0 else whole * power
+
+
+def _as_truth(value: Value, use: str = "go with and, or, not") -> Value:
     """A truth value, or a column of numbers in which all but 0 is true."""
     if value.kind == "truth":
         return value
     if value.kind in ("text", "date") or value.constant is not None:
         raise UsageError(
-            f"{value.label} is not true or false, so it cannot go with and, or, not. "
+            f"{value.label} is not true or false, so it cannot {use}. "
             "Write each comparison in full, or use a list, as in x in [1, 2]."
         )
     return compare(value.node, "!=", value, of_constant(Number(0)))

@@ -7,6 +7,7 @@ import unicodedata
 from lark import Token, Tree
 
 from polyads_cli.errors import counted, suggest
+from polyads_cli.spec import habits
 from polyads_cli.spec.formula.grammar import Parsed, Source
 from polyads_cli.spec.formula.syntax import (
     COMPARISONS,
@@ -29,15 +30,18 @@ from polyads_cli.spec.formula.syntax import (
 
 TRUTHS = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
 _OPERATORS = {"any": "or", "all": "and", "opposite": "not", "power": "^"}
-_ELSEWHERE = {
-    "ln": "Write log(), which is the natural logarithm.",
-    "np.log": "Write log().",
-    "factor": "Write C().",
-    "as.factor": "Write C().",
-    "c": "Write C() for a factor, and [1, 2, 3] for a list.",
-}
 # A compiled operation repeats its operands this many times, so nesting multiplies its size.
-_REPEATS = {"haversine": 3, "and": 2, "or": 2, "not": 2, **dict.fromkeys(COMPARISONS, 2)}
+_REPEATS = {
+    **dict.fromkeys((*COMPARISONS, "and", "or", "not"), 2),
+    **dict.fromkeys(("haversine", "min", "max", "ifelse", "round"), 3),
+    "clip": 9,
+}
+_ARGUMENTS = {
+    "haversine": ": latitude, longitude, latitude, longitude",
+    "clip": ": the value, the lower bound, the upper bound",
+    "ifelse": ": the condition, the value if it holds, the value if not",
+    **dict.fromkeys(("min", "max"), ", which it compares cell by cell"),
+}
 
 
 def name_of(token: Parsed) -> str:
@@ -57,10 +61,14 @@ def checked(source: Source, part: Parsed, node: Node) -> Node:
 
 
 def _refuse_large(source: Source, part: Parsed, node: Node) -> None:
+    if excess := too_large(node):
+        raise source.error(part, f"This {excess}. Compute some of it as a column.")
+
+
+def too_large(node: Node) -> str | None:
     if _steps(node) > MAX_STEPS:
-        raise source.error(part, f"This takes over {MAX_STEPS:,} operations. Compute some of it as a column.")
-    if _run(node) > MAX_RUN:
-        raise source.error(part, f"This has over {MAX_RUN} operations in a row. Compute some of it as a column.")
+        return f"takes over {MAX_STEPS:,} operations"
+    return f"has over {MAX_RUN} operations in a row" if _run(node) > MAX_RUN else None
 
 
 def _run(node: Node) -> int:
@@ -145,12 +153,16 @@ def _call(source: Source, tree: Tree) -> Node:
         raise source.error(tree, f"{function}() is a term of a formula: it cannot be part of an expression.")
     if function not in FUNCTIONS:
         known = [*FUNCTIONS, "C", "i", "offset"]
-        advice = _ELSEWHERE.get(function) or suggest(function, known).strip() or f"There are: {', '.join(known)}."
+        near = suggest(function, known, cutoff=0.66).strip()
+        advice = habits.FUNCTIONS.get(function) or near or f"There are: {', '.join(known)}."
         raise source.error(tree, f"There is no function '{source.typed(tree.children[0])}'. {advice}")
     operands = tuple(expression(source, argument) for argument in arguments)
-    if len(operands) != FUNCTIONS[function]:
-        order = ": latitude, longitude, latitude, longitude" if function == "haversine" else ""
-        raise source.error(tree, f"{function}() takes {counted(FUNCTIONS[function], 'argument')}{order}.")
+    least, most = FUNCTIONS[function]
+    if not least <= len(operands) <= most:
+        number = counted(least, "argument") if least == most else f"{least} to {most} arguments"
+        raise source.error(tree, f"{function}() takes {number}{_ARGUMENTS.get(function, '')}.")
+    if function == "round" and operands[1:] and operands[1] not in [Number(decimals) for decimals in range(-15, 16)]:
+        raise source.error(arguments[1], "The number of decimals is a whole number from -15 to 15.")
     return Operation(function, operands, typed=source.typed(tree))
 
 
@@ -159,10 +171,12 @@ def categorical(source: Source, tree: Tree) -> Categorical:
     function, arguments = str(tree.children[0]), tree.children[1:]
     usage = "Write C(f) or C(f, ref=1)." if function == "C" else "Write i(f), i(f, x), i(f, ref=1) or i(f, x, ref=1)."
     references: tuple[Constant, ...] = ()
+    for argument in arguments:
+        if isinstance(argument, Tree) and argument.data == "keyword" and argument.children[0] != "ref":
+            pools = argument.children[0] in ("bin", "bin2", "keep", "drop")
+            raise source.error(argument, f"The only named argument is ref=. {habits.BINNING if pools else usage}")
     last = arguments[-1] if arguments else None
     if isinstance(last, Tree) and last.data == "keyword":
-        if last.children[0] != "ref":
-            raise source.error(last, f"The only named argument is ref=. {usage}")
         references, arguments = _constants(source, last.children[1]), arguments[:-1]
     elif function == "i" and len(arguments) == 3:
         references, arguments = _constants(source, arguments[2]), arguments[:2]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from polyads_cli.errors import UsageError
+from polyads_cli.spec import habits
 from polyads_cli.spec.formula.syntax import MAX_LENGTH, MAX_NESTING
 
 Parsed = Tree | Token
@@ -71,6 +72,7 @@ _AMONG_TERMS = (
     (r"[=<>!&]|(?:and|or|not|in)\b", "A condition goes inside I(), as in I(year == 2008)."),
     (r"['\"]", "Put a column's name in backticks, as in `my column`."),
     (r"~", "A formula has one ~."),
+    (r"\[", habits.SLOPES),
     (r"\.", "Name each term: there is no '.' for all other columns."),
     (r"[\w,]", "Put + between terms, and backticks around an odd name, as in `my column`."),
 )
@@ -122,7 +124,7 @@ def parse_tree(source: Source) -> Tree:
     if broken := re.search(r"[\ud800-\udfff]", source.text):
         raise source.error(broken.start(), "This character is not valid text. Check the encoding of the terminal.")
     try:
-        tree = _parser().parse(source.text, start=source.noun)
+        tree = _parser().parse(source.text, start="formula" if source.noun == "formula" else "condition")
     except UnexpectedCharacters as failure:
         raise _syntax_error(source, failure.pos_in_stream or 0) from None
     except UnexpectedToken as failure:
@@ -163,13 +165,17 @@ def _syntax_error(source: Source, position: int) -> UsageError:
     if rest[0] in ")]" and not opened:
         return source.error(position, "This bracket was never opened.")
     in_call = any(re.search(r"\w\s*$", before[max(0, start - _CONTEXT) : start]) for start in opened)
-    hint = _hint(source.text, position, in_call or source.noun == "condition", "|" in re.sub(r"\(.*\)", "", before))
+    hint = _hint(source.text, position, in_call or source.noun != "formula", "|" in re.sub(r"\(.*\)", "", before))
     return source.error(position, hint)
 
 
 def _hint(text: str, position: int, in_expression: bool, among_effects: bool) -> str:
     if among_effects and not in_expression:
-        return "After a single | come the fixed effects: dims joined by ^, as in | i^t + j^t."
+        return {"[": habits.SLOPES, "(": "An effect takes names only. Name the expression with --define."}.get(
+            text[position], "After a single | come the fixed effects: dims or columns joined by ^, as in | i^t + j^t."
+        )
+    if in_expression and re.search(r"\b(bin2?|keep|drop)\s*=", text[:position]):
+        return f"The only named argument is ref=. {habits.BINNING}"
     if in_expression and re.search(r"\bin\s*$", text[max(0, position - _CONTEXT) : position]):
         return "After 'in' comes a list, as in [1, 2, 3]."
     for pattern, hint in _ANYWHERE + (_IN_EXPRESSION if in_expression else _AMONG_TERMS):

@@ -1,7 +1,7 @@
 """The trees that a formula is parsed into, and the limits of the language."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
@@ -10,18 +10,17 @@ MAX_RUN = 200  # arithmetic operations that each wait for the one before
 MAX_STEPS = 10_000  # operations that one expression compiles to
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+MAX_ARGUMENTS = 50
 FUNCTIONS = {
-    "I": 1,
-    "log": 1,
-    "log1p": 1,
-    "exp": 1,
-    "sqrt": 1,
-    "abs": 1,
-    "year": 1,
-    "month": 1,
-    "weekday": 1,
-    "haversine": 4,
+    **dict.fromkeys(("I", "log", "log1p", "exp", "sqrt", "abs", "floor", "is_null"), (1, 1)),
+    **dict.fromkeys(("year", "quarter", "month", "weekday"), (1, 1)),
+    **dict.fromkeys(("min", "max", "coalesce"), (2, MAX_ARGUMENTS)),
+    "round": (1, 2),
+    "clip": (3, 3),
+    "ifelse": (3, 3),
+    "haversine": (4, 4),
 }
+"""The least and the most arguments of each."""
 
 
 @dataclass(frozen=True)
@@ -108,9 +107,14 @@ class Formula:
     offsets: tuple[Node, ...] = ()
     effects: tuple[tuple[str, ...], ...] | None = None
 
+    @property
+    def parts(self) -> list[Node]:
+        """The factors of the terms, and then the offsets."""
+        return [*(factor for term in self.terms for factor in term), *self.offsets]
+
     def variables(self) -> tuple[str, ...]:
         """The names that the terms and then the offsets use, each once."""
-        return _names([*(factor for term in self.terms for factor in term), *self.offsets])
+        return _names(self.parts)
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -121,6 +125,15 @@ def children(node: Node) -> tuple[Node, ...]:
     if isinstance(node, Membership | Dummy | Categorical):
         return (node.subject,)
     return ()
+
+
+def with_children(node: Node, new: Sequence[Node]) -> Node:
+    """The same expression, spelled as before, over other operands."""
+    if isinstance(node, Operation | Arithmetic):
+        return replace(node, operands=tuple(new))
+    if isinstance(node, Categorical):
+        return replace(node, subject=new[0], slope=new[1] if len(new) > 1 else None)
+    return replace(node, subject=new[0]) if isinstance(node, Membership) else node
 
 
 def variables(node: Node) -> tuple[str, ...]:

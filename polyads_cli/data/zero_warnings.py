@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.columns import Column
-from polyads_cli.data.factors import Factor, all_hold
+from polyads_cli.data.columns import CellBatch, Column
+from polyads_cli.data.factors import Factor, all_hold, batches
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import Notice
 from polyads_cli.spec.effects import Effects
@@ -89,6 +89,15 @@ def unlisted_nodes(edges: np.ndarray, sizes: Sequence[int], effects: Effects) ->
                 f"list. No fixed effect involves {dim}, so leaving them out biases the fit. Add a row with a count of "
                 "0 for each.",
             )
+
+
+def is_known_at_edges_alone(column: Column, edges: np.ndarray, zeros: np.ndarray) -> bool:
+    """Whether a column is known at every edge, and at no zero cell that does not share its key with one."""
+    if not all(batch.column("")[1].all() for batch in batches(edges, {"": column})):
+        return False
+    axes = sorted(column.level)
+    known = zeros[CellBatch(zeros, {"": column}).column("")[1]]
+    return len(axes) > 1 and bool((group_rows(edges, axes)[1].find(known, axes) >= 0).all())
 
 
 def missing_rows(

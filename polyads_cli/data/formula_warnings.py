@@ -12,7 +12,7 @@ _LATITUDE = re.compile(r"(?i)(?<![a-z])lat(itude)?(?![a-z])")
 _LONGITUDE = re.compile(r"(?i)(?<![a-z])(lon|long|lng|longitude)(?![a-z])")
 
 
-def slips(nodes: Iterable[Node], values: Mapping[str, pl.Series]) -> Iterator[Notice]:
+def formula_warnings(nodes: Iterable[Node], values: Mapping[str, pl.Series]) -> Iterator[Notice]:
     """`values` has all the values of some columns."""
     for node in nodes:
         if isinstance(node, Operation) and node.operator == "haversine":
@@ -22,7 +22,7 @@ def slips(nodes: Iterable[Node], values: Mapping[str, pl.Series]) -> Iterator[No
             yield from _never_equal(node.operands[1], node.operands[:1], values)
         elif isinstance(node, Membership):
             yield from _never_equal(node.subject, node.options, values)
-        yield from slips(children(node), values)
+        yield from formula_warnings(children(node), values)
 
 
 def _swapped_coordinates(node: Operation) -> Iterator[Notice]:

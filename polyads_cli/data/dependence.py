@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,10 +16,6 @@ from polyads_cli.errors import DataError, counted
 LEAST_REPEATS = 3
 LEAST_EVIDENCE = math.log(1000)
 _QUICK_LOOK_ROWS = 50_000
-_LEAVING_OUT = (
-    "To leave those cells out, give --absent unobserved if the file lists its zeros, or else --min-count 1, which "
-    "needs --model poisson."
-)
 
 
 @dataclass(frozen=True)
@@ -39,9 +35,13 @@ class _Grouping:
 
 
 class LevelFinder:
-    """Finds levels on a fixed set of distinct cells. Columns share the groupings."""
+    """Finds the level of a column, the axes that it depends on, on a fixed set of distinct cells.
 
-    def __init__(self, cells: np.ndarray, dims: tuple[str, ...]) -> None:
+    A null agrees with any value, except in the columns named by `guarded`, whose nulls the model reads.
+    """
+
+    def __init__(self, cells: np.ndarray, dims: tuple[str, ...], guarded: Collection[str] = ()) -> None:
+        self._guarded = guarded
         self._cells = cells
         self._dims = dims
         self._groupings: dict[tuple[tuple[int, ...], int], _Grouping] = {}
@@ -49,8 +49,7 @@ class LevelFinder:
     def declared(self, values: pl.Series, axes: tuple[int, ...]) -> EdgeColumn:
         if len(axes) == len(self._dims):
             return self._on_own_rows(values, varies=True)
-        numbers = _comparable(values)
-        conflicts = self._conflicts(numbers, _present(values), axes, len(values))
+        conflicts = self._conflicts(*self._numbers(values), axes, len(values))
         if conflicts:
             raise DataError(
                 f"Column '{values.name}' does not depend on {self._spell(axes)} alone: {counted(conflicts, 'row')} "
@@ -59,7 +58,7 @@ class LevelFinder:
         return EdgeColumn(self._stored(values, axes), (axes,))
 
     def detect(self, values: pl.Series) -> EdgeColumn:
-        numbers, present = _comparable(values), _present(values)
+        numbers, present = self._numbers(values)
         fitting = list(self._smallest_fitting(numbers, present))
         shown = tuple(axes for axes in fitting if not axes or self._is_shown(numbers, present, axes))
         if not shown:
@@ -67,10 +66,27 @@ class LevelFinder:
         if len(shown) == 1:
             return EdgeColumn(self._stored(values, shown[0]), shown)
         remedy = (
-            f"The rows fit the levels {' and '.join(map(self._spell, shown))}, which disagree there. "
+            f"By the rows it could depend on {' or on '.join(map(self._spell, shown))}, which disagree there. "
             f"Say which is right, as in --level {values.name}={self._spell(shown[0])}."
         )
         return EdgeColumn(Agreeing(tuple(self._stored(values, axes) for axes in shown), remedy), shown)
+
+    def determines(self, axes: tuple[int, ...], numbers: np.ndarray, least_repeats: int) -> bool:
+        """Whether the rows show that some axes fix a number."""
+        lengths = sorted({min(_QUICK_LOOK_ROWS, len(numbers)), len(numbers)})
+        if any(self._conflicts(numbers, None, axes, length) for length in lengths):
+            return False
+        repeats = len(numbers) - len(self._grouping(axes, len(numbers)).first)
+        return repeats >= least_repeats and self._is_shown(numbers, None, axes)
+
+    def _numbers(self, values: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
+        """Integers that are equal where the values are, and the rows that count if some do not."""
+        if not values.has_nulls():
+            return _comparable(values), None
+        present = values.is_not_null().to_numpy()
+        if values.name not in self._guarded:
+            return _comparable(values), present
+        return np.where(present, np.unique(_comparable(values), return_inverse=True)[1], -1), None
 
     def _smallest_fitting(self, numbers: np.ndarray, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
         found: list[set[int]] = []
@@ -115,9 +131,9 @@ class LevelFinder:
     def _stored(self, values: pl.Series, axes: tuple[int, ...]) -> Stored:
         remedy = (
             f"It depends on {self._spell(axes)}, and no row has the key of those cells. Give its values there with "
-            f"--table FILE, or one value with --fill {values.name}=VALUE. {_LEAVING_OUT}"
+            "--table FILE."
         )
-        witnesses = self._witnesses(_present(values), axes, len(values))
+        witnesses = self._witnesses(self._numbers(values)[1], axes, len(values))
         return Stored(self._grouping(axes, len(values)).finder, values.gather(witnesses), remedy)
 
     def _on_own_rows(self, values: pl.Series, varies: bool) -> EdgeColumn:
@@ -127,9 +143,7 @@ class LevelFinder:
             if varies
             else f"Too few keys repeat to show which dims it depends on. Declare them with --level {name}=DIM[,DIM]"
         )
-        remedy = (
-            f"{opening}, or give it with --table FILE, --features FILE.py:NAME or --fill {name}=VALUE. {_LEAVING_OUT}"
-        )
+        remedy = f"{opening}, or give it for every cell with --table FILE or --features FILE.py:NAME."
         finder = self._grouping(tuple(range(len(self._dims))), len(values)).finder
         return EdgeColumn(Stored(finder, values, remedy), (), varies)
 
@@ -137,15 +151,25 @@ class LevelFinder:
         return ",".join(self._dims[axis] for axis in axes) or "no dim"
 
 
+def narrowed(column: Stored, dims: tuple[str, ...]) -> Column:
+    """A table's column on the fewest of its keys that determine it, as a pair's id in a table of pairs and years."""
+    finder = column.finder
+    if finder.index is None or not finder.recode or len(set(finder.axes)) < max(2, len(finder.axes)):
+        return column
+    cells = np.zeros((len(finder.index), len(dims)), np.int32)
+    for place, (axis, key_of_node) in enumerate(zip(finder.axes, finder.recode, strict=True)):
+        if key_of_node is None or not np.array_equal(np.sort(key_of_node), np.arange(len(key_of_node))):
+            return column
+        cells[:, axis] = np.argsort(key_of_node)[finder.index.keys[:, place]]
+    found = LevelFinder(cells, dims, guarded=[column.values.name]).detect(column.values)
+    return found.column if len(found.levels) == 1 else column
+
+
 def varies_within(values: pl.Series, starts: np.ndarray) -> np.ndarray:
     """The rows whose value differs from an earlier one of their run. Nulls differ from nothing."""
     rows = np.flatnonzero(values.is_not_null().to_numpy())
     numbers, runs = _comparable(values)[rows], np.cumsum(starts)[rows]
     return rows[1:][(numbers[1:] != numbers[:-1]) & (runs[1:] == runs[:-1])]
-
-
-def _present(values: pl.Series) -> np.ndarray | None:
-    return values.is_not_null().to_numpy() if values.has_nulls() else None
 
 
 def _comparable(values: pl.Series) -> np.ndarray:

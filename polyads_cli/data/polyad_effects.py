@@ -1,0 +1,157 @@
+"""Which polyads remove a model's fixed effects, or why none remove just those."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from polyads_cli.data.column_keys import ColumnKey
+from polyads_cli.data.groupings import Dim, Grouping, Key
+from polyads_cli.data.keys import group_rows
+from polyads_cli.errors import UsageError
+from polyads_cli.spec.effects import Effects, shallowest_families
+
+_OR_PPML = "or give --method ppml, which takes any effects."
+
+
+def node_groups(keys: Sequence[Key], size: int, n_dims: int) -> np.ndarray:
+    """The group of each node under keys on its axis. A node whose key is unknown is alone in its group."""
+    nodes = np.arange(size, dtype=np.int32)
+    cells = np.repeat(nodes[:, None], n_dims, axis=1)
+    codes = np.stack([np.zeros_like(nodes), *(_codes_where_known(key, cells) for key in keys)], axis=1)
+    codes[:, 0] = np.where((codes < 0).any(axis=1), nodes + 1, 0)
+    return group_rows(codes, range(codes.shape[1]))[0]
+
+
+def polyad_effects(
+    fixed: Sequence[Grouping],
+    dims: tuple[str, ...],
+    sizes: Sequence[int],
+    seen: np.ndarray,
+    ends: tuple[int, int] | None,
+) -> Effects:
+    """`seen` holds the observed cells that have a row."""
+    if any(effect.axes == set(range(len(dims))) for effect in fixed):
+        raise UsageError(
+            f"A fixed effect on all the dims ({','.join(dims)}) absorbs every cell. Leave at least one dim out of "
+            "each effect, or name the missing one in --dims."
+        )
+    parts = [_Parts(effect, dims, sizes, seen, ends) for effect in fixed]
+    names, whole = [effect.name for effect in fixed], tuple(part.whole_axes for part in parts)
+    kept: list[_Parts] = []
+    for part in sorted(parts, key=lambda part: bool(part.inexact)):
+        if not any(other.implies(part) for other in kept if not other.inexact):
+            kept = [*(other for other in kept if part.inexact or not part.implies(other)), part]
+    chains = [_chain(kept, axis) for axis in range(len(dims))]
+    refusal = _finer_than_columns(kept) or _finer_than_crossed(chains, dims)
+    depths = [tuple(_depth(part.groups[axis], chain) for axis, chain in enumerate(chains)) for part in kept]
+    deepest = tuple(len(chain) + 1 for chain in chains)
+    families = [] if refusal else shallowest_families(dims, depths, deepest)
+    if not families:
+        refusal = refusal or "The fixed effects give each cell an effect of its own. Use coarser ones."
+        return Effects(dims, names, whole, (frozenset(range(len(dims))),), ({},), refusal)
+    within = tuple(
+        {axis: chains[axis][depth - 2].names for axis, depth in enumerate(family) if depth > 1} for family in families
+    )
+    axes = tuple(frozenset(axis for axis, depth in enumerate(family) if depth) for family in families)
+    return Effects(dims, names, whole, axes, within)
+
+
+class _Groups:
+    """How an effect groups the nodes of one axis."""
+
+    def __init__(self, keys: Sequence[Key], size: int, n_dims: int) -> None:
+        self.names = tuple(key.name for key in keys)
+        self.of_node = node_groups(keys, size, n_dims)
+        self.number = int(self.of_node.max()) + 1
+        self.are_nodes = bool(keys) and self.number == size
+
+    def refines(self, other: "_Groups") -> bool:
+        if self.are_nodes or other.are_nodes:
+            return self.are_nodes
+        return len(group_rows(np.stack([self.of_node, other.of_node], axis=1), (0, 1))[1]) == self.number
+
+
+class _Parts:
+    """An effect, axis by axis. A key on several axes stands for their dims, which is `inexact` if those are finer."""
+
+    def __init__(
+        self,
+        effect: Grouping,
+        dims: tuple[str, ...],
+        sizes: Sequence[int],
+        seen: np.ndarray,
+        ends: tuple[int, int] | None,
+    ) -> None:
+        self.name = effect.name
+        wide = [key for key in effect.keys if len(key.level) > 1]
+        spanned = {axis for key in wide for axis in key.level}
+        keys = [
+            [Dim(dim, axis)] if axis in spanned else [key for key in effect.keys if key.level == {axis}]
+            for axis, dim in enumerate(dims)
+        ]
+        self.groups = [_Groups(on_axis, size, len(dims)) for on_axis, size in zip(keys, sizes, strict=True)]
+        self.whole_axes = tuple(axis for axis, groups in enumerate(self.groups) if groups.are_nodes)
+        finer = Grouping(tuple(key for on_axis in keys for key in on_axis))
+        self.finer = finer.name
+        self.inexact = bool(wide) and _count(effect, seen, ends) < _count(finer, seen, ends)
+        self.takes_every_dim = len(self.whole_axes) == len(dims)
+        if self.inexact:
+            named = {key.axis for key in effect.keys if isinstance(key, Dim)}
+            self.whole_axes = tuple(axis for axis in self.whole_axes if axis not in spanned - named)
+
+    def implies(self, other: "_Parts") -> bool:
+        return all(own.refines(groups) for own, groups in zip(self.groups, other.groups, strict=True))
+
+
+def _count(grouping: Grouping, cells: np.ndarray, ends: tuple[int, int] | None) -> int:
+    """How many groups some cells fall into. A link and its image, which hold the same data, count as one."""
+    if ends and set(ends) <= grouping.level:
+        cells = cells[cells[:, ends[0]] < cells[:, ends[1]]]
+    return len(group_rows(grouping.codes(cells), range(len(grouping.keys)))[1])
+
+
+def _codes_where_known(key: Key, cells: np.ndarray) -> np.ndarray:
+    return key.codes_where_known(cells) if isinstance(key, ColumnKey) else key.codes(cells)
+
+
+def _chain(parts: Sequence[_Parts], axis: int) -> list[_Groups]:
+    """The distinct ways in which the effects group an axis's nodes, short of the nodes themselves, coarsest first."""
+    chain: list[_Groups] = []
+    for groups in sorted((part.groups[axis] for part in parts), key=lambda groups: groups.number):
+        is_new = not any(groups.refines(other) and other.refines(groups) for other in chain)
+        if groups.number > 1 and not groups.are_nodes and is_new:
+            chain.append(groups)
+    return chain
+
+
+def _depth(groups: _Groups, chain: Sequence[_Groups]) -> int:
+    return sum(map(groups.refines, chain)) + groups.are_nodes
+
+
+def _finer_than_columns(parts: Sequence[_Parts]) -> str | None:
+    for part in parts:
+        if part.inexact and part.takes_every_dim:
+            return (
+                f"Polyads cannot remove the fixed effect {part.name}, which varies with every dim. If it has few "
+                f"values, make it a term with C(), {_OR_PPML}"
+            )
+        if part.inexact:
+            return (
+                f"Polyads cannot remove the fixed effect {part.name} exactly. Write {part.finer} in its place, which "
+                f"is finer and removes it too, {_OR_PPML}"
+            )
+    return None
+
+
+def _finer_than_crossed(chains: Sequence[list[_Groups]], dims: tuple[str, ...]) -> str | None:
+    for dim, chain in zip(dims, chains, strict=True):
+        for coarse, fine in itertools.pairwise(chain):
+            if not fine.refines(coarse):
+                one, other = "^".join(coarse.names), "^".join(fine.names)
+                both = "^".join(dict.fromkeys((*coarse.names, *fine.names)))
+                return (
+                    f"Polyads cannot remove effects on both {one} and {other} exactly, as these groups of {dim} are "
+                    f"not nested. Write {both} in place of each, which is finer and removes them too, {_OR_PPML}"
+                )
+    return None
