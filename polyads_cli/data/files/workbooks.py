@@ -30,7 +30,7 @@ class SheetPart(DelimitedPart):
         with failing_as(damaged), file.stored() as stream, calamine.load_workbook(stream) as book:
             shown = (calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible)
             visible = [about.name for about in book.sheets_metadata if (about.typ, about.visible) == shown]
-            sheets = {number: book.get_sheet_by_name(name) for number, name in enumerate(visible, 1)}
+            sheets = {number: _sheet(book, name, file.label) for number, name in enumerate(visible, 1)}
             sheets = {number: sheet for number, sheet in sheets.items() if sheet.start is not None}
             number = _choose(sheets, expected, file.label)
             text, self._merged = _as_csv(sheets[number]), sheets[number].merged_cell_ranges or []
@@ -38,6 +38,10 @@ class SheetPart(DelimitedPart):
         if len(sheets) > 1:
             message = f"Read sheet {number} of {file.label}, which has the most of the columns that are asked for."
             self.notices.append(Notice("sheet_chosen", message))
+
+    def is_comma_separated(self) -> bool:
+        """The commas are ours, and say nothing about a 1.200 that was typed as text."""
+        return False
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         """A merged cell has its value in its first row alone. For the others it could mean the same, or a total."""
@@ -49,6 +53,17 @@ class SheetPart(DelimitedPart):
                     f"{top + 1:,} of the sheet. Unmerge them, and fill in each row."
                 )
         return super().load(columns)
+
+
+def _sheet(book: Any, name: str, label: str) -> Any:
+    try:
+        return book.get_sheet_by_name(name)
+    except Exception as error:
+        if "limit exceeded" in str(error):  # The reader has no class for this error.
+            raise DataError(
+                f"A sheet of {label} spans too many cells. Clear any stray cell far from its table, or save it as CSV."
+            ) from None
+        raise
 
 
 def _choose(sheets: dict[int, Any], expected: Sequence[str], label: str) -> int:

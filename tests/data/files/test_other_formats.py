@@ -55,6 +55,13 @@ def test_the_cells_of_a_workbook_keep_their_values_whatever_the_flags(tmp_path):
 def test_a_doubtful_workbook_is_refused(tmp_path, monkeypatch):
     with pytest.raises(DataError, match="Any of 2 sheets"):
         workbook(tmp_path / "edges", TABLE, TABLE)
+    with xlsxwriter.Workbook(tmp_path / "edges") as book:
+        book.add_worksheet().write_column("A1", "i1")
+        book.worksheets()[0].write("XFD1048576", "stray")
+    with pytest.raises(DataError, match="stray cell"):
+        opened(tmp_path / "edges")
+    with pytest.raises(DataError, match="--decimal"):
+        workbook(tmp_path / "edges", [["i", "t"], ["a", "1.200"], ["b", 7]]).read(["t"])
     merged = workbook(tmp_path / "edges", TABLE, merge="B2:B3")
     assert merged.read(["y"]).height == 3
     with pytest.raises(DataError, match=r"Column 't' .* merged .* row 2"):
