@@ -8,6 +8,8 @@ from typing import Any
 import click
 
 from polyads_cli.cli.option_groups import grouped
+from polyads_cli.errors import UsageError
+from polyads_cli.spec import habits
 
 SHELL_EXPANDS = sys.platform != "win32"
 
@@ -30,6 +32,16 @@ class Subcommand(click.Command):
         for title, members in grouped(options).items():
             with formatter.section(title):
                 formatter.write_dl([record for option in members if (record := option.get_help_record(ctx))])
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as unknown:
+            # Click would answer another tool's --weights with our --weighting, which is something else.
+            is_a_fit = any(parameter.name == "formula" for parameter in self.params)
+            if is_a_fit and (advice := habits.OPTIONS.get(unknown.option_name.lstrip("-"))):
+                raise UsageError(f"There is no option {unknown.option_name}. {advice}") from None
+            raise
 
     def invoke(self, ctx: click.Context) -> Any:
         # Click would expand every argument, and so turn --formula "~ x" and --missing "*" into file names.
