@@ -50,7 +50,7 @@ def _end(result: Result, factor: str, level: str) -> str | None:
     # Python reads the arithmetic of a formula well enough to find its outermost call. If it cannot, nothing is marked.
     with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
         bounds = _bounds(_parsed(factor), definitions_of(result))
-        return next((end for end, bound in zip((LOW, HIGH), bounds, strict=False) if bound == float(level)), None)
+        return next((end for end, bound in zip((LOW, HIGH), bounds, strict=True) if bound == float(level)), None)
     return None
 
 
@@ -67,4 +67,8 @@ def _bounds(node: ast.expr, definitions: Mapping[str, str]) -> list[object]:
             return _bounds(first, definitions)
         case ast.Call(ast.Name("clip"), [_, low, high]):
             return [ast.literal_eval(low), ast.literal_eval(high)]
-    return []
+        case ast.Call(ast.Name("min" | "max" as name), [first, second]):
+            bound, inner = (first, second) if isinstance(first, ast.Constant | ast.UnaryOp) else (second, first)
+            low, high = _bounds(inner, definitions)
+            return [ast.literal_eval(bound), high] if name == "max" else [low, ast.literal_eval(bound)]
+    return [None, None]

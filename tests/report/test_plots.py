@@ -39,6 +39,7 @@ def test_a_far_estimate_sits_beyond_a_break():
     [
         ([{"rel": "coalesce(clip(year - adopted, -3, 3), -1)"}], ["≤ −3", "≥ 3"]),
         ([{"binned": "clip(t, -9, 3.0)", "rel": "coalesce(binned, -1)"}], ["−3", "≥ 3"]),
+        ([{"rel": "max(-3, min(year - adopted, 3))"}], ["≤ −3", "≥ 3"]),
         ([{"rel": "clip(t, -3, 3) * 2"}], ["−3", "3"]),
         ([{"rel": "clip(t, -3, 3)"}, {"rel": "clip(t, -3, 8)"}], ["≤ −3", "3"]),
     ],
