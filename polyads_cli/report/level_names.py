@@ -69,6 +69,6 @@ def _bounds(node: ast.expr, definitions: Mapping[str, str]) -> list[object]:
             return [ast.literal_eval(low), ast.literal_eval(high)]
         case ast.Call(ast.Name("min" | "max" as name), [first, second]):
             bound, inner = (first, second) if isinstance(first, ast.Constant | ast.UnaryOp) else (second, first)
-            low, high = _bounds(inner, definitions)
-            return [ast.literal_eval(bound), high] if name == "max" else [low, ast.literal_eval(bound)]
+            least, most = _bounds(inner, definitions)
+            return [ast.literal_eval(bound), most] if name == "max" else [least, ast.literal_eval(bound)]
     return [None, None]
