@@ -1,5 +1,6 @@
 """Where each name in a formula comes from: a dim, a node file, a table, the features or the edge list."""
 
+import itertools
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -16,7 +17,7 @@ from polyads_cli.data.rows import Rows
 from polyads_cli.data.side_files import NodeFile, Table
 from polyads_cli.errors import Notice, UsageError, suggest, suggest_column
 from polyads_cli.spec.formula.compile import to_polars
-from polyads_cli.spec.formula.syntax import Node, Variable, variables
+from polyads_cli.spec.formula.syntax import MAX_TERMS, Node, Variable, variables
 from polyads_cli.spec.options import Settings
 
 
@@ -57,11 +58,12 @@ class Catalogue:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}
             self._features = Features(self._model.features, ids, rows.cells)
 
-    def plain_terms(self, ids_and_count: Iterable[str]) -> list[str]:
-        """The terms of a model that has no formula: every numeric column but the ids and the count."""
+    def plain_terms(self, others: Collection[str]) -> list[str]:
+        """The terms of a model that has no formula: every numeric column but the ids, the count and the clusters."""
         edges = self._rows.source
-        taken = {edges.find(name) for name in ids_and_count}
-        names = [name for name in edges.columns if name not in taken and edges.is_numeric(name)]
+        taken = {edges.find(name) for name in others}
+        numeric = (name for name in edges.columns if name not in taken and edges.is_numeric(name))
+        names = list(itertools.islice(numeric, MAX_TERMS + 1))  # Enough to be refused, and typing a column is slow.
         names += [name for table in self._tables for name in table.covariates if table.source.is_numeric(name)]
         if self._features:
             names += [
@@ -69,7 +71,7 @@ class Catalogue:
                 for column in self._features.sample
                 if column.dtype.is_numeric() or column.dtype == pl.Boolean
             ]
-        return list(dict.fromkeys(names))
+        return [name for name in dict.fromkeys(names) if name not in others]
 
     def is_on_edge_list(self, name: str) -> bool:
         """Whether the edge list gives this name. Any other source is built now."""

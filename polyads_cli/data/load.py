@@ -1,11 +1,13 @@
 """From the user's files and options to a Dataset."""
 
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from polyads_cli.data import undirected, zero_warnings
+from polyads_cli.data import dim_checks, undirected, zero_warnings
+from polyads_cli.data.absent_cells import AbsentCells
 from polyads_cli.data.catalogue import Catalogue
 from polyads_cli.data.column_keys import column_key
 from polyads_cli.data.dataset import Dataset
@@ -15,6 +17,7 @@ from polyads_cli.data.files.source import Source, open_source
 from polyads_cli.data.formula_warnings import formula_warnings
 from polyads_cli.data.groupings import Dim, Grouping, Key
 from polyads_cli.data.observed import observe
+from polyads_cli.data.offset_warnings import offset_warnings
 from polyads_cli.data.polyad_effects import polyad_effects
 from polyads_cli.data.request import Request
 from polyads_cli.data.rows import Cells, Rows
@@ -88,13 +91,6 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     notices += [Notice("unused_input", f"The model does not use --define {n}.") for n in request.definitions.unused()]
     if model.count_rows and model.model != "logit" and not cells.repeated:
         notices.append(zero_warnings.SINGLE_EVENTS)
-    notices += zero_warnings.hidden_small_counts(edge_counts, sizes, model, settings.run.show_values)
-    if model.absent == "unobserved" and not model.min_count:
-        notices += zero_warnings.unlisted_zeros(len(cells.codes), zeros, sizes, model)
-    if model.absent == "zero" and not model.min_count:
-        notices += zero_warnings.empty_diagonals(edges, rows.labels, mask, catalogue.columns, model)
-        notices += zero_warnings.missing_rows(cells.codes, zeros, mask, catalogue.columns, effects.needs_fibres)
-        notices += zero_warnings.unlisted_nodes(edges, sizes, effects)
     dropped = {reason: number for reason, number in rows.dropped.items() if number}
     resolved: dict[str, Any] = {
         "formula": formula.text,
@@ -105,7 +101,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     # Only where they are set, since this is part of the fingerprint of a work folder.
     resolved |= {"define": dict(model.define)} if model.define else {}
     resolved |= {"undirected": list(model.undirected)} if model.undirected else {}
-    return Dataset(
+    dataset = Dataset(
         dims=model.dims,
         labels=rows.labels,
         edges=edges,
@@ -124,10 +120,29 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         resolved=resolved,
         rows={"read": rows.read, "dropped": dropped, "used": rows.read - sum(dropped.values())},
         inputs=catalogue.records(),
-        notices=tuple(dict.fromkeys(notices)),
+        notices=(),
         reading_bytes=reading_bytes,
         level_labels=coded.level_labels([term.name for term in terms], references),
     )
+    notices += offset_warnings(formula.offsets, dataset)
+    notices += _check_layout(dataset, seen, cells.codes[observed & (counts == 0)], settings)
+    return dataclasses.replace(dataset, notices=tuple(dict.fromkeys(notices)))
+
+
+def _check_layout(dataset: Dataset, seen: np.ndarray, zeros: np.ndarray, settings: Settings) -> Iterator[Notice]:
+    """`seen` holds the observed cells that have a row, and `zeros` those of them whose count is 0."""
+    model = settings.model
+    reads_zeros = model.absent == "zero" and not model.min_count
+    dim_checks.refuse_lone_nodes(dataset, seen)
+    if reads_zeros:
+        dim_checks.refuse_nested_dims(dataset, seen)
+    yield from zero_warnings.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
+    yield from dim_checks.shared_id_warnings(dataset, reads_zeros)
+    if reads_zeros:
+        yield from AbsentCells(dataset, seen, zeros).notices()
+        yield from zero_warnings.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
+    elif not model.min_count:
+        yield from zero_warnings.unlisted_zeros(len(seen), len(zeros), dataset.sizes, model)
 
 
 def _on_edge_list(nodes: Iterable[Node], catalogue: Catalogue) -> list[str]:
@@ -188,7 +203,7 @@ def _require_memory(sources: Sequence[Source], settings: Settings, request: Requ
 
 
 def _plain_formula(count: str | None, request: Request, catalogue: Catalogue) -> Formula:
-    terms = [name for name in catalogue.plain_terms(request.expected_columns(count)) if name not in request.keys]
+    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys])
     if not terms:
         raise NothingToEstimateError(
             "There is no term to estimate: the edge list has no numeric column but its ids and its count. "

@@ -136,6 +136,8 @@ def _precision(values: pl.Series) -> float:
     whole = bool((sample % 1 == 0).all())
     is_single = values.dtype == pl.Float32 or (not whole and (np.frexp(sample)[0] * 2**24 % 1 == 0).all())
     stored = SINGLE_PRECISION if is_single else DOUBLE_PRECISION
+    if not is_single and not whole:
+        stored = max(stored, _precision_as_text(sample))
     if not whole:
         for decimals in range(1, 15):
             step = 10.0**-decimals
@@ -143,3 +145,21 @@ def _precision(values: pl.Series) -> float:
                 # With few digits the steps are the values themselves, as in prices, and no rounding.
                 return max(stored, step / typical) if decimals >= 3 and typical >= 300 * step else stored
     return stored
+
+
+def _precision_as_text(sample: np.ndarray) -> float:
+    """The error of positive singles that were written with 6 to 9 digits, or 0. Fewer are exact, as in prices."""
+
+    def written(values: np.ndarray, digits: int) -> np.ndarray:
+        return np.array([float(f"{value:.{digits}g}") for value in values.tolist()])
+
+    digits = next((digits for digits in range(5, 10) if (written(sample, digits) == sample).all()), None)
+    if digits is None or digits == 5 or sample.max() > np.finfo(np.float32).max:
+        return 0.0
+    if digits < 8:
+        longest = sample[written(sample, digits - 1) != sample]
+        has_fixed_decimals = np.ptp(np.floor(np.log10(longest))) == 0
+        return SINGLE_PRECISION if has_fixed_decimals else 0.5 * 10.0 ** (1 - digits)
+    singles = sample.astype(np.float32)
+    is_single = (singles.astype(str).astype(float) == sample).all() or (written(singles, digits) == sample).all()
+    return SINGLE_PRECISION if is_single else 0.0

@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 
+from polyads_cli.data.absent_cells import is_known_at
 from polyads_cli.data.columns import CellBatch
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.factors import Term, Value, product
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.rows import spell_cells
-from polyads_cli.data.zero_warnings import is_known_at_edges_alone
 from polyads_cli.errors import DataError, counted
 from polyads_cli.spec.formula.compile import compiled
 from polyads_cli.spec.formula.parser import quoted
@@ -45,12 +45,12 @@ def _supplying(name: str, cells: np.ndarray, dataset: Dataset, needed_by: str) -
     if diagonal := _diagonal(cells, dataset):
         return diagonal
     on_edge_list = name in dataset.resolved["levels"]
-    if not on_edge_list and not is_known_at_edges_alone(column, dataset.edges, cells):
+    if not on_edge_list and (len(column.level) < 2 or not is_known_at(column, dataset.edges)):
         return column.remedy
     advice = column.remedy
     if not on_edge_list:
-        advice = "It is given only where a count is positive. Add its true values at the other cells."
-    if dataset.lists_zeros:
+        advice = "All of them are zeros, so one value for all would tie the term to the count. Add their true values."
+    if dataset.lists_zeros and on_edge_list:
         return f"{advice} If the cells without a row were not observed, give --absent unobserved."
     if needed_by == POLYADS:
         return f"{advice} Or leave those cells out with --min-count 1, which needs --model poisson."

@@ -28,11 +28,6 @@ class Effects:
     refusal: str | None = None
     """Why polyads cannot remove just these effects. The families then mean nothing."""
 
-    @property
-    def needs_fibres(self) -> bool:
-        """Whether every polyad differences all the dims, three or more, so that none touches an empty fibre."""
-        return len(self.families[0]) == len(self.dims) >= 3
-
     def absorbing(self, level: frozenset[int]) -> str | None:
         """An effect that absorbs anything which depends on these axes alone."""
         return next((name for name, axes in zip(self.names, self.effects, strict=True) if level <= set(axes)), None)

@@ -187,7 +187,8 @@ EVERY_TYPE = pl.DataFrame(
 )
 CONSTANTS = ["0", "1", "-2", "0.5", "1e300", "9" * 25, "9" * 50, "true", "'a'", "'1'", "''", "'2020-03-15'"]
 SIGNS = ["+", "-", "*", "/", "%", "^", "==", "!=", "<", ">=", "and", "or"]
-UNARY = ["-", "not ", "I", "log", "log1p", "exp", "sqrt", "abs", "year", "month", "weekday"]
+UNARY = ["-", "not ", "I", "log", "log1p", "exp", "sqrt", "abs", "year", "quarter", "month", "weekday"]
+UNARY += ["floor", "round", "is_null"]
 lists = st.lists(st.sampled_from(CONSTANTS), min_size=1, max_size=3).map(", ".join)
 expressions = st.recursive(
     st.sampled_from(EVERY_TYPE.columns * 2 + CONSTANTS),
@@ -195,6 +196,8 @@ expressions = st.recursive(
         st.builds("({} {} {})".format, inner, st.sampled_from(SIGNS), inner),
         st.builds("({}({}))".format, st.sampled_from(UNARY), inner),
         st.builds("({} in [{}])".format, inner, lists),
+        st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "coalesce"]), inner, inner),
+        st.builds("{}({}, {}, {})".format, st.sampled_from(["clip", "ifelse"]), inner, inner, inner),
         st.builds("haversine({}, {}, 1, x)".format, inner, inner),
     ),
     max_leaves=5,
@@ -202,27 +205,53 @@ expressions = st.recursive(
 TOKENS = [*EVERY_TYPE.columns, *CONSTANTS, *SIGNS, *UNARY, *"()()[],:|~=`'.&!\n", "C(", "i(", "offset(", "ref=", "in"]
 
 
-def gives_numbers_or_a_clean_error(text):
+def is_accepted(text):
+    """Whether a formula gives numbers. If not, it must be refused with a message that can be printed."""
     schema = EVERY_TYPE.schema
     try:
         formula = parse_formula(text)
         expansion = expand(formula, schema, lambda node: column(to_polars(node, schema)).drop_nulls().unique())
     except UsageError as refusal:
         assert str(refusal).encode("utf-8")
-        return
+        return False
     for factor in [*formula.offsets, *(factor for term in expansion.columns for factor in term.factors)]:
         result = column(as_number(factor, schema))
         assert (result.dtype, len(result)) == (pl.Float64, 3)
+    return True
 
 
 def column(expr):
     return EVERY_TYPE.select(expr).to_series()
 
 
-@settings(max_examples=400)
-@given(st.sampled_from(["I({})", "C({})", "i({}, x, ref=1)", "i(s, {})", "offset({})"]), expressions)
-def test_any_expression_gives_numbers_or_a_clean_error(wrapper, text):
-    gives_numbers_or_a_clean_error("y ~ " + wrapper.format(text))
+def test_any_expression_gives_numbers_or_a_clean_error():
+    accepted = []
+
+    @settings(max_examples=400, derandomize=True)
+    @given(st.sampled_from(["I({})", "C({})", "i({}, x, ref=1)", "i(s, {})", "offset({})"]), expressions)
+    def check(wrapper, text):
+        accepted.append(is_accepted("y ~ " + wrapper.format(text)))
+
+    check()
+    assert 0.15 < np.mean(accepted) < 0.85  # Refusing everything would also be clean.
+
+
+numeric_expressions = st.recursive(
+    st.sampled_from(["n", "u", "x", "f", "b", "e"]),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from(SIGNS), inner),
+        st.builds("{}({})".format, st.sampled_from(["log", "exp", "abs", "floor", "round", "is_null"]), inner),
+        st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "coalesce"]), inner, inner),
+        st.builds("{}({}, {}, {})".format, st.sampled_from(["clip", "ifelse"]), inner, inner, inner),
+    ),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=150)
+@given(numeric_expressions)
+def test_any_expression_in_numbers_is_accepted(text):
+    assert is_accepted(f"y ~ I({text})")
 
 
 @settings(max_examples=400)
@@ -231,7 +260,8 @@ def test_any_expression_gives_numbers_or_a_clean_error(wrapper, text):
     st.text(st.characters()) | st.lists(st.sampled_from(TOKENS), max_size=8).map(" ".join),
 )
 def test_any_text_gives_numbers_or_a_clean_error(wrapper, text):
-    gives_numbers_or_a_clean_error(wrapper.format(text))
+    formula = wrapper.format(text)
+    assert not is_accepted(formula) or "~" in formula
     try:
         assert parse_condition(text)
     except UsageError as refusal:

@@ -1,0 +1,101 @@
+"""Cells that have no row and that the fit reads as zeros, and what the rows and `--fill` suggest about them."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from polyads_cli.data.columns import CellBatch, Column, Filled
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.factors import all_hold, batches
+from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.errors import Notice, counted
+
+_PROBE_CELLS = 1 << 18
+
+
+def is_known_at(column: Column, cells: np.ndarray) -> bool:
+    return all(batch.column("")[1].all() for batch in batches(cells, {"": column}))
+
+
+class AbsentCells:
+    """`listed` holds the observed cells that have a row, and `zeros` those of them whose count is 0."""
+
+    def __init__(self, dataset: Dataset, listed: np.ndarray, zeros: np.ndarray) -> None:
+        self._dataset, self._listed, self._zeros = dataset, listed, zeros
+        self._axes = range(len(dataset.dims))
+        self._filled = {name: column for name, column in dataset.columns.items() if isinstance(column, Filled)}
+
+    def notices(self) -> Iterator[Notice]:
+        if self._lists_zeros_for_their_own_sake() and len(self._absent):
+            rows = counted(len(self._zeros) // (2 if self._dataset.undirected else 1), "row")
+            yield Notice(
+                "missing_rows",
+                f"The edge list has {rows} with a count of 0, yet other cells that the fit uses have no row. Those are "
+                "read as zeros too. If they were not observed, give --absent unobserved.",
+            )
+        for name, filled in self._filled.items():
+            if self._follows_the_count(filled.column):
+                yield Notice(
+                    "fill_follows_count",
+                    f"'{name}' is given only where a count is positive, so --fill sets it by the count being zero. "
+                    "Unless that is its true value at every such cell, the fit is badly biased. Give its values at "
+                    "the zero cells with --table, or compute it from node attributes.",
+                )
+
+    def _lists_zeros_for_their_own_sake(self) -> bool:
+        """A zero row may be there just to name a node that has no edge, or to give a value other than the `--fill`."""
+        dataset, zeros = self._dataset, self._zeros
+        for axis, size in enumerate(dataset.sizes):
+            if len(zeros):
+                zeros = zeros[np.bincount(dataset.edges[:, axis], minlength=size)[zeros[:, axis]] > 0]
+        for name, filled in self._filled.items():
+            if len(zeros) and name in dataset.resolved["levels"] and self._is_the_fill(filled, dataset.edges).any():
+                zeros = zeros[self._is_the_fill(filled, zeros)]
+        return bool(len(zeros))
+
+    @staticmethod
+    def _is_the_fill(filled: Filled, cells: np.ndarray) -> np.ndarray:
+        readings = (batch.column("")[0] for batch in batches(cells, {"": filled}))
+        return np.concatenate([values.eq_missing(filled.fill).to_numpy() for values in readings])
+
+    def _follows_the_count(self, column: Column) -> bool:
+        edges, axes = self._dataset.edges, sorted(column.level)
+        if not is_known_at(column, edges):
+            return False
+        if is_known_at(column, np.concatenate([self._absent, self._in_use(self._zeros)])):
+            return False
+        zeros = np.concatenate([self._absent, self._zeros])
+        given = zeros[CellBatch(zeros, {"": column}).column("")[1]]
+        return bool((group_rows(edges, axes)[1].find(given, axes) >= 0).all())
+
+    @functools.cached_property
+    def _absent(self) -> np.ndarray:
+        """Some of the observed cells in use that have no row."""
+        dataset, random = self._dataset, np.random.default_rng(0)
+        if len(self._listed) == np.prod(dataset.sizes, dtype=float):
+            return self._listed[:0]
+        drawn = np.stack([random.choice(nodes, min(_PROBE_CELLS, 8 * len(nodes))) for nodes in dataset.edges.T], axis=1)
+        probes = np.concatenate([drawn, *(self._short_fibres(axis, random) for axis in self._axes)])
+        probes = self._in_use(probes[group_rows(self._listed, self._axes)[1].find(probes, self._axes) < 0])
+        return probes[all_hold(dataset.mask, probes, dataset.columns)]
+
+    def _short_fibres(self, axis: int, random: np.random.Generator) -> np.ndarray:
+        """The cells of some fibres along an axis that have an edge and lack rows: the shortest, and others."""
+        size, others = self._dataset.sizes[axis], [other for other in self._axes if other != axis]
+        numbers, index = group_rows(self._listed, others)
+        rows = np.bincount(numbers)
+        linked = np.bincount(index.find(self._dataset.edges, others), minlength=len(rows)) > 0
+        short, most = np.flatnonzero(linked & (rows < size)), max(1, _PROBE_CELLS // size)
+        if len(short) > 2 * most:
+            short = np.concatenate([short[np.argpartition(rows[short], most)[:most]], random.choice(short, most)])
+        cells = np.repeat(self._listed[first_rows(numbers, len(rows))[short]], size, axis=0)
+        cells[:, axis] = np.tile(np.arange(size, dtype=np.int32), len(short))
+        return cells
+
+    def _in_use(self, cells: np.ndarray) -> np.ndarray:
+        """A cell says nothing if one of its effects has no positive count."""
+        for axes in self._dataset.effects.effects:
+            if axes and len(cells):
+                cells = cells[group_rows(self._dataset.edges, axes)[1].find(cells, axes) >= 0]
+        return cells
