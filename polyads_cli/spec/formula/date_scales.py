@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Literal
 
 import polars as pl
@@ -23,6 +23,7 @@ from polyads_cli.spec.formula.syntax import (
     children,
     spelling,
     variables,
+    with_children,
 )
 from polyads_cli.spec.formula.values import microseconds, moment_in, of_column, read_date
 
@@ -35,22 +36,18 @@ _DAYS_FROM_1960 = 3653
 _SAMPLE = 1000
 
 
-def with_children(node: Node, new: Sequence[Node]) -> Node:
-    """The same expression, spelled as before, over other operands."""
-    if isinstance(node, Operation | Arithmetic):
-        return dataclasses.replace(node, operands=tuple(new))
-    if isinstance(node, Categorical):
-        return dataclasses.replace(node, subject=new[0], slope=new[1] if len(new) > 1 else None)
-    return dataclasses.replace(node, subject=new[0]) if isinstance(node, Membership) else node
-
-
 def bare(node: Node) -> Node:
     """An expression without the I() around it."""
     return bare(node.operands[0]) if isinstance(node, Operation) and node.operator == "I" else node
 
 
+def is_test(node: Node) -> bool:
+    """Whether an expression asks about its operands, and takes no amount from them."""
+    return isinstance(node, Membership) or (isinstance(node, Operation) and node.operator in (*COMPARISONS, "is_null"))
+
+
 def _is_date_text(node: Node) -> bool:
-    return isinstance(node, Text) and moment_in(node.value) is not None
+    return isinstance(text := bare(node), Text) and moment_in(text.value) is not None
 
 
 def _signs(node: Node) -> list[int]:
@@ -163,9 +160,6 @@ class DateScales:
         """Whether a column of dates enters an expression; `directly`, other than by a test or a part of it."""
         if isinstance(node, Variable):
             return self._scale(node) == "dates"
-        is_test_or_part = isinstance(node, Membership) or (
-            isinstance(node, Operation) and node.operator in (*COMPARISONS, *_DATE_PARTS)
-        )
-        if directly and is_test_or_part:
+        if directly and (is_test(node) or (isinstance(node, Operation) and node.operator in _DATE_PARTS)):
             return False
         return any(self._has_dates(child, directly=directly) for child in children(node))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from polyads_cli.errors import Notice, UsageError
-from polyads_cli.spec.formula.date_scales import bare, with_children
+from polyads_cli.spec.formula.date_scales import bare, is_test
 from polyads_cli.spec.formula.syntax import (
     COMPARISONS,
     Categorical,
@@ -20,6 +20,7 @@ from polyads_cli.spec.formula.syntax import (
     Variable,
     children,
     spelling,
+    with_children,
 )
 from polyads_cli.spec.formula.values import number_in
 
@@ -37,9 +38,13 @@ class ValueLabels:
         return self.texts.get(number)
 
     def contradict(self, other: "ValueLabels") -> bool:
-        """Whether a label that both have is on different numbers, as when two columns were encoded one by one."""
-        agreed = {text for number, text in self.texts.items() if other.texts.get(number) == text}
-        return bool((set(self.texts.values()) & set(other.texts.values())) - agreed)
+        """Whether a label has moved to the number of another, as when two columns were encoded one by one.
+
+        Two parts of one code book may share a label too, as counties share names, but they agree on each number.
+        """
+        shared = set(self.texts.values()) & set(other.texts.values())
+        pairs = ((text, other.texts.get(number, text)) for number, text in self.texts.items())
+        return any(ours != theirs and (ours in shared or theirs in shared) for ours, theirs in pairs)
 
 
 class LabelReader:
@@ -73,7 +78,7 @@ class LabelReader:
                     f"categories, write C({node.typed or node.name})."
                 )
                 self._notices.append(Notice("labelled_slope", message))
-        elif not (isinstance(node, Membership) or (isinstance(node, Operation) and node.operator in COMPARISONS)):
+        elif not is_test(node):
             for child in children(node):
                 self.warn_of_slopes(child)
 

@@ -205,6 +205,11 @@ def test_sas(tmp_path):
     assert [name for name in source.columns if source.is_integer(name)] == ["t", "y"]
 
 
+def test_the_deleted_rows_of_a_sas_file_are_left_out(tmp_path):
+    (tmp_path / "edges").write_bytes(sas7bdat(EDGES, deleted=[1]))
+    assert (opened(tmp_path / "edges").rows, rows(tmp_path / "edges")) == (2, EDGES[::2].rows())
+
+
 def test_a_code_page_applies_to_old_stata_files_only(tmp_path):
     for version, name in ((114, "Łódź".encode("cp1250").decode("latin-1")), (118, "Łódź")):
         pd.DataFrame({"i": [name]}).to_stata(tmp_path / "nodes.dta", version=version)
