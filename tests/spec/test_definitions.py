@@ -62,6 +62,12 @@ def test_a_staggered_event_study_keeps_the_never_treated():
     assert np.array_equal(table[:, 4:], rel[:, None] == [-2, 0, 1, 2])
 
 
+def test_a_long_chain_of_cases():
+    cases = "".join(f"ifelse(i == {k}, {k * k}, " for k in range(20)) + "0" + ")" * 20
+    table = spelled_out(load(EDGES, DIMS, "y ~ clip(a, 1, 40)", define=f"a={cases}"))
+    assert np.array_equal(table[:, 4], np.clip(table[:, 0] ** 2, 1, 40))
+
+
 def test_a_null_that_gets_through_still_hides_its_cells():
     dataset = load(EDGES, DIMS, "y ~ ifelse(i < 7, adopted, 0):j:t")
     assert set(observed_cells(dataset)[:, 0]) == {0, 1, 2, 3, 4, 7}

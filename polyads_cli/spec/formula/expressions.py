@@ -33,7 +33,7 @@ _OPERATORS = {"any": "or", "all": "and", "opposite": "not", "power": "^"}
 # A compiled operation repeats its operands this many times, so nesting multiplies its size.
 _REPEATS = {
     **dict.fromkeys((*COMPARISONS, "and", "or", "not"), 2),
-    **dict.fromkeys(("haversine", "min", "max", "ifelse", "round"), 3),
+    **dict.fromkeys(("haversine", "min", "max", "round"), 3),
     "clip": 9,
 }
 _ARGUMENTS = {
@@ -76,6 +76,8 @@ def _run(node: Node) -> int:
 
 
 def _steps(node: Node) -> int:
+    if isinstance(node, Operation) and node.operator == "ifelse":  # Only its condition is repeated.
+        return 1 + 2 * _steps(node.operands[0]) + sum(map(_steps, node.operands))
     repeats = _REPEATS.get(node.operator, 1) if isinstance(node, Operation) else 1 + isinstance(node, Membership)
     return 1 + repeats * sum(map(_steps, children(node)))
 
