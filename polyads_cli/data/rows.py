@@ -71,7 +71,13 @@ class Rows:
 
     def _ids(self, dim: str) -> pl.Series:
         if dim not in self._definitions:
-            return self.source.read([dim], ids=[dim]).to_series()
+            try:
+                return self.source.read([dim], ids=[dim]).to_series()
+            except UsageError as error:
+                if self.source.find(dim) or dim not in (self._model.formula or "").partition("|")[2]:
+                    raise
+                advice = "If this fixed effect is no id column, give --dims without it."
+                raise UsageError(f"{error} {advice}", error.values) from None
         ids = self._defined(dim, number=False)
         if ids.dtype.is_float() and not (finite := ids.is_finite().fill_null(True).to_numpy()).all():
             raise DataError(

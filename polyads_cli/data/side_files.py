@@ -115,7 +115,7 @@ class Table(_SideFile):
         finder, rows, numbers, keys = self._match
         remedy = (
             f"No row of {self.source.label} has their {','.join(self.keys)}. "
-            f"Add the rows, or give --fill {name}=VALUE, or leave those cells out with --where."
+            f"Add the rows, with an empty {name} to leave their cells out, or give --fill {name}=VALUE."
         )
         return Stored(finder, self._one_per_key(name, rows, numbers, keys), remedy)
 

@@ -10,7 +10,7 @@ from polyads_cli.spec.effects import Effects
 from polyads_cli.spec.options import Model
 
 _MANY_LONE_NODES = 0.02
-_HEAP = 2.0  # How many times more cells have the smallest count than the next two counts lead one to expect.
+_HEAP = 1.5  # How many times more cells have the smallest count than the next two counts lead one to expect.
 _LEAST_CELLS = 20
 
 SINGLE_EVENTS = Notice(
@@ -25,17 +25,19 @@ def altered_small_counts(counts: np.ndarray, sizes: Sequence[int], model: Model,
     smallest = counts.min()
     if smallest <= 1 or smallest % 1:
         return
-    at_smallest, second, third = (np.count_nonzero(counts == smallest + step) for step in range(3))
+    at_smallest, second, third = (int((counts == smallest + step).sum()) for step in range(3))
     floor, above = (f"{smallest:.0f}", f"{smallest + 1:.0f}") if show_values else ("K", "K+1")
     prints = " --show-values prints K." * (not show_values)
     needs = "which needs --method polyads and --model poisson"
-    if at_smallest >= _LEAST_CELLS and not second and not (counts % smallest).any():
+    uses_sizes = model.model != "logit"
+    if uses_sizes and not model.min_count and at_smallest >= _LEAST_CELLS and not (counts % smallest).any():
         yield Notice(
             "rounded_counts",
-            "All counts are multiples of the smallest, as if they were rounded or weighted. Then they are not Poisson: "
-            "give --method debiased or ppml, which need only their mean to be right.",
+            f"All counts are multiples of the smallest, {floor}, as if they were rounded or weighted. Then they are "
+            "not Poisson: give --method debiased or ppml, which need only their mean to be right. But if smaller "
+            f"counts were hidden, give --min-count {floor}, {needs}.{prints}",
         )
-    elif third >= _LEAST_CELLS and at_smallest * third > _HEAP * second**2:
+    elif uses_sizes and _is_heap(at_smallest, second, third):
         yield Notice(
             "rounded_counts",
             f"The counts are heaped at the smallest, {floor}, as if smaller ones were rounded up to it. Those cells "
@@ -51,6 +53,13 @@ def altered_small_counts(counts: np.ndarray, sizes: Sequence[int], model: Model,
             f"were hidden. Reading those as zeros biases the fit. If counts under {floor} are hidden, give --min-count "
             f"{floor}, {needs}.{prints}",
         )
+
+
+def _is_heap(first: int, second: int, third: int) -> bool:
+    """Whether the numbers of cells with three counts in a row fall too fast at first, by three standard errors."""
+    if not second or not third:
+        return False
+    return math.log(first * third / second**2 / _HEAP) > 3 * math.sqrt(1 / first + 4 / second + 1 / third)
 
 
 def unlisted_zeros(n_rows: int, zeros: int, sizes: Sequence[int], model: Model) -> Iterator[Notice]:

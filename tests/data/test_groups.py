@@ -128,6 +128,8 @@ def test_the_effects_can_name_the_dims():
     assert dataset.dims == ("i", "t", "j")
     with pytest.raises(UsageError, match="--dims must name"):
         load(FULL, None, "y ~ x")
+    with pytest.raises(UsageError, match=r"no column 'pair'.*give --dims without it"):
+        load(FULL, None, "y ~ x | i^t + j^t + pair", table=PAIRS)
 
 
 def test_an_attribute_is_suggested_with_its_dim():

@@ -130,6 +130,13 @@ def test_the_remedy_for_a_term_with_no_value_fits_its_cause_and_works(term, says
     assert "too large" in str(explain_unusable(mended, observed_cells(mended), "PPML", complete=True))
 
 
+def test_the_remedy_for_a_stored_nan_works():
+    frame = FULL.with_columns(x=pl.when(pl.col("x") < 1).then("x").otherwise(np.nan))
+    dataset = load(frame, DIMS, "y ~ x")
+    assert "--missing NaN" in str(explain_unusable(dataset, observed_cells(dataset), "PPML", complete=True))
+    assert len(observed_cells(load(frame, DIMS, "y ~ x", missing="NaN"))) == (FULL["x"] < 1).sum()
+
+
 def test_no_fill_is_advised_for_a_column_of_the_positive_cells():
     for frame, table in [(EDGES, None), (EDGES.drop("x"), EDGES.select("i", "j", "t", "x"))]:
         dataset = load(frame, DIMS, "y ~ x", table=table)
