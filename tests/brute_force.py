@@ -66,48 +66,79 @@ def families(n_axes, effects=None):
     return [tuple(sorted(axes)) for axes in removing if not any(other < axes for other in removing)]
 
 
-def boxes(shape, differenced):
-    """The flat corner cells of every box with two nodes on each differenced axis, and the signs of the corners."""
+def grouped_families(n_axes, effects=None):
+    """Each family as its axes, and those of them on which both nodes are in one group.
+
+    An effect names an axis by its number, or the groups of its nodes by (number,). A family removes the effect if it
+    differences an axis that the effect ignores, or one that the effect groups, within those groups.
+    """
+    if effects is None or all(isinstance(axis, int) for effect in effects for axis in effect):
+        return [(axes, ()) for axes in families(n_axes, effects)]
+
+    def subsets(axes):
+        return [set(chosen) for size in range(len(axes) + 1) for chosen in itertools.combinations(axes, size)]
+
+    def removes(axes, within, effect):
+        return any(axis not in effect and (axis in within or (axis,) not in effect) for axis in axes)
+
+    candidates = [(axes, within) for axes in subsets(range(n_axes)) for within in subsets(sorted(axes))]
+    found = [family for family in candidates if all(removes(*family, effect) for effect in effects)]
+    least = [a for a in found if not any(b != a and b[0] <= a[0] and b[1] <= a[1] for b in found)]
+    return [(tuple(sorted(axes)), tuple(sorted(within))) for axes, within in least]
+
+
+def boxes(shape, differenced, groups=None):
+    """The flat corner cells of every box with two nodes on each differenced axis, and the signs of the corners.
+
+    On an axis of `groups`, the two nodes have the same code.
+    """
     cells, signs = np.zeros((1, 1), dtype=int), np.ones(1, dtype=int)
     for axis, size in enumerate(shape):
         sides = np.array([1, -1] if axis in differenced else [1])
         nodes = np.array(list(itertools.combinations(range(size), len(sides))), dtype=int).reshape(-1, len(sides))
+        if groups and axis in groups:
+            nodes = nodes[groups[axis][nodes[:, 0]] == groups[axis][nodes[:, -1]]]
         signs = np.outer(signs, sides).ravel()
         cells = (cells[:, None, :, None] * size + nodes[None, :, None, :]).reshape(-1, len(signs))
     return cells, signs
 
 
-def balanced_weights(cells, positive, differenced, dims):
+def balanced_weights(cells, positive, differenced, dims, groups):
     """One over the geometric mean, over a polyad's fibres, of the number of frames through the fibre."""
     n_nodes = {axis: len(set(np.nonzero(positive)[axis])) for axis in differenced}
     shortest = [axis for axis in differenced if n_nodes[axis] == min(n_nodes.values())]
     collapsed = max(shortest, key=lambda axis: dims[axis])
-    linked = positive.any(axis=collapsed, keepdims=True)
-    frames, _ = boxes(linked.shape, set(differenced) - {collapsed})
+    period_group = groups.get(collapsed, np.zeros(positive.shape[collapsed], dtype=int))
+    by_group = [positive.compress(period_group == group, axis=collapsed).any(axis=collapsed) for group in period_group]
+    linked = np.stack(by_group, axis=collapsed)
+    frames, _ = boxes(linked.shape, set(differenced) - {collapsed}, groups)
     frames = frames[linked.ravel()[frames].all(axis=1)]
     through = np.bincount(frames.ravel(), minlength=linked.size).reshape(linked.shape)
     return np.exp(-np.log(np.broadcast_to(through, positive.shape).ravel()[cells]).mean(axis=1))
 
 
-def active_polyads(y, dims, effects=None, model="poisson", floor=0, balanced=False):
+def active_polyads(y, dims, effects=None, model="poisson", floor=0, balanced=False, groups=None):
     """The boxes whose corners are all in use and whose orbit holds more than the observed table."""
     in_use = y >= floor
     y = (y > 0).astype(float) if model == "logit" else y
     if model == "gmm" and (y > 0).any():
         y = y / np.exp(np.log(y[y > 0]).mean())  # else its units would weigh large boxes against small ones
     ceiling = 1 if model == "logit" else np.inf
-    found = families(y.ndim, effects)
-    width = 2 ** max(map(len, found))
+    found = grouped_families(y.ndim, effects)
+    width = 2 ** max(len(differenced) for differenced, _ in found)
     parts = []
-    for differenced in found:
-        cells, signs = boxes(y.shape, differenced)
+    for differenced, within in found:
+        codes = {axis: groups[axis] for axis in within}
+        cells, signs = boxes(y.shape, differenced, codes)
         cells = cells[in_use.ravel()[cells].all(axis=1)]
         counts = y.ravel()[cells]
         lowest = -np.where(signs > 0, counts - floor, ceiling - counts).min(axis=1)
         highest = np.where(signs > 0, ceiling - counts, counts - floor).min(axis=1)
         active = lowest < highest
         cells = cells[active]
-        weights = balanced_weights(cells, in_use & (y > 0), differenced, dims) if balanced else np.ones(len(cells))
+        weights = np.ones(len(cells))
+        if balanced:
+            weights = balanced_weights(cells, in_use & (y > 0), differenced, dims, codes)
         cells = np.hstack([cells, np.repeat(cells[:, :1], width - len(signs), axis=1)])
         signs = np.tile(np.pad(signs, (0, width - len(signs))), (len(cells), 1))
         parts.append((cells, signs, y.ravel()[cells], lowest[active], highest[active], weights))
@@ -239,6 +270,16 @@ def incidence(polyads, shape, axes):
     return sparse.csr_array((np.ones(len(rows)), (rows, clusters))).sign()
 
 
+def labelled_incidence(polyads, shape, ways):
+    """The same for clusters of any kind. A way is a list of dense arrays, each of which puts a cell in a cluster."""
+    blocks = []
+    for way in ways:
+        clusters = np.hstack([np.broadcast_to(labels, shape).ravel()[polyads.cells] for labels in way])
+        rows = np.repeat(np.arange(len(polyads)), clusters.shape[1])
+        blocks.append(sparse.csr_array((np.ones(len(rows)), (rows, clusters.ravel()))).sign())
+    return sparse.hstack(blocks, format="csr")
+
+
 def sum_over_pairs(touches, scores):
     """The sum of g g' over the ordered pairs of polyads that meet, and how many such pairs there are."""
     total, n_pairs = 0.0, 0
@@ -249,9 +290,12 @@ def sum_over_pairs(touches, scores):
     return total, n_pairs
 
 
-def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, cluster=(), balanced=False):
-    """Everything that a fit reports. `terms` maps names to dense arrays; `effects` and `cluster` hold axis numbers."""
-    active = active_polyads(y, dims, effects, model, floor, balanced)
+def fit(y, terms, dims, *, offset=None, cluster=(), ways=(), undirected=False, model="poisson", **polyad_options):
+    """Everything that a fit reports. `terms` maps names to dense arrays, and `cluster` holds axis numbers.
+
+    If `undirected`, the arrays are symmetric in their first two axes, and a cell and its image are one cell.
+    """
+    active = active_polyads(y, dims, model=model, **polyad_options)
     names = list(terms)
     x = np.column_stack([active.difference(np.broadcast_to(terms[name], y.shape)) for name in names])
     kept = independent_columns(x)
@@ -277,8 +321,13 @@ def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, 
     influence = ((polyads.weights * slope)[:, None] * x @ bread)[:, shown]
 
     information = (x**2 * (polyads.weights * curvature)[:, None])[:, shown]
-    touches = incidence(polyads, y.shape, cluster or range(y.ndim))
-    by_cluster = touches.T @ influence
+    numbers = np.arange(y.size).reshape(y.shape)
+    on_cells = labelled_incidence(
+        polyads, y.shape, [[np.minimum(numbers, numbers.swapaxes(0, 1)) if undirected else numbers]]
+    )
+    touches = incidence(polyads, y.shape, cluster) if cluster else on_cells
+    touches = labelled_incidence(polyads, y.shape, ways) if ways else touches
+    by_cluster, by_cell = touches.T @ influence, on_cells.T @ influence
     pairs, n_pairs = sum_over_pairs(touches, influence)
     return Answer(
         n_polyads=len(active),
@@ -294,6 +343,6 @@ def fit(y, terms, dims, *, effects=None, model="poisson", floor=0, offset=None, 
         informative_polyads=len(polyads),
         decided_polyads=int(decided.sum()),
         max_polyads_on_a_cell=int(incidence(active, y.shape, range(y.ndim)).sum(axis=0).max()),
-        largest_cell_variance_share=(by_cluster**2 / np.maximum((by_cluster**2).sum(axis=0), 1e-300)).max(),
-        largest_polyad_information_share=(information / information.sum(axis=0)).max(),
+        largest_cell_variance_share=(by_cell**2 / np.maximum((by_cell**2).sum(axis=0), 1e-300)).max(),
+        largest_polyad_information_share=min(1, (1 + undirected) * (information / information.sum(axis=0)).max()),
     )

@@ -35,6 +35,9 @@ class Recipe:
     cluster: tuple = ()
     balanced: bool = False
     unlinked: float = 0.0
+    ways: tuple = ()
+    """Ways of clustering, each a tuple of dims, of groups such as "i.g" and "i.h", or of the column "pair"."""
+    undirected: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,10 @@ def long_table(dims, **columns):
 
 
 def formula_of(terms, dims, effects=None):
-    after_bar = " | " + " + ".join("^".join(dims[axis] for axis in effect) for effect in effects) if effects else ""
+    def name(axis):
+        return dims[axis] if isinstance(axis, int) else f"{dims[axis[0]]}.g"
+
+    after_bar = " | " + " + ".join("^".join(map(name, effect)) for effect in effects) if effects else ""
     return "y ~ " + " + ".join(terms) + after_bar
 
 
@@ -105,27 +111,63 @@ def _counts(rng, recipe, index):
     return y * rng.gamma(4, 0.25, y.shape) if recipe.model == "gmm" else y
 
 
+def _mirrored(array):
+    """The upper triangle of the first two axes, on both sides of the diagonal."""
+    nodes = np.indices(array.shape)
+    return np.where(nodes[0] < nodes[1], array, array.swapaxes(0, 1))
+
+
+def _with_groups(recipe, options):
+    """Adds the groups of nodes and the column "pair" to `options`, and returns what the brute force needs of them."""
+    rng, shape, dims = np.random.default_rng([recipe.seed, 2]), recipe.shape, options["dims"]
+    labels, groups, files = dict(zip(dims, np.indices(shape), strict=True)), {}, options.setdefault("nodes", {})
+    for axis, dim in enumerate(dims):
+        if not (recipe.undirected and axis == 1):  # both ends have the same nodes
+            codes = {"g": rng.permutation(shape[axis]) % 2, "h": rng.permutation(shape[axis]) * 2 // 3}
+        table = long_table([dim], **codes)
+        files[dim] = files[dim].join(table, on=dim) if dim in files else table
+        labels |= {f"{dim}.{name}": column[labels[dim]] for name, column in codes.items()}
+        groups[axis] = codes["g"]
+    pair = rng.integers(0, shape[0] * shape[1] // 2, shape[:2])
+    pair = _mirrored(pair) if recipe.undirected else pair
+    labels["pair"] = pair[labels["i"], labels["j"]]
+    if any("pair" in way for way in recipe.ways):
+        options["table"].append(long_table(dims[:2], pair=pair))
+
+    def clusters_of(way):
+        if recipe.undirected and way == ("i",):
+            return [labels["i"], labels["j"]]
+        joined = functools.reduce(lambda a, b: a * (b.max() + 1) + b, [labels[key] for key in way])
+        return [np.minimum(joined, joined.swapaxes(0, 1)) if recipe.undirected else joined]
+
+    if recipe.ways:
+        options["cluster"] = "+".join("^".join(way) for way in recipe.ways)
+    return {"groups": groups, "ways": [clusters_of(way) for way in recipe.ways]}
+
+
 @functools.cache
 def build(recipe):
     rng, shape = np.random.default_rng(recipe.seed), recipe.shape
     dims, nodes = DIMS[: len(shape)], np.indices(shape)
+    mirror = _mirrored if recipe.undirected else np.asarray
     if recipe.source == "factors":
         terms, options = _factor_terms(rng, shape, dims)
         columns = {}
     else:
         terms, options = {"x": rng.normal(size=shape), "d": (rng.random(shape) < 0.3).astype(float)}, {"table": []}
+        terms = {name: mirror(x) for name, x in terms.items()}
         columns = dict(terms)
     index = sum(beta * x for beta, x in zip((0.4, -0.3), terms.values(), strict=True))
     index = index + fixed_effects(rng, shape, recipe.effects)
     offset = None
     if recipe.offset:
-        columns["size"] = rng.uniform(0.5, 2, shape)
+        columns["size"] = mirror(rng.uniform(0.5, 2, shape))
         offset = np.log(columns["size"])
         index = index + offset
-    y = _counts(rng, recipe, index)
+    y = mirror(_counts(rng, recipe, index))
 
-    hidden = {mask: (rng.random(shape) < 0.3 / 2 ** len(shape)) & (mask in recipe.masks) for mask in MASKS}
-    hidden["diagonal"] = (nodes[0] == nodes[1]) & ("diagonal" in recipe.masks)
+    hidden = {mask: mirror(rng.random(shape) < 0.3 / 2 ** len(shape)) & (mask in recipe.masks) for mask in MASKS}
+    hidden["diagonal"] = (nodes[0] == nodes[1]) & ("diagonal" in recipe.masks or recipe.undirected)
     conditions = ["i != j"] if "diagonal" in recipe.masks else []
     if "where" in recipe.masks:
         columns["open"] = 1.0 - hidden["where"]
@@ -139,6 +181,9 @@ def build(recipe):
         options["absent"] = "unobserved"
     elif recipe.source != "panel":
         has_row = ~(y < max(recipe.floor, 1e-300))
+    if recipe.undirected:  # listed once or both ways round
+        has_row &= nodes[0] != nodes[1] if recipe.seed % 2 else nodes[0] < nodes[1]
+        options["undirected"] = "i,j"
     if recipe.source == "panel":
         columns["x"] = np.where(hidden["null_covariate"], np.nan, columns["x"])
     else:
@@ -153,7 +198,9 @@ def build(recipe):
     elif recipe.source != "panel" and columns:
         options["table"].append(long_table(dims, **columns))
 
-    listed = [np.isin(nodes[axis], data[dim].to_numpy()) for axis, dim in enumerate(dims)]
+    ids = {dim: data[dim].to_numpy() for dim in dims}
+    ids |= dict.fromkeys("ij", np.append(ids["i"], ids["j"])) if recipe.undirected else {}
+    listed = [np.isin(nodes[axis], ids[dim]) for axis, dim in enumerate(dims)]
     y[np.any(list(hidden.values()), axis=0) | ~np.all(listed, axis=0)] = np.nan
     options |= {
         "dims": dims,
@@ -163,7 +210,11 @@ def build(recipe):
         "cluster": [dims[axis] for axis in recipe.cluster],
         "weighting": "balanced" if recipe.balanced else "equal",
     }
-    shared = {name: getattr(recipe, name) for name in ("effects", "model", "floor", "cluster", "balanced")}
+    shared = {
+        name: getattr(recipe, name) for name in ("effects", "model", "floor", "cluster", "balanced", "undirected")
+    }
+    if recipe.ways or any(isinstance(axis, tuple) for effect in recipe.effects or () for axis in effect):
+        shared |= _with_groups(recipe, options)
     return Case(data, options, {"y": y, "terms": terms, "dims": dims, "offset": offset, **shared})
 
 
@@ -205,6 +256,39 @@ def random_recipe(seed):
         shape = tuple(4 if axis in recipe.cluster else size for axis, size in enumerate(recipe.shape))
         return dataclasses.replace(recipe, shape=shape)
     return recipe
+
+
+def random_layout(seed):
+    """A random recipe with, in any combination, effects on groups, clusters of any kind, and undirected links."""
+    recipe, rng = random_recipe(1000 + seed), np.random.default_rng([seed, 3])
+    n_axes = len(recipe.shape)
+    dims, shape = DIMS[:n_axes], tuple(size + (n_axes < 4) for size in recipe.shape)
+    undirected, effects = seed % 5 < 2, recipe.effects
+
+    def pick(choices):
+        return choices[rng.integers(len(choices))]
+
+    if rng.random() < 0.45:  # an effect that keeps some axes, groups some and ignores the rest
+        parts = [pick([[axis], [(axis,)], [(axis,)], []]) for axis in range(n_axes)]
+        parts[seed % n_axes] = [(seed % n_axes,)]
+        effects = (*(effects or [(axis,) for axis in range(min(n_axes - 1, 2))]), tuple(itertools.chain(*parts)))
+    if undirected:
+        swap = {0: 1, 1: 0, (0,): (1,), (1,): (0,)}
+        effects = effects and (*effects, *(tuple(swap.get(axis, axis) for axis in effect) for effect in effects))
+        effects = effects and tuple({frozenset(effect): effect for effect in effects}.values())
+        ends = {2: 12, 3: 8, 4: 6}[n_axes] + 3 * (recipe.model == "logit" and n_axes == 3)
+        shape = (ends, ends, *(min(size, 4) for size in shape[2:]))
+        menu = [[], [], [], [("i",)], [("pair",)], [("i.h", "j.h")], [("i", "j")]]
+        menu += [[("i", "j")], [("i", "j"), ("t",)], [("pair", "t")]] * (n_axes > 2)
+        ways, source = pick(menu), recipe.source.replace("factors", "table")
+    else:
+        keys = [[(), (dim,), (f"{dim}.h",), (f"{dim}.h", f"{dim}.g")] for dim in dims]
+        ways = [tuple(itertools.chain(*map(pick, keys))) for _ in range(pick([0, 1, 1, 2, 2, 3]))]
+        ways, source = [way or ("pair",) for way in ways], recipe.source
+    if any(key in dims[2:] for way in ways for key in way):  # too few clusters are refused
+        shape = (*shape[:2], *(max(size, 4) for size in shape[2:]))
+    changes = {"shape": shape, "effects": effects, "ways": tuple(dict.fromkeys(ways)), "source": source}
+    return dataclasses.replace(recipe, cluster=(), undirected=undirected, **changes)
 
 
 def estimates(result):
@@ -266,7 +350,6 @@ def assert_agrees(case, **options):
         if definiteness(answer, result.variance):
             assert_same_covariance(result.covariance, getattr(answer, result.variance))
             np.testing.assert_allclose(std_errors(result) ** 2, np.diag(result.covariance), rtol=1e-12)
-        if not case.dense.get("cluster"):
-            share = concentration["largest_cell_variance_share"]
-            assert share == pytest.approx(answer.largest_cell_variance_share, rel=1e-6)
+        share = concentration["largest_cell_variance_share"]
+        assert share == pytest.approx(answer.largest_cell_variance_share, rel=1e-6)
     return result

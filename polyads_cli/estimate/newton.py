@@ -11,8 +11,13 @@ from polyads_cli.runtime.records import Arrays
 
 _MOST_BACKTRACKS = 60
 _MOST_DOUBLINGS = 10
-_STILL_STEEP = 0.3
-_SETTLED = 0.1
+_SUFFICIENT_FALL = 1e-4  # Armijo's rule: the share of the fall that the slope promises.
+_LOSS_ROUNDING = 1e-11  # A rise of this share of the loss may be rounding.
+_SHRINK_ON_OVERFLOW, _LEAST_SHRINK, _MOST_SHRINK = 100, 2, 1000
+_STILL_STEEP = 0.3  # With this share of the slope left, a longer step is tried.
+_FLAT = 1e-20  # A slope under this share of the curvature is rounding.
+_SETTLED = 0.1  # The Hessian has settled once it changes by less in every direction.
+_SMALLEST_EIGENVALUE = 1e-15
 
 Evaluate = Callable[[np.ndarray, int], Arrays]
 """From coefficients and the iteration's number to the loss, gradient, hessian and support there."""
@@ -25,6 +30,8 @@ class Solution:
     """At the last point evaluated, which is one small step short of `beta` if it converged."""
     converged: bool
     iterations: int
+    foreseen: bool = False
+    """Whether it stopped one evaluation early, as the next step was sure to be tiny."""
 
 
 def not_converged(iterations: int, max_iter: int) -> Notice:
@@ -40,28 +47,42 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     """Invert a positive semi-definite matrix, whatever the units of its terms."""
     scale = np.sqrt(np.maximum(np.diag(matrix), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    root = vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
+    root = vectors / np.sqrt(np.maximum(values, _SMALLEST_EIGENVALUE)) / scale[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
         return root @ root.T
 
 
-def minimise(evaluate: Evaluate, start: np.ndarray, ridge: np.ndarray, max_iter: int, tol: float) -> Solution:
-    """`ridge` is a negligible curvature for each term. It keeps steps finite where the loss is a straight line."""
-    beta, here, settled = start, evaluate(start, 1), False
+def newton_step(sums: Arrays, ridge: np.ndarray) -> tuple[np.ndarray, float]:
+    """The step, and its size: the root mean square change in the index of the rarest term."""
+    step = -inverse(sums["hessian"] + np.diag(ridge)) @ sums["gradient"]
+    decrement, support = -float(sums["gradient"] @ step), float(sums["support"].min())
+    return step, 0.0 if decrement <= 0 else math.sqrt(decrement / support) if support > 0 else math.inf
+
+
+def minimise(
+    evaluate: Evaluate, start: np.ndarray, ridge: np.ndarray, max_iter: int, tol: float, foresee: float = 0.0
+) -> Solution:
+    """`ridge` is a negligible curvature for each term. It keeps steps finite where the loss is a straight line.
+
+    A caller that will evaluate the solution anyway can give `foresee`, to stop once the next step will be smaller.
+    """
+    beta, here, settled, last_size = start, evaluate(start, 1), False, 0.0
     if not _is_finite(here):
         return Solution(beta, here["hessian"], False, 0)
     for iteration in range(1, max_iter + 1):
-        step = -inverse(here["hessian"] + np.diag(ridge)) @ here["gradient"]
-        slope = float(here["gradient"] @ step)
-        # The Newton decrement per unit of curvature: the mean square change in the index of the rarest term.
-        # Alone it can mislead, since it is also small while an outlier's curvature fades, so that must have settled.
-        if settled and -slope <= tol * tol * here["support"].min():
+        step, size = newton_step(here, ridge)
+        # The size alone can mislead, since it is also small while an outlier's curvature fades.
+        if settled and size <= tol:
             return Solution(beta + step, here["hessian"], True, iteration)
+        # Near the minimum each step is a constant times the square of the one before.
+        if settled and iteration < max_iter and size * size * size < foresee * last_size * last_size:
+            return Solution(beta + step, here["hessian"], True, iteration, foreseen=True)
+        slope = float(here["gradient"] @ step)
         found = _search(lambda length: evaluate(beta + length * step, iteration + 1), here, step, slope)  # noqa: B023
         if found is None:
             return Solution(beta, here["hessian"], False, iteration)
         length, there = found
-        settled = _is_close(here["hessian"], there["hessian"])
+        settled, last_size = _is_close(here["hessian"], there["hessian"]), size if length == 1 else 0.0
         beta, here = beta + length * step, there
     return Solution(beta, here["hessian"], False, max_iter)
 
@@ -72,17 +93,17 @@ def _search(at: Callable[[float], Arrays], here: Arrays, step: np.ndarray, slope
     for _ in range(_MOST_BACKTRACKS):
         there = at(length)
         if not _is_finite(there):
-            length /= 100
+            length /= _SHRINK_ON_OVERFLOW
             continue
         rise, slope_there = float(there["loss"]) - loss, float(there["gradient"] @ step)
         # The loss is convex, so a slope that is still downhill proves a fall that rounding may hide.
-        if slope_there <= 0 or rise <= 1e-4 * length * slope + 1e-11 * abs(loss):
+        if slope_there <= 0 or rise <= _SUFFICIENT_FALL * length * slope + _LOSS_ROUNDING * abs(loss):
             break
         tangents_meet = (rise - length * slope_there) / (slope - slope_there)
-        length = min(max(tangents_meet, length / 1000), length / 2)
+        length = min(max(tangents_meet, length / _MOST_SHRINK), length / _LEAST_SHRINK)
     else:
         return None
-    if slope_there < _STILL_STEEP * slope and -slope > 1e-20 * float(here["curvature"]):
+    if slope_there < _STILL_STEEP * slope and -slope > _FLAT * float(here["curvature"]):
         for _ in range(_MOST_DOUBLINGS):
             further = at(2 * length)
             if not _is_finite(further) or further["gradient"] @ step >= 0:

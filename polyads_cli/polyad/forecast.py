@@ -1,130 +1,163 @@
-"""What a fit will cost, from the census and a timed trial on its pilot sample."""
+"""How a fit will be divided up, and what it will cost."""
 
 import math
-import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.estimate.forecast import Forecast, base_bytes
-from polyads_cli.polyad.network.census import Census, node_paths
-from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.facets import Nodes
+from polyads_cli.polyad.network.index import Index, node_paths
 from polyads_cli.polyad.network.tasks import TASK_BYTES, Division, divide
 from polyads_cli.polyad.solve.minimise import WARM_START_POLYADS, gmm_unit
-from polyads_cli.polyad.solve.passes import Derivatives, Point
-from polyads_cli.polyad.solve.polyads import Batcher, Selection
-from polyads_cli.polyad.variance.meat import shares_faces
+from polyads_cli.polyad.trial import measure_speed
+from polyads_cli.polyad.variance.sharing import by_frames, is_shared, most_faces, shared_boxes
+from polyads_cli.polyad.views import View, choose_views
+from polyads_cli.runtime.journal import Journal
 from polyads_cli.runtime.limits import memory_limit, thread_count
 from polyads_cli.runtime.workdir import room_in
 from polyads_cli.spec.options import Settings
 
 _SMALLEST_TASK_BYTES = 12 << 20
-_TASK_OVERHEAD_BYTES = 16 << 20
-_SHARED_FACES_PER_TASK_BYTE = 0.3
-_TRIAL_POLYADS = 200_000
+_TASK_OVERHEAD_BYTES = 8 << 20
+_TASKS_GUESSED = 32
+_TABLE_GROWTH = 3  # A table of faces doubles when it is full, and has an index beside it.
+_MOST_BUCKETS, _BUCKET_BYTES = 256, 16 << 20
+_FILE_BYTES = 4096  # The least that a file takes.
+_BUDGET_MARGIN = 1.25  # A sample may be larger than its budget.
+_SMALLEST_BUDGET = 1000
+_IN_MEMORY = ("tmpfs", "ramfs")
+_UNCHECKED_BYTES = 1 << 20
 # Costs in Newton passes, and in seconds, from the benchmark.
-_PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.5, 5, 2.5, 1.2
-_SECONDS_TO_START, _SECONDS_PER_FACE, _SECONDS_PER_PATH = 0.5, 10e-9, 15e-9
+_PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.2, 4, 2.2, 1.1
+_SECONDS_TO_START, _SECONDS_PER_FACE, _SECONDS_PER_CODED_FACE, _SECONDS_PER_PATH = 0.3, 5e-9, 40e-9, 15e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The shape of a fit, and its needs in bytes."""
+
+    views: tuple[View, ...]
+    division: Division
+    buckets: int
+    threads: int
+    memory: float
+    disk: float
+
+
+@dataclass(frozen=True)
+class _Room:
+    memory: int
+    disk: int
+    disk_is_memory: bool
+
+    def holds(self, job: Job) -> bool:
+        return job.memory <= self.memory and job.disk <= self.disk
 
 
 def make_forecast(
-    dataset: Dataset, census: Census, settings: Settings, folder: Path, seconds_so_far: float
-) -> tuple[Forecast, Division]:
+    dataset: Dataset, index: Index, settings: Settings, folder: Path, journal: Journal
+) -> tuple[Forecast, Job]:
+    room = _Room(memory_limit(settings.run), room_in(folder), False)
+    job = _shape(dataset, index, settings, room)
+    if job.disk > _UNCHECKED_BYTES and is_in_memory(folder):
+        journal.progress.say(
+            "The work folder is in memory (tmpfs), and counts as such. A --workdir on a disk does not."
+        )
+        room = _Room(room.memory, room.disk, True)
+        job = _shape(dataset, index, settings, room)
+    budget = None if room.holds(job) else _budget_that_fits(dataset, index, settings, room)
+    seconds = _SECONDS_TO_START + journal.elapsed() + _processor_seconds(dataset, index, job, settings) / job.threads
+    polyads = (round(index.polyads), round(index.all_polyads))
+    sizes = (int(job.disk), room.disk, int(job.memory), room.memory)
+    return Forecast(dataset.n_links, *polyads, *sizes, round(seconds, 2), job.threads, budget), job
+
+
+def is_in_memory(folder: Path) -> bool:
+    """Whether a folder's files take up memory, as those of /tmp do on many servers."""
+    import psutil
+
+    place = folder.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
+    return bool(mounts) and max(reversed(mounts), key=lambda mount: len(mount.mountpoint)).fstype in _IN_MEMORY
+
+
+def _shape(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> Job:
     """Under a tight memory limit fewer threads run. Tasks shrink only if one would not fit: that changes rounding."""
-    limit, room = memory_limit(settings.run), room_in(folder)
-    resident = _resident_bytes(dataset, census)
-    division = divide(census, settings.run.chunk_size)
+    views = choose_views(dataset, settings.model.variance == "pairs", _is_symmetric(dataset, index))
+    face_bytes = 8 * (1 + len(dataset.terms))
+    coded = [view for view in views if not all(isinstance(facet, Nodes) for facet in view.facets)]
+    coded_faces = sum(most_faces(view, index, _TASKS_GUESSED) for view in coded)
+    table_bytes = _TABLE_GROWTH * face_bytes * coded_faces / max(index.polyads, 1)
     task_bytes = TASK_BYTES
-    while resident + _task_peak(division) > limit and task_bytes > _SMALLEST_TASK_BYTES:
+    while True:
+        division = divide(index, settings.run.chunk_size, task_bytes, table_bytes)
+        shared = face_bytes * _shared_faces(views, index, division)
+        buckets = min(_MOST_BUCKETS, math.ceil(shared / min(_BUCKET_BYTES, task_bytes / _TABLE_GROWTH)))
+        disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
+        fixed = _resident_bytes(dataset, index) + disk * room.disk_is_memory
+        peak = _TASK_OVERHEAD_BYTES + max(division.largest_bytes, _TABLE_GROWTH * shared / max(buckets, 1))
+        if fixed + peak <= room.memory or task_bytes <= _SMALLEST_TASK_BYTES:
+            break
         task_bytes //= 2
-        division = divide(census, settings.run.chunk_size, task_bytes)
-    peak = _task_peak(division)
-    threads = int(max(1, min(thread_count(settings.run), (limit - resident) // peak, len(division.tasks))))
-    memory = max(dataset.reading_bytes, resident + threads * peak)
-    disk = division.chunk_bytes + _shared_bytes(dataset, census, division, settings)
-
-    shrink = min(room / max(disk, 1), (limit - resident - _TASK_OVERHEAD_BYTES) / max(division.largest_bytes, 1))
-    budget = _round_down(0.7 * shrink * census.polyads) if shrink < 1 else None
-    seconds = _SECONDS_TO_START + seconds_so_far + _processor_seconds(dataset, census, division, settings) / threads
-    polyads = (round(census.polyads), round(census.all_polyads))
-    sizes = (int(disk), room, int(memory), limit)
-    return Forecast(len(dataset.edges), *polyads, *sizes, round(seconds, 2), threads, budget), division
+    threads = int(max(1, min(thread_count(settings.run), (room.memory - fixed) // peak, len(division.tasks))))
+    return Job(views, division, max(buckets, 1), threads, max(dataset.reading_bytes, fixed + threads * peak), disk)
 
 
-def _round_down(number: float) -> int | None:
-    if number < 1:
-        return None
-    power = 10 ** int(math.log10(number))
-    return int(number // power * power)
+def _is_symmetric(dataset: Dataset, index: Index) -> bool:
+    """Whether each polyad in use weighs as much as its mirror image."""
+    if not dataset.undirected or index.is_sampled:
+        return False
+    family, *others = index.families
+    return not len(family.sampling.fibre_weight) or (not others and family.fibres.collapsed not in dataset.undirected)
 
 
-def _task_peak(division: Division) -> float:
-    return division.largest_bytes + _TASK_OVERHEAD_BYTES
+def _budget_that_fits(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> int | None:
+    """The largest round budget under which the job would fit, if there is one."""
+    powers = range(int(math.log10(max(index.polyads, 1))), -1, -1)
+    for budget in (digit * 10**power for power in powers for digit in (5, 2, 1)):
+        size = _BUDGET_MARGIN * budget
+        is_sensible = budget >= _SMALLEST_BUDGET and size < index.polyads
+        if is_sensible and room.holds(_shape(dataset, index.at_budget(size), settings, room)):
+            return budget
+    return None
 
 
-def _resident_bytes(dataset: Dataset, census: Census) -> float:
-    arrays = [dataset.edges, dataset.counts, *census.through]
-    for family in census.families:
-        arrays += [*vars(family.fibres).values(), *(family.tables or ())]
+def _resident_bytes(dataset: Dataset, index: Index) -> float:
+    arrays = [dataset.edges, dataset.counts, *index.through]
+    for family in index.families:
+        arrays += [*vars(family.fibres).values(), *family.fibres.lines, family.counts.masks, *(family.tables or ())]
     return base_bytes(dataset) + 1.5 * sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
 
-def _shared_bytes(dataset: Dataset, census: Census, division: Division, settings: Settings) -> float:
-    """Faces that go through the work folder. Those on a single cluster dim are few."""
-    model = settings.model
-    axes = model.axes(model.cluster or model.dims, "--cluster")
-    few = len(census.families) == 1 and len(axes) == 1 and len(census.families[0].fibres.sides) > 1
-    if few or not shares_faces(census.families, division.tasks, axes):
-        return 0
-    cells, pilot = 0.0, census.pilot
-    for number, family in enumerate(census.families if len(census.families) > 1 else ()):
-        corners = pilot.total(pilot.slots * (pilot.family == number), census.rate) * family.fibres.corners
-        cells += min(corners, len(family.fibres) * family.fibres.n_periods)
-    record = 4 * (1 + 2 * len(model.dims)) + 8 * len(dataset.terms)
-    return 2 * cells * record + (model.variance == "pairs") * _SHARED_FACES_PER_TASK_BYTE * division.total_bytes
+def _shared_faces(views: tuple[View, ...], index: Index, division: Division) -> float:
+    families, tasks = index.families, division.tasks
+    return sum(
+        shared_boxes(view, index) if by_frames(view, families, tasks) else most_faces(view, index, len(tasks))
+        for view in views
+        if is_shared(view, families, tasks)
+    )
 
 
-def _processor_seconds(dataset: Dataset, census: Census, division: Division, settings: Settings) -> float:
-    pilot, seconds = census.pilot, 0.0
-    passes = _PASSES_WARM if census.polyads > 2 * WARM_START_POLYADS else _PASSES_COLD
-    visits = 2 * (1 + division.split_share)
-    for number, family in enumerate(census.families):
-        ours = pilot.family == number
-        polyads = census.polyads_in(number)
-        seconds += 1.5 * _SECONDS_PER_PATH * node_paths(family.fibres).sum()
-        if polyads:
-            # Fewer frames to be quick, or the same ones again so that fixed costs do not count as the polyads'.
-            surplus = pilot.polyads[ours].sum() / min(_TRIAL_POLYADS, polyads / 50)
-            frames = np.tile(pilot.frames[number][:: math.ceil(surplus)], (max(1, int(1 / surplus)), 1))
-            streaming, one_pass, informative = _trial(family, frames, gmm_unit(dataset, settings.model))
-            faces = 3 ** len(family.fibres.sides) * informative * (1 + len(dataset.terms) / 10)
-            each = (_PASSES_TO_FIND + passes + visits * _PASSES_PER_VISIT) * one_pass + (1 + visits) * streaming
-            seconds += polyads * (each + _SECONDS_PER_FACE * faces)
+def _small_files(dataset: Dataset, settings: Settings, n_tasks: int, buckets: int) -> float:
+    """The ends of the chunks and buckets and, where the job can resume, each task's sums."""
+    n_terms, nodes = len(dataset.terms), sum(dataset.sizes)
+    sums = 2 * _FILE_BYTES + (n_terms + 1) * nodes / 8 + 64 * n_terms**2
+    return n_tasks * ((1 + buckets) * _FILE_BYTES / 2 + sums * (settings.run.workdir is not None))
+
+
+def _processor_seconds(dataset: Dataset, index: Index, job: Job, settings: Settings) -> float:
+    passes = _PASSES_WARM if index.polyads > 2 * WARM_START_POLYADS else _PASSES_COLD
+    visits, unit = 2 * (1 + job.division.split_share), gmm_unit(dataset, settings.model)
+    coded = [view for view in job.views if not by_frames(view, index.families, job.division.tasks)]
+    seconds = _SECONDS_PER_CODED_FACE * sum(most_faces(view, index, math.inf) for view in coded)
+    for number, family in enumerate(index.families):
+        seconds += _SECONDS_PER_PATH * node_paths(family.fibres).sum()
+        if polyads := index.polyads_in(number):
+            speed = measure_speed(index, number, unit)
+            faces = 3 ** len(family.fibres.sides) * speed.informative * (1 + len(dataset.terms) / 10)
+            each = (_PASSES_TO_FIND + passes + visits * _PASSES_PER_VISIT) * speed.pass_seconds
+            seconds += polyads * (each + visits * speed.streaming_seconds + _SECONDS_PER_FACE * faces)
     return seconds
-
-
-def _trial(family: Family, frames: np.ndarray, unit: float | None) -> tuple[float, float, float]:
-    """Per polyad: the seconds to stream its values, those of a Newton pass, and the chance that its x~ is not 0."""
-    terms = tuple(range(len(family.covariates.terms)))
-    point, timings = Point(Selection(terms), (0.0,) * len(terms), unit), []
-    for _ in range(2):  # The first round may load or compile the kernels.
-        began = time.perf_counter()
-        block = family.block(frames)
-        streamed = time.perf_counter()
-        batcher, derivatives = Batcher(family, point.selection), Derivatives(family, point)
-        polyads, listed = 0.0, 0
-        for slots in batcher.pieces(block):
-            total, before = int(slots.polyads.sum()), listed
-            for batch in batcher.batches(slots):
-                derivatives.add(batch, slots.weight)
-                listed += batch.size
-                if listed > _TRIAL_POLYADS:  # One frame can hold millions.
-                    total = listed - before
-                    break
-            polyads += total
-            if listed > _TRIAL_POLYADS:
-                break
-        timings.append((streamed - began, time.perf_counter() - streamed))
-    polyads = max(polyads, 1)  # A sample of periods may leave these frames none.
-    return timings[-1][0] / polyads, timings[-1][1] / polyads, listed / polyads

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from polyads_cli.polyad.network.covariates import streamed
 from polyads_cli.polyad.network.family import Block, Family
 from polyads_cli.polyad.network.frames import Task
-from polyads_cli.polyad.network.layout import streamed
+from polyads_cli.polyad.views import View
 from polyads_cli.runtime.workdir import Store
 
 
@@ -17,27 +16,26 @@ class Chunks:
     families: tuple[Family, ...]
     tasks: tuple[Task, ...]
     sizes: tuple[int, ...]
+    views: tuple[View, ...]
     store: Store
 
-    def open(self, number: int) -> tuple[Family, Block]:
-        family, name = self.families[self.tasks[number].family], _chunk_name(number)
-        arrays = self.store.load(name)
+    def family(self, number: int) -> Family:
+        return self.families[self.tasks[number].family]
+
+    def stored(self, number: int) -> Block | None:
+        family, arrays = self.family(number), self.store.load(_chunk_name(number))
         if arrays is None:
-            frames = family.frames(self.tasks[number])
-            active = [slots.frame.copy() for slots in family.bare_pieces(frames)]
-            block = family.block(frames.take(np.concatenate([np.empty(0, np.int64), *active]), axis=0))
-            stored = {} if family.tables else {"values": block.values.table, "starts": block.values.starts}
-            self.store.save(name, {"frames": block.frames, **stored})
-            return family, block
+            return None
         values = family.tables or streamed(arrays["values"], arrays["starts"], len(family.covariates.products))
-        return family, Block(arrays["frames"], values)
+        return Block(arrays["frames"], values)
 
-
-def is_current(chunks: Chunks, number: int) -> bool:
-    """Whether a chunk's stored values are today's. A feature function may read files that no fingerprint sees."""
-    family = chunks.families[chunks.tasks[number].family]
-    arrays = None if family.tables else chunks.store.load(_chunk_name(number))
-    return arrays is None or family.block(arrays["frames"]).values.table.tobytes() == arrays["values"].tobytes()
+    def open(self, number: int) -> tuple[Family, Block]:
+        family, block = self.family(number), self.stored(number)
+        if block is None:
+            block = family.block(family.frames(self.tasks[number]))
+            values = {} if family.tables else {"values": block.values.table, "starts": block.values.starts}
+            self.store.save(_chunk_name(number), {"frames": block.frames, **values})
+        return family, block
 
 
 def _chunk_name(number: int) -> str:

@@ -5,14 +5,17 @@ from either of its first-axis nodes, and however the work is divided.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from polyads_cli.polyad.network.fibres import Fibres
-from polyads_cli.polyad.network.ladders import find_ladders
-from polyads_cli.runtime.kernels import inlined, kernel, scramble, uniform
+from polyads_cli.polyad.arrays import Flags, Floats, Ints, Words
+from polyads_cli.polyad.inlining import helper
+from polyads_cli.polyad.network.fibres import Fibres, Lines
+from polyads_cli.polyad.network.ladders import Ladders, Partners, find_ladders
+from polyads_cli.runtime.kernels import kernel, scramble, uniform
 
 _RESERVED_FRAMES = 1 << 22
 
@@ -28,34 +31,33 @@ class Task:
     parts: int = 1
 
 
-@dataclass(frozen=True, eq=False)
-class Sampling:
-    """A frame's weight is the product of its fibres' `lightness`, and its chance is min(1, rate * weight)."""
+class Sampling(NamedTuple):
+    """A frame's weight is the product of its fibres' `fibre_weight`, and its chance is min(1, rate * weight)."""
 
-    lightness: np.ndarray
+    fibre_weight: Floats
     """Empty under equal weights."""
     rate: float
     seed: np.uint64
-    ring: np.ndarray
-    """For two-way frames under a budget: `line_fibres` shuffled within each line."""
-    seat: np.ndarray
+    ring: Ints
+    """For two-way frames under a budget: `Lines.fibres` shuffled within each line."""
+    seat: Ints
     """Each fibre's place in `ring`."""
     period_share: float = 1.0
     """Where whole frames are too large to meet a budget, each keeps a period with this chance."""
 
     def weights(self, frames: np.ndarray) -> np.ndarray:
-        return self.lightness[frames].prod(axis=1) if len(self.lightness) else np.ones(len(frames))
+        return self.fibre_weight[frames].prod(axis=1) if len(self.fibre_weight) else np.ones(len(frames))
 
 
-def sampling_of(fibres: Fibres, lightness: np.ndarray, rate: float, seed: int) -> Sampling:
+def sampling_of(fibres: Fibres, fibre_weight: np.ndarray, rate: float, seed: int) -> Sampling:
     mixed = np.uint64(scramble(np.uint64(seed)))
     ring = seat = np.empty(0, np.int32)
     if len(fibres.sides) == 1 and rate < math.inf:
         keys = np.empty(len(fibres), np.uint64)
         _shuffle_keys(mixed, keys)
-        ring = np.lexsort((keys, fibres.line)).astype(np.int32)
+        ring = np.lexsort((keys, fibres.lines.of_fibre)).astype(np.int32)
         seat = np.argsort(ring).astype(np.int32)
-    return Sampling(lightness, float(rate), mixed, ring, seat)
+    return Sampling(fibre_weight, float(rate), mixed, ring, seat)
 
 
 def in_part(fibres: Fibres, task: Task, chosen: np.ndarray) -> np.ndarray:
@@ -65,92 +67,105 @@ def in_part(fibres: Fibres, task: Task, chosen: np.ndarray) -> np.ndarray:
     return fibres.nodes[chosen, fibres.part_axis] % task.parts == task.part
 
 
-def list_frames(fibres: Fibres, sampling: Sampling, task: Task, both_ways: bool) -> np.ndarray:
-    """The frames whose lowest corner is the task's or, if `both_ways`, that have any corner in it.
+def list_frames(fibres: Fibres, sampling: Sampling, task: Task, borrowed: bool = False) -> np.ndarray:
+    """The task's own frames, whose lowest corner is in it, or else the `borrowed` ones, which have another in it.
 
     Corner 0 is always at one of the task's nodes.
     """
-    draw = (sampling.lightness, sampling.rate, sampling.seed)
     if len(fibres.sides) > 1:
-        rungs, start = find_ladders(fibres, task.low, task.high, both_ways)
-        ours = in_part(fibres, task, rungs[: start[-1], 0])
-        heights = np.diff(start)
-        longest = int(heights.max(initial=0))
-        scratch = (np.empty(longest), np.empty(longest, np.uint64))
-        lister: Any = _pair_rungs
-        arguments: tuple[Any, ...] = (rungs, start, ours, both_ways, *draw, *scratch)
+        split = borrowed and task.parts > 1
+        ladders = find_ladders(fibres, task.low, task.high, Partners(earlier=borrowed, later=split or not borrowed))
+        heights = np.diff(ladders.start)
+        tallest = int(heights.max(initial=0))
+        ours = in_part(fibres, task, ladders.rungs[: ladders.start[-1], 0])
+        rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64))
         most = float((heights * (heights - 1.0)).sum()) / task.parts
-    else:
-        own = np.arange(fibres.node_start[task.low], fibres.node_start[task.high], dtype=np.int32)
-        own = own[in_part(fibres, task, own)]
-        lines = (fibres.line, fibres.line_start, fibres.line_fibres, sampling.ring, sampling.seat)
-        lister, arguments = _pair_fibres, (own, *lines, both_ways, *draw)
-        most = float(fibres.line_sizes()[own].sum() if fibres.sides else len(own))
+        frames = _listed(lambda out: _pair_rungs(ladders, rungs, borrowed, sampling, out), most, fibres.corners)
+        return frames[(frames[:, 1] < frames[:, 0]) | ~in_part(fibres, task, frames[:, 0])] if split else frames
+    own = np.arange(fibres.node_start[task.low], fibres.node_start[task.high], dtype=np.int32)
+    own = own[in_part(fibres, task, own) & bool(fibres.sides or not borrowed)]
+    most = float(fibres.line_sizes()[own].sum() if fibres.sides else len(own))
+    return _listed(lambda out: _pair_fibres(own, fibres.lines, borrowed, sampling, out), most, fibres.corners)
+
+
+def _listed(fill: Callable[[np.ndarray], int], most: float, corners: int) -> np.ndarray:
+    """`fill` writes as many frames as there is room for, and returns how many there are."""
     capacity = int(min(most, _RESERVED_FRAMES))  # Pages that are never written cost nothing.
     while True:
-        frames = np.empty((capacity, fibres.corners), np.int32)
-        found = lister(*arguments, frames)
+        frames = np.empty((capacity, corners), np.int32)
+        found = fill(frames)
         if found <= capacity:
             return frames[:found]
         capacity = found
 
 
+class _Rungs(NamedTuple):
+    ours: Flags
+    """[rung]: whether it is in the task's part."""
+    weight: Floats
+    """[rung of the current ladder]: the product of its fibres' weights."""
+    key: Words
+    """[rung of the current ladder]: a hash of the seed and its fibres."""
+
+
 @kernel
-def _shuffle_keys(seed: Any, keys: Any) -> None:
+def _shuffle_keys(seed: np.uint64, keys: Words) -> None:
+    """Overwrite `keys` [fibre] with hashes."""
     for fibre in range(len(keys)):
         keys[fibre] = scramble(scramble(np.uint64(fibre)) + seed)
 
 
-@inlined
-def _put(frames: Any, found: int, rungs: Any, one: int, other: int) -> None:
-    width = rungs.shape[1]
+@helper
+def _put(frames: Ints, found: int, fibres: Ints, one: int, other: int) -> None:
+    """Write the frame of two rungs, if there is room."""
     if found < len(frames):
-        for corner in range(width):
-            frames[found, corner], frames[found, width + corner] = rungs[one, corner], rungs[other, corner]
+        row, a, b, width = np.uint64(found), np.uint64(one), np.uint64(other), fibres.shape[1]
+        if width == 2:
+            frames[row, 0], frames[row, 1] = fibres[a, 0], fibres[a, 1]
+            frames[row, 2], frames[row, 3] = fibres[b, 0], fibres[b, 1]
+        else:
+            for corner in range(width):
+                frames[row, corner], frames[row, width + corner] = fibres[a, corner], fibres[b, corner]
+
+
+@helper
+def _weigh_rungs(fibres: Ints, base: int, height: int, sampling: Sampling, rungs: _Rungs) -> float:
+    """Overwrite `rungs.weight` and `rungs.key` for one ladder. Returns the largest weight."""
+    heaviest = 0.0
+    for rung in range(height):
+        weight, key = 1.0, sampling.seed
+        for corner in range(0, fibres.shape[1], 2):  # In pairs, so that both nodes round alike.
+            near, far = np.uint64(fibres[base + rung, corner]), np.uint64(fibres[base + rung, corner + 1])
+            if len(sampling.fibre_weight):
+                weight *= sampling.fibre_weight[near] * sampling.fibre_weight[far]
+            key += scramble(near) + scramble(far)
+        rungs.weight[rung], rungs.key[rung], heaviest = weight, key, max(heaviest, weight)
+    return heaviest
 
 
 @kernel
-def _pair_rungs(
-    rungs: Any,
-    start: Any,
-    ours: Any,
-    both_ways: bool,
-    lightness: Any,
-    rate: float,
-    seed: Any,
-    weight: Any,
-    key: Any,
-    frames: Any,
-) -> int:
+def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: Sampling, frames: Ints) -> int:
+    """Overwrite `frames` with the sampled pairs of rungs whose lower rung, or `either_rung`, is ours."""
+    ours, weight, key, rate = rungs.ours, rungs.weight, rungs.key, sampling.rate
     found = 0
-    for ladder in range(len(start) - 1):
-        base, height = start[ladder], start[ladder + 1] - start[ladder]
+    for ladder in range(len(ladders.start) - 1):
+        base, height = ladders.start[ladder], ladders.start[ladder + 1] - ladders.start[ladder]
         if height < 2:
             continue
         ceiling = 1.0
         if rate < np.inf:
-            heaviest = 0.0
-            for rung in range(height):
-                weight[rung] = 1.0
-                if len(lightness):
-                    for corner in range(0, rungs.shape[1], 2):  # In pairs, so that both nodes round alike.
-                        pair = lightness[rungs[base + rung, corner]] * lightness[rungs[base + rung, corner + 1]]
-                        weight[rung] *= pair
-                heaviest = max(heaviest, weight[rung])
-                key[rung] = seed
-                for corner in range(rungs.shape[1]):
-                    key[rung] += scramble(np.uint64(rungs[base + rung, corner]))
+            heaviest = _weigh_rungs(ladders.rungs, base, height, sampling, rungs)
             ceiling = min(1.0, rate * heaviest * heaviest)
         if ceiling > 0.5:
             for a in range(height):
                 if not ours[base + a]:
                     continue
-                for b in range(0 if both_ways else a + 1, height):
+                for b in range(0 if either_rung else a + 1, height):
                     low, high = min(a, b), max(a, b)
                     if (b > a or not ours[base + b]) and (
                         rate == np.inf or uniform(scramble(key[low]) + key[high]) < rate * weight[low] * weight[high]
                     ):
-                        _put(frames, found, rungs, base + low, base + high)
+                        _put(frames, found, ladders.rungs, base + low, base + high)
                         found += 1
             continue
         # Jump between candidates, each drawn with the ceiling's chance, and thin them to their own.
@@ -158,57 +173,50 @@ def _pair_rungs(
         a, b = 0, 0
         while True:
             state = scramble(state)
-            b += 1 + int(min(math.log(uniform(state + seed)) * per_jump, 4e18))
+            b += 1 + int(min(math.log(uniform(state + sampling.seed)) * per_jump, 4e18))
             while b >= height and a < height - 1:
                 a += 1
                 b += a + 1 - height
             if a >= height - 1:
                 break
-            if (ours[base + a] or (both_ways and ours[base + b])) and (
+            if (ours[base + a] or (either_rung and ours[base + b])) and (
                 uniform(scramble(key[a]) + key[b]) * ceiling < rate * weight[a] * weight[b]
             ):
-                _put(frames, found, rungs, base + a, base + b)
+                _put(frames, found, ladders.rungs, base + a, base + b)
                 found += 1
     return found
 
 
 @kernel
-def _pair_fibres(
-    own: Any,
-    line: Any,
-    line_start: Any,
-    line_fibres: Any,
-    ring: Any,
-    seat: Any,
-    both_ways: bool,
-    lightness: Any,
-    rate: float,
-    seed: Any,
-    frames: Any,
-) -> int:
-    """Frames of one fibre, or of any two on a line.
+def _pair_fibres(own: Ints, lines: Lines, with_earlier: bool, sampling: Sampling, frames: Ints) -> int:
+    """Overwrite `frames` with lone fibres of `own`, or with each beside the later or the earlier ones on its line.
 
     To sample pairs without visiting them all, seat a line's fibres round a ring at random and take near neighbours.
     """
     found = 0
     for fibre in own:
-        chance = rate * lightness[fibre] ** frames.shape[1] if len(lightness) else rate
-        key = scramble(np.uint64(fibre))
+        chance, key = sampling.rate, scramble(np.uint64(fibre))
+        if len(sampling.fibre_weight):
+            chance *= sampling.fibre_weight[fibre] ** frames.shape[1]
         if frames.shape[1] == 1:
-            if uniform(key + seed) < chance:
+            if uniform(key + sampling.seed) < chance:
                 if found < len(frames):
                     frames[found, 0] = fibre
                 found += 1
             continue
-        base, size = line_start[line[fibre]], line_start[line[fibre] + 1] - line_start[line[fibre]]
+        base = lines.start[lines.of_fibre[fibre]]
+        size = lines.start[lines.of_fibre[fibre] + 1] - base
         reach = math.ceil(min(chance, 1.0) * (size - 1) / 2)
         on_ring = 2 * reach < size - 1
         if on_ring:
             chance *= (size - 1) / (2 * reach)
         for step in range(2 * reach + 1 if on_ring else size):
-            partner = ring[base + (seat[fibre] - base + step - reach) % size] if on_ring else line_fibres[base + step]
-            if (partner > fibre or (both_ways and partner < fibre)) and (
-                chance >= 1 or uniform(key + scramble(np.uint64(partner)) + seed) < chance
+            if on_ring:
+                partner = sampling.ring[base + (sampling.seat[fibre] - base + step - reach) % size]
+            else:
+                partner = lines.fibres[base + step]
+            if (partner < fibre if with_earlier else partner > fibre) and (
+                chance >= 1 or uniform(key + scramble(np.uint64(partner)) + sampling.seed) < chance
             ):
                 if found < len(frames):
                     frames[found, 0], frames[found, 1] = fibre, partner

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.polyad.network.census import Census, node_paths, node_ranges
 from polyads_cli.polyad.network.frames import Task
+from polyads_cli.polyad.network.index import Index, node_paths, node_ranges
 
 TASK_BYTES = 192 << 20
 _SMALLEST_TASK_BYTES = 8 << 20
 _TASKS_WANTED = 32
-# What the variance, the hungriest stage, holds at once.
+# What the variance, the hungriest stage, holds at once. A work folder resumes only under the same tasks.
 _BYTES_PER_PATH = 16
 _BYTES_PER_CORNER = 24
 _BYTES_PER_POLYAD = 16
@@ -30,15 +30,16 @@ class Division:
     """The share of the work that is in nodes split into parts, whose frames the variance visits twice as often."""
 
 
-def divide(census: Census, chunk_size: int | None, task_bytes: int = TASK_BYTES) -> Division:
-    costs = [_node_bytes(census, number) for number in range(len(census.families))]
+def divide(index: Index, chunk_size: int | None, task_bytes: int = TASK_BYTES, table_bytes: float = 0) -> Division:
+    """`table_bytes` is what tables of faces need for each polyad, beyond the usual."""
+    costs = [_node_bytes(index, number, table_bytes) for number in range(len(index.families))]
     total = sum(float(cost.sum()) for cost, _ in costs)
     limit = min(task_bytes, max(_SMALLEST_TASK_BYTES, total / _TASKS_WANTED))
     split_over = float(task_bytes)
     if chunk_size:
-        limit = split_over = min(task_bytes, total * chunk_size / max(census.polyads, 1))
+        limit = split_over = min(task_bytes, total * chunk_size / max(index.polyads, 1))
     tasks, largest, split = [], 0.0, 0.0
-    for number, (family, (cost, _)) in enumerate(zip(census.families, costs, strict=True)):
+    for number, (family, (cost, _)) in enumerate(zip(index.families, costs, strict=True)):
         fibres = family.fibres
         linked = np.diff(fibres.node_start)
         for low, high in node_ranges(cost, limit):
@@ -49,26 +50,27 @@ def divide(census: Census, chunk_size: int | None, task_bytes: int = TASK_BYTES)
             if linked[low:high].any():
                 tasks += [Task(number, low, high, part, parts) for part in range(parts)]
                 largest = max(largest, size * min(1, 2 / parts))
-    largest += _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(census)
+    largest += _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(index)
     return Division(tuple(tasks), largest, total, sum(disk for _, disk in costs), split / max(total, 1))
 
 
-def _largest_frame(census: Census) -> float:
+def _largest_frame(index: Index) -> float:
     """Its polyads. A frame is never split, and the variance sums it by pairs of periods."""
-    return float(census.pilot.polyads.max(initial=0)) * census.families[0].sampling.period_share ** 2
+    return float(index.pilot.polyads.max(initial=0)) * index.families[0].sampling.period_share ** 2
 
 
-def _node_bytes(census: Census, number: int) -> tuple[np.ndarray, float]:
+def _node_bytes(index: Index, number: int, table_bytes: float) -> tuple[np.ndarray, float]:
     """The memory that each first-axis node of a family needs, and the disk that the family needs."""
-    family, pilot = census.families[number], census.pilot
+    family, pilot = index.families[number], index.pilot
     fibres, ours = family.fibres, pilot.family == number
     visits = 2 if fibres.sides else 1
-    kept = census.kept_through(number)
-    values = 0 if family.tables else pilot.total(pilot.slots * ours, census.rate) * fibres.corners
+    kept = index.kept_through(number)
+    values = 0 if family.tables else pilot.total(pilot.slots * ours, index.rate) * fibres.corners
     values *= len(family.covariates.products) * family.sampling.period_share
-    polyads = census.polyads_in(number)
+    polyads = index.polyads_in(number)
     by_length = kept * np.diff(fibres.start)  # Frames through long fibres hold more polyads.
-    contents = polyads * (_BYTES_PER_POLYAD + 16 * len(family.covariates.terms)) + values * _BYTES_PER_VALUE
+    each = _BYTES_PER_POLYAD + _BYTES_PER_VALUE * len(family.covariates.terms) + table_bytes / visits
+    contents = polyads * each + values * _BYTES_PER_VALUE
     per_fibre = visits * (kept * _BYTES_PER_CORNER + by_length * contents / max(by_length.sum(), 1e-300))
-    disk = pilot.total(ours, census.rate) * (4 * fibres.corners + 8 * (not family.tables)) + 8 * values
+    disk = pilot.total(ours, index.rate) * (4 * fibres.corners + 8 * (not family.tables)) + 8 * values
     return fibres.per_node(per_fibre) + node_paths(fibres) * _BYTES_PER_PATH, disk

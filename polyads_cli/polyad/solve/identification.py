@@ -10,7 +10,7 @@ from polyads_cli.data.factors import Term
 from polyads_cli.errors import DataError, NothingToEstimateError
 from polyads_cli.estimate.rank import rank_in_order
 from polyads_cli.estimate.result import Dropped
-from polyads_cli.polyad.solve.passes import Runner
+from polyads_cli.polyad.runner import Runner
 from polyads_cli.polyad.solve.polyads import Selection
 from polyads_cli.polyad.solve.separation import find_direction, tempered_sums, typical_sizes
 from polyads_cli.polyad.solve.survey import Survey, take_survey
@@ -38,7 +38,7 @@ def require_polyads(found: int, dataset: Dataset, model: Model, floor: int) -> N
     if floor > model.min_count:
         raise NothingToEstimateError(
             "No polyad has positive counts at all its corners, and the covariates are unknown at the zero cells. "
-            "Add rows with a count of 0, or give the covariates with --table, --features or --fill."
+            "Add rows with a count of 0, or give the covariates with --table or --features."
         )
     corners = 2 ** len(dataset.effects.families[0])
     need = f"all {corners} corners at {floor} or more" if floor else f"{corners // 2} alternate corners positive"

@@ -6,9 +6,10 @@ import math
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.estimate.newton import Evaluate, Solution, minimise
+from polyads_cli.estimate.newton import Evaluate, Solution, minimise, newton_step
+from polyads_cli.polyad.runner import Runner
+from polyads_cli.polyad.solve.derivatives import DERIVATIVE_RULES, Point, derivatives_of_chunk
 from polyads_cli.polyad.solve.identification import Identified
-from polyads_cli.polyad.solve.passes import Point, Runner, derivatives_of_chunk
 from polyads_cli.runtime.records import Arrays
 from polyads_cli.spec.options import Model
 
@@ -17,6 +18,8 @@ _WARM_STRIDE = 37  # A prime, so that it falls in with no pattern in the order o
 _WARM_ITERATIONS = 10
 _WARM_TOLERANCE = 0.01
 _RIDGE = 1e-60
+# The variance may be taken this far from the estimate, in the index. It then differs by as small a share.
+_FORESEEN_STEP, _UNSEEN_STEP = 1e-9, 5e-9
 
 
 def gmm_unit(dataset: Dataset, model: Model) -> float | None:
@@ -24,30 +27,48 @@ def gmm_unit(dataset: Dataset, model: Model) -> float | None:
     return math.exp(np.log(dataset.counts).mean()) if model.model == "gmm" else None
 
 
-def point_at(identified: Identified, beta: np.ndarray, unit: float | None) -> Point:
-    """The point whose free terms have these coefficients; the others' are 0."""
-    padded = np.zeros(len(identified.selection.terms))
-    padded[identified.free] = beta
-    return Point(identified.selection, tuple(padded.tolist()), unit)
+class Objective:
+    """The loss as a function of the free terms' coefficients."""
 
+    def __init__(self, runner: Runner, identified: Identified, unit: float | None, model: Model) -> None:
+        self._runner, self._identified, self._unit, self._model = runner, identified, unit, model
+        self._ridge = _RIDGE * np.diag(identified.survey.gram)[identified.free]
 
-def solve(runner: Runner, identified: Identified, unit: float | None, model: Model) -> Solution:
-    free = identified.free
+    def point(self, beta: np.ndarray, stride: int = 1) -> Point:
+        """The coefficients of the terms that are not free are 0."""
+        padded = np.zeros(len(self._identified.selection.terms))
+        padded[self._identified.free] = beta
+        return Point(dataclasses.replace(self._identified.selection, stride=stride), tuple(padded.tolist()), self._unit)
 
-    def evaluator(stage: str, stride: int) -> Evaluate:
-        selection = dataclasses.replace(identified.selection, stride=stride)
+    def solve(self, foresee: bool) -> Solution:
+        """With `foresee` the last iteration may be left to the variance, whose pass has its sums: see `finish`."""
+        start, model = np.zeros(len(self._ridge)), self._model
+        if self._identified.survey.informative > WARM_START_POLYADS:
+            evaluate = self._evaluator("Warm start", _WARM_STRIDE)
+            rough = minimise(evaluate, start, self._ridge, _WARM_ITERATIONS, _WARM_TOLERANCE)
+            start = rough.beta if rough.converged else start
+        next_step = min(_FORESEEN_STEP, model.tol / 10) * foresee
+        return minimise(self._evaluator("Newton pass", 1), start, self._ridge, model.max_iter, model.tol, next_step)
 
+    def finish(self, solution: Solution, sums: Arrays) -> Solution | None:
+        """Take a foreseen last step from the sums at the solution. None if it is not as tiny as foreseen."""
+        if not solution.foreseen:
+            return solution
+        step, size = newton_step(self._of_free_terms(sums), self._ridge)
+        if not size <= min(_UNSEEN_STEP, self._model.tol):
+            return None
+        return Solution(solution.beta + step, solution.hessian, True, solution.iterations + 1)
+
+    def _evaluator(self, stage: str, stride: int) -> Evaluate:
         def evaluate(beta: np.ndarray, iteration: int) -> Arrays:
-            point = dataclasses.replace(point_at(identified, beta, unit), selection=selection)
-            sums = runner.total(f"{stage} {iteration}", derivatives_of_chunk, point)
-            runner.progress.detail(f"{stage} {iteration}: loss {float(sums['loss']):.12g}")
-            chosen = {"gradient": sums["gradient"][free], "support": sums["support"][free]}
-            return sums | chosen | {"hessian": sums["hessian"][np.ix_(free, free)]}
+            name = f"{stage} {iteration}"
+            sums = self._runner.total(name, derivatives_of_chunk, self.point(beta, stride), DERIVATIVE_RULES)
+            self._runner.progress.detail(f"{name}: loss {float(sums['loss']):.12g}")
+            return self._of_free_terms(sums)
 
         return evaluate
 
-    start, ridge = np.zeros(len(free)), _RIDGE * np.diag(identified.survey.gram)[free]
-    if identified.survey.informative > WARM_START_POLYADS:
-        rough = minimise(evaluator("Warm start", _WARM_STRIDE), start, ridge, _WARM_ITERATIONS, _WARM_TOLERANCE)
-        start = rough.beta if rough.converged else start
-    return minimise(evaluator("Newton pass", 1), start, ridge, model.max_iter, model.tol)
+    def _of_free_terms(self, sums: Arrays) -> Arrays:
+        free = self._identified.free
+        chosen = {"gradient": sums["gradient"][free], "support": sums["support"][free]}
+        return sums | chosen | {"hessian": sums["hessian"][np.ix_(free, free)]}

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polyads_cli.polyad.network.chunks import Chunks
-from polyads_cli.polyad.solve.passes import Runner
+from polyads_cli.polyad.runner import Runner, all_rows
 from polyads_cli.polyad.solve.polyads import SEPARATION_TOLERANCE, Batch, Batcher, Selection
 from polyads_cli.runtime.records import Arrays
 
@@ -29,7 +29,7 @@ def typical_sizes(runner: Runner, selection: Selection) -> np.ndarray:
 
 def tempered_sums(runner: Runner, selection: Selection, scale: np.ndarray) -> Arrays:
     """Sums over scaled x~ that are shrunk to length 1 at most, so that no outlier hides the other polyads."""
-    return runner.total(STAGE, _tempered_sums, (selection, tuple(scale.tolist())))
+    return runner.total(STAGE, _tempered_sums, (selection, tuple(scale.tolist())), {"rows_sample": all_rows})
 
 
 def find_direction(
@@ -47,7 +47,8 @@ def find_direction(
             return None
         direction /= np.linalg.norm(direction)
         direction[np.abs(direction) < 1e-9] = 0
-        tested = runner.total(STAGE, _test_direction, (selection, tuple((direction / scale).tolist())))
+        unscaled = tuple((direction / scale).tolist())
+        tested = runner.total(STAGE, _test_direction, (selection, unscaled), {"rows_lowered": all_rows})
         if not len(tested["rows_lowered"]):
             return direction / scale if tested["raised"] else None
         cuts = np.concatenate([cuts, tested["rows_lowered"] / scale])

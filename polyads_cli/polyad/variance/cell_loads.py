@@ -1,9 +1,10 @@
 """The number of active polyads on each cell of a task."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from polyads_cli.polyad.arrays import Flags, Ints
 from polyads_cli.polyad.network.family import Family
 from polyads_cli.polyad.network.frames import Task, in_part
 from polyads_cli.polyad.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
@@ -12,12 +13,22 @@ from polyads_cli.runtime.kernels import kernel, scramble
 _ALWAYS_TABULATED = 1 << 20
 
 
+class _Table(NamedTuple):
+    first_fibre: int
+    ours: Flags
+    """[fibre - first_fibre]: whether it is in the task's part."""
+    n_periods: int
+    keys: Ints
+    """If the table is hashed, 1 + the cell's number at each place in use."""
+    loads: Ints
+
+
 class CellLoads:
     """A table with a place for every cell of the task's fibres or, where few of them are in use, a hash table."""
 
     def __init__(self, family: Family, task: Task, frames: np.ndarray) -> None:
         fibres = family.fibres
-        self._fibres, self._frames = fibres, frames
+        self._fibres = fibres
         self._first = fibres.node_start[task.low]
         self._ours = in_part(fibres, task, np.arange(self._first, fibres.node_start[task.high]))
         size = len(self._ours) * fibres.n_periods
@@ -30,9 +41,8 @@ class CellLoads:
         self._keys = np.zeros(hashed if 2 * hashed < size else 0, np.int64)
         self._loads = np.zeros(len(self._keys) or size, np.int64)
 
-    def add(self, slots: Slots) -> None:
-        where = (self._first, self._ours, self._fibres.n_periods)
-        _add(self._frames, slots.frame, slots.bounds, slots.period, *where, self._keys, self._loads)
+    def add(self, frames: Ints, slots: Slots) -> None:
+        _add(frames, slots, _Table(self._first, self._ours, self._fibres.n_periods, self._keys, self._loads))
 
     def largest(self) -> int:
         return int(self._loads.max(initial=0))
@@ -47,20 +57,24 @@ class CellLoads:
 
 
 @kernel
-def _add(
-    frames: Any, frame: Any, bounds: Any, period: Any, first: int, ours: Any, n_periods: int, keys: Any, loads: Any
-) -> None:
-    for row in range(len(frame)):
-        rising, falling = bounds[row, END] - bounds[row, FIRST_RISING], bounds[row, END_FALLING] - bounds[row, FIRST]
-        others = bounds[row, END] - bounds[row, FIRST] - 1
-        for corner in range(0, frames.shape[1], 2):
-            fibre = frames[frame[row], corner] - first
-            for slot in range(bounds[row, FIRST], bounds[row, END] if ours[fibre] else 0):
-                place = key = fibre * n_periods + period[slot]
+def _add(frames: Ints, slots: Slots, table: _Table) -> None:
+    """Add to `table.loads`, and to `table.keys` if it is hashed. `frames` is [frame, corner]."""
+    keys, wrap = table.keys, len(table.keys) - 1
+    for row in range(len(slots.frame)):
+        first, first_rising = np.int64(slots.bounds[row, FIRST]), np.int64(slots.bounds[row, FIRST_RISING])
+        end_falling, end = np.int64(slots.bounds[row, END_FALLING]), np.int64(slots.bounds[row, END])
+        for slot in range(first, end):
+            low = first_rising if slot < first_rising else first
+            high = end_falling if slot >= end_falling else end
+            partners = high - low - (first_rising <= slot < end_falling)
+            for corner in range(0, frames.shape[1], 2):
+                fibre = frames[slots.frame[row], corner] - table.first_fibre
+                if not table.ours[np.uint64(fibre)]:
+                    continue
+                place = key = fibre * table.n_periods + slots.period[np.uint64(slot)]
                 if len(keys):
-                    place = np.int64(scramble(np.uint64(key)) >> np.uint64(1)) & (len(keys) - 1)
+                    place = np.int64(scramble(np.uint64(key)) >> np.uint64(1)) & wrap
                     while keys[place] != 0 and keys[place] != key + 1:
-                        place = (place + 1) & (len(keys) - 1)
+                        place = (place + 1) & wrap
                     keys[place] = key + 1
-                only_falls, only_rises = slot < bounds[row, FIRST_RISING], slot >= bounds[row, END_FALLING]
-                loads[place] += rising if only_falls else falling if only_rises else others
+                table.loads[np.uint64(place)] += partners

@@ -8,17 +8,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyads_cli.polyad.network.slots import PADDED_CORNERS, PADDING, corner_signs
-from polyads_cli.polyad.solve.orbits import gmm_moments, poisson_orbits
+from polyads_cli.polyad.solve.orbits import Pairs, gmm_moments, poisson_orbits
 
 
 def moments(kernel, plus, minus, index, parameter):
     """One polyad, laid out as a falling and a rising slot."""
-    signs = corner_signs(len(plus))
-    counts = np.full((2, max(len(plus), PADDED_CORNERS)), PADDING)
-    counts[0, : len(plus)], counts[1, : len(plus)] = np.where(signs > 0, plus, minus), np.where(signs > 0, minus, plus)
-    slots = np.zeros(1, np.uint32), np.ones(1, np.uint32)
-    return kernel(counts, *slots, signs, float(parameter), np.array([index]))[:, 0]
+    is_plus = [corner.bit_count() % 2 == 0 for corner in range(len(plus))]
+    counts = np.array([np.where(is_plus, plus, minus), np.where(is_plus, minus, plus)], dtype=float)
+    return kernel(Pairs(counts, np.zeros(1, np.uint32), np.ones(1, np.uint32)), float(parameter), np.array([index]))[
+        :, 0
+    ]
 
 
 def exact(plus, minus, index, floor, reach=math.inf):
@@ -56,6 +55,24 @@ def test_wide_orbits(count):
     index = 3 / math.sqrt(count)
     expected = exact(plus, minus, index, 0, reach=6 * math.isqrt(count))
     assert moments(poisson_orbits, plus, minus, index, 0) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("index", [0.0, 0.04, -0.3, 1.1, -4.0])
+@pytest.mark.parametrize(
+    ("plus", "minus", "floor"),
+    [
+        ([501], [90_000], 0),
+        ([520], [505], 0),
+        ([640, 5000], [510, 7000], 10),
+        ([900, 3000, 2500, 800], [1000, 2000, 4000, 700], 0),
+        ([900, 3000, 2500, 800], [1000, 2000, 4000, 700], 560),
+        ([3, 3000], [9000, 8000], 0),
+    ],
+)
+def test_bells_from_the_smallest_counts_that_take_them(plus, minus, floor, index):
+    index += math.log(math.prod(plus) / math.prod(minus)) * (min(plus) > 3)
+    expected = exact(plus, minus, index, floor, reach=6000)
+    assert moments(poisson_orbits, plus, minus, index, floor) == pytest.approx(expected, rel=1e-10, abs=1e-10)
 
 
 @pytest.mark.parametrize("index", [-1e300, 1e300])

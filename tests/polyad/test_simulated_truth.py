@@ -54,8 +54,8 @@ def assert_biased(results):
     assert abs(estimates.mean() - TRUTH) > 6 * estimates.std(ddof=1) / np.sqrt(DRAWS)
 
 
-def mentions_gmm(result):
-    return any("--model gmm" in warning.message for warning in result.warnings)
+def warns_of_bunches(result):
+    return any(warning.code == "overdispersion" for warning in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_poisson(shape, effects, level):
     results = repeated_fits(poisson_counts, shape, level, effects)
     assert_centred(results)
     assert np.mean([result.dispersion for result in results]) == pytest.approx(1, abs=0.1)
-    assert not any(map(mentions_gmm, results))
+    assert not any(map(warns_of_bunches, results))
 
 
 def test_logit():
@@ -81,7 +81,7 @@ def test_gmm_is_centred_under_bunched_counts():
 def test_poisson_is_biased_under_bunched_counts_and_says_so():
     results = repeated_fits(bunched_counts, (24, 24), 1.5)
     assert_biased(results)
-    assert all(result.dispersion > 1.5 and mentions_gmm(result) for result in results)
+    assert all(result.dispersion > 1.5 and warns_of_bunches(result) for result in results)
 
 
 def test_the_floor_is_centred_under_hidden_counts():

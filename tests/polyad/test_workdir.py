@@ -83,8 +83,8 @@ def test_another_job_never_uses_stale_records(tmp_path, change):
 
 
 def test_a_feature_function_whose_values_change_is_not_resumed(tmp_path, monkeypatch):
-    monkeypatch.setattr("polyads_cli.polyad.network.layout.TABLE_BYTES", 0)
-    monkeypatch.setattr("polyads_cli.polyad.network.fingerprint._values", lambda census: ())
+    monkeypatch.setattr("polyads_cli.polyad.network.covariates.TABLE_BYTES", 0)
+    monkeypatch.setattr("polyads_cli.polyad.resume._values", lambda index: ())
     sizes = np.arange(14.0)
 
     def features(cells):
@@ -152,7 +152,7 @@ def test_a_signal_removes_the_temporary_folder(tmp_path, long_job, number):
 
 
 def test_a_version_1_folder_still_opens(tmp_path):
-    sample = Path(__file__).parent / "samples" / "workdir-v1"
+    sample = Path(__file__).parents[1] / "samples" / "workdir-v1"
     shutil.copytree(sample, tmp_path / "job")
     fingerprint = (sample / "fingerprint.txt").read_text(encoding="utf-8").strip()
     records = {path.stem: read_record(path, fingerprint) for path in (sample / "work").glob("*.polyads")}

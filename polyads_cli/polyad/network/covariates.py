@@ -15,6 +15,7 @@ from polyads_cli.data.columns import CellBatch, Column
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.factors import BATCH_CELLS, Factor, Term, batches, product
 from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.polyad.arrays import Floats, Ints
 from polyads_cli.polyad.network.fibres import Fibres
 
 TABLE_BYTES = 512 << 20
@@ -59,13 +60,13 @@ class Values(NamedTuple):
     If `starts` is not empty the values are streamed: `table` is [slot, corner, column], from `starts[frame]` on.
     """
 
-    table: np.ndarray
-    base: np.ndarray
-    scale: np.ndarray
-    scale_of: np.ndarray
-    group: np.ndarray
-    group_of: np.ndarray
-    starts: np.ndarray
+    table: Floats
+    base: Ints
+    scale: Floats
+    scale_of: Ints
+    group: Ints
+    group_of: Ints
+    starts: Ints
 
 
 def streamed(table: np.ndarray, starts: np.ndarray, n_columns: int) -> Values:
@@ -105,6 +106,11 @@ def tabulate(fibres: Fibres, covariates: Covariates) -> Values | None:
         group_of=np.array([list(groupings).index(level[part]) for part in moving], np.int64),
         starts=np.empty(0, np.int64),
     )
+
+
+def shared_profiles(tables: Values) -> np.ndarray:
+    """For each column, whether every fibre has the same profile."""
+    return np.count_nonzero(tables.group, axis=0)[tables.group_of] == 0
 
 
 def _evaluate(products: Sequence[Product], cells: np.ndarray, sources: Mapping[str, Column]) -> np.ndarray:

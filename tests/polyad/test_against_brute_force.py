@@ -12,9 +12,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests import brute_force, networks
-from tests.networks import Recipe, assert_agrees, build, random_recipe
+from tests.networks import Recipe, assert_agrees, build, random_layout, random_recipe
 
 RANDOM_SEEDS = range(90)
+LAYOUT_SEEDS = range(60)
 
 
 def assert_agrees_every_way(case, monkeypatch, turn=0):
@@ -23,7 +24,10 @@ def assert_agrees_every_way(case, monkeypatch, turn=0):
     small = max([3, 20][turn // 4 % 2], case.answer.n_polyads // 12)
     chunk_sizes = [small, None] if turn // 2 % 2 else [None, small]
     assert_agrees(case, variance=variances[0], chunk_size=chunk_sizes[0])
-    monkeypatch.setattr("polyads_cli.polyad.network.layout.TABLE_BYTES", 0)
+    monkeypatch.setattr("polyads_cli.polyad.network.covariates.TABLE_BYTES", 0)
+    if turn % 3 == 0:
+        monkeypatch.setattr("polyads_cli.polyad.network.find_slots.MOST_MASKED_PERIODS", 0)
+        monkeypatch.setattr("polyads_cli.polyad.variance.group_sums._MOST_PERIODS_TO_TABULATE", 0)
     assert_agrees(case, variance=variances[1], chunk_size=chunk_sizes[1])
 
 
@@ -108,6 +112,29 @@ def test_most_random_cases_and_every_feature_reach_the_full_comparison():
     assert [name for name in [*wanted, "mixed families", *networks.SOURCES, *networks.MASKS] if seen[name] < 4] == []
 
 
+@pytest.mark.parametrize("seed", LAYOUT_SEEDS)
+def test_groups_clusters_and_undirected_links_in_random_combination(seed, monkeypatch):
+    assert_agrees_every_way(build(random_layout(seed)), monkeypatch, seed)
+
+
+def test_every_layout_reaches_the_full_comparison():
+    reached = [recipe for recipe in map(random_layout, LAYOUT_SEEDS) if is_fully_compared(build(recipe).answer)]
+    assert len(reached) > 0.7 * len(LAYOUT_SEEDS)
+    seen = collections.Counter()
+    for recipe in reached:
+        keys = set(itertools.chain(*recipe.ways))
+        grouped = any(within for _, within in brute_force.grouped_families(len(recipe.shape), recipe.effects))
+        seen.update({"effects on groups": grouped, "multi-way": len(recipe.ways) > 1, "pair": "pair" in keys})
+        seen.update({"clusters on groups": any("." in key for key in keys), "undirected": recipe.undirected})
+        seen.update(
+            {
+                "undirected clusters": recipe.undirected and bool(keys),
+                "undirected groups": recipe.undirected and grouped,
+            }
+        )
+    assert min(seen.values()) >= 4, seen
+
+
 CHOSEN = {
     "five-way": Recipe((4, 3, 2, 3, 4), level=4),
     "five-way, balanced and clustered": Recipe((4, 4, 2, 3, 2), level=4, balanced=True, cluster=(0, 1)),
@@ -129,6 +156,15 @@ CHOSEN = {
     "a million, high floor": Recipe((5, 4), level=1e6, floor=400_000),
     "a million, gmm": Recipe((4, 3, 3, 3), level=1e6, model="gmm"),
     "hundreds": Recipe((5, 4, 3), level=200, balanced=True),
+    "undirected": Recipe((9, 9), undirected=True),
+    "undirected, by period": Recipe((8, 8, 3), undirected=True, seed=1),
+    "undirected, more periods than nodes": Recipe((6, 6, 8), level=0.8, undirected=True),
+    "undirected, by pair": Recipe((9, 9, 3), undirected=True, ways=(("i", "j"),), balanced=True),
+    "undirected, by node": Recipe((13, 13), level=0.5, undirected=True, ways=(("i",),)),
+    "county and state by year": Recipe((14, 6), effects=((0,), ((0,), 1)), ways=(("i.h",),)),
+    "state by year alone": Recipe((10, 12), level=0.6, effects=(((0,), 1),)),
+    "groups of periods, by pair": Recipe((7, 6, 5), effects=((0, 1, (2,)), (0, 2), (1, 2)), ways=(("i", "j"),)),
+    "two ways": Recipe((12, 11), ways=(("i",), ("j",))),
     "tens": Recipe((8, 8), level=30, cluster=(0,)),
 }
 

@@ -1,4 +1,4 @@
-"""How many frames and polyads there are, and the sampling that meets a budget."""
+"""The index of a network: its families, how many frames and polyads they hold, and the sample that meets a budget."""
 
 import dataclasses
 import math
@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.polyad.network.covariates import Covariates
 from polyads_cli.polyad.network.family import Family
 from polyads_cli.polyad.network.fibres import Fibres, build_fibres
 from polyads_cli.polyad.network.frames import Task, sampling_of
 from polyads_cli.polyad.network.ladders import frames_through
-from polyads_cli.polyad.network.layout import Covariates, tabulate
-from polyads_cli.polyad.network.slots import END, FIRST
+from polyads_cli.polyad.views import preferred_first_axes
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.spec.options import Model
 
@@ -26,6 +26,9 @@ _CHECKED_FRAMES = 5000  # A sample of fewer frames is counted, as chance alone m
 _FEWEST_FRAMES = 100  # Fewer whole frames would use few of the edges, and their size could not be foreseen.
 _BUDGET_TRIES = 10
 _BUDGET_AIM = 0.1
+
+_Filled = Callable[[tuple[Family, ...]], float]
+"""Counts the polyads of a sample, as a share of the budget."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Pilot:
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class Index:
     families: tuple[Family, ...]
     through: list[np.ndarray]
     """For each family, the number of frames through each fibre."""
@@ -69,31 +72,43 @@ class Census:
         pilot, period_share = self.pilot, self.families[number].sampling.period_share
         return pilot.total(pilot.polyads * (pilot.family == number), self.rate) * period_share**2
 
+    @property
+    def is_sampled(self) -> bool:
+        return self.rate < math.inf
+
+    def at_budget(self, budget: float) -> "Index":
+        """About what a budget would make of this index. It serves forecasts only, as no sample is drawn."""
+        rate = max(_rate_for_polyads(self.pilot, budget), _rate_for_fewest_frames(self.pilot))
+        share = min(1.0, math.sqrt(budget / self.pilot.total(self.pilot.polyads, rate)))
+        sampled = [
+            dataclasses.replace(family, sampling=family.sampling._replace(rate=rate)) for family in self.families
+        ]
+        return dataclasses.replace(self, families=_thinned(sampled, share))
+
     def kept_through(self, number: int) -> np.ndarray:
         """About how many of the frames through each fibre are in the sample."""
         return _kept_through(self.families[number], self.through[number], self.rate)
 
 
-def take_census(dataset: Dataset, model: Model, floor: int, executor: Executor) -> Census:
+def build_index(dataset: Dataset, model: Model, floor: int, executor: Executor) -> Index:
     covariates = Covariates.of(dataset, floor)
     # A sample depends on the first axis, and --cluster must not change the estimates.
-    preferred = frozenset(() if model.max_polyads else model.axes(model.cluster, "--cluster"))
+    preferred = frozenset() if model.max_polyads else preferred_first_axes(dataset)
     families: list[Family] = []
     through = []
-    for axes in dataset.effects.families:
-        fibres = build_fibres(dataset, axes, preferred)
-        through.append(np.concatenate(list(executor.map(_count_frames, fibres, _walks(fibres, len(families))))))
+    for number, axes in enumerate(dataset.effects.families):
+        fibres = build_fibres(dataset, axes, dataset.groups_within(number), preferred)
+        through.append(np.concatenate(list(executor.map(_count_frames, fibres, _walks(fibres, number)))))
         balanced = model.weighting == "balanced"
-        lightness = np.maximum(through[-1], 1) ** (-1 / fibres.corners) if balanced else np.empty(0)
-        sampling, tables = sampling_of(fibres, lightness, math.inf, 0), tabulate(fibres, covariates)
-        longest = int(np.diff(fibres.start).max())
-        families.append(Family(fibres, sampling, covariates, tables, floor, model.model == "logit", longest))
+        fibre_weight = np.maximum(through[-1], 1) ** (-1 / fibres.corners) if balanced else np.empty(0)
+        sampling = sampling_of(fibres, fibre_weight, math.inf, 0)
+        families.append(Family.of(fibres, sampling, covariates, floor, model.model == "logit"))
 
     wanted = _PILOT_FRAMES[model.max_polyads is not None]
-    census = Census(tuple(families), through, _take_pilot(families, through, wanted, executor))
-    if model.max_polyads is None or census.all_polyads <= model.max_polyads:
-        return census
-    return dataclasses.replace(census, families=_within_budget(census, model.max_polyads, model.seed, executor))
+    index = Index(tuple(families), through, _take_pilot(families, through, wanted, executor))
+    if model.max_polyads is None or index.all_polyads <= model.max_polyads:
+        return index
+    return dataclasses.replace(index, families=_within_budget(index, model.max_polyads, model.seed, executor))
 
 
 def _take_pilot(families: Sequence[Family], through: list[np.ndarray], wanted: int, executor: Executor) -> Pilot:
@@ -113,24 +128,35 @@ def _take_pilot(families: Sequence[Family], through: list[np.ndarray], wanted: i
         size = needed
 
 
-def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -> tuple[Family, ...]:
-    pilot = census.pilot
-    rate = _solve(lambda rate: pilot.total(pilot.polyads, rate), budget)
+def _within_budget(index: Index, budget: int, seed: int, executor: Executor) -> tuple[Family, ...]:
+    pilot, rate = index.pilot, _rate_for_polyads(index.pilot, budget)
     if pilot.total(np.square(pilot.polyads, dtype=float), rate) * _CHECKED_FRAMES < float(budget) ** 2:
-        return _resampled(census.families, rate, seed)
+        return _resampled(index.families, rate, seed)
 
-    def over_budget(families: tuple[Family, ...]) -> float:
+    def filled(families: tuple[Family, ...]) -> float:
         return float(_draw(families, executor).polyads.sum()) / budget
 
-    rate = max(rate, _solve(lambda rate: pilot.total(np.ones(len(pilot.polyads)), rate), _FEWEST_FRAMES))
-    families = _resampled(census.families, rate, seed)
-    while (ratio := over_budget(families)) < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
+    families, share_filled = _enough_frames(index, rate, seed, filled)
+    return _fewer_periods(families, share_filled, filled)
+
+
+def _enough_frames(index: Index, rate: float, seed: int, filled: _Filled) -> tuple[tuple[Family, ...], float]:
+    """Raise the rate until the sample all but fills the budget. Returns the sample and the share that it fills."""
+    pilot = index.pilot
+    rate = max(rate, _rate_for_fewest_frames(pilot))
+    families = _resampled(index.families, rate, seed)
+    while (ratio := filled(families)) < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
         rate *= 1.05 / max(ratio, 0.5)
-        families = _resampled(census.families, rate, seed)
-    # Dropping whole frames may overshoot again, so drop periods. A polyad needs two.
-    tried, low, high, share = [(abs(ratio - 1), 1.0)], 0.0, 1.0, ratio**-0.5 if ratio > 1 else 1.0
+        families = _resampled(index.families, rate, seed)
+    return families, ratio
+
+
+def _fewer_periods(families: tuple[Family, ...], ratio: float, filled: _Filled) -> tuple[Family, ...]:
+    """Cut a sample that is `ratio` times the budget. Dropping whole frames may overshoot again, so drop periods."""
+    tried, low, high = [(abs(ratio - 1), 1.0)], 0.0, 1.0
+    share = ratio**-0.5 if ratio > 1 else 1.0  # A polyad needs two periods.
     while min(tried)[0] > _BUDGET_AIM and share < 1 and len(tried) <= _BUDGET_TRIES:
-        ratio = over_budget(_thinned(families, share))
+        ratio = filled(_thinned(families, share))
         tried.append((abs(ratio - 1) if ratio else math.inf, share))
         low, high = (low, share) if ratio > 1 else (share, high)
         guess = share / math.sqrt(ratio) if ratio else high
@@ -140,9 +166,16 @@ def _within_budget(census: Census, budget: int, seed: int, executor: Executor) -
 
 def _thinned(families: Sequence[Family], share: float) -> tuple[Family, ...]:
     return tuple(
-        dataclasses.replace(family, sampling=dataclasses.replace(family.sampling, period_share=share))
-        for family in families
+        dataclasses.replace(family, sampling=family.sampling._replace(period_share=float(share))) for family in families
     )
+
+
+def _rate_for_polyads(pilot: Pilot, budget: float) -> float:
+    return _solve(lambda rate: pilot.total(pilot.polyads, rate), budget)
+
+
+def _rate_for_fewest_frames(pilot: Pilot) -> float:
+    return _solve(lambda rate: pilot.total(np.ones(len(pilot.polyads)), rate), _FEWEST_FRAMES)
 
 
 def _solve(increasing: Callable[[float], float], target: float) -> float:
@@ -157,7 +190,7 @@ def _solve(increasing: Callable[[float], float], target: float) -> float:
 def _kept_through(family: Family, through: np.ndarray, rate: float) -> np.ndarray:
     if rate == math.inf:
         return through
-    return np.minimum(through, rate) if len(family.sampling.lightness) else through * min(1, rate)
+    return np.minimum(through, rate) if len(family.sampling.fibre_weight) else through * min(1, rate)
 
 
 def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], wanted: float) -> float:
@@ -169,7 +202,7 @@ def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], want
 
 def _resampled(families: Sequence[Family], rate: float, seed: int) -> tuple[Family, ...]:
     return tuple(
-        dataclasses.replace(family, sampling=sampling_of(family.fibres, family.sampling.lightness, rate, seed))
+        dataclasses.replace(family, sampling=sampling_of(family.fibres, family.sampling.fibre_weight, rate, seed))
         for family in families
     )
 
@@ -222,5 +255,5 @@ def _active_frames(families: tuple[Family, ...], task: Task) -> tuple[np.ndarray
     polyads, slots = np.zeros(len(frames), np.int64), np.zeros(len(frames), np.int64)
     for piece in family.observed_pieces(frames):
         polyads[piece.frame] = piece.polyads
-        slots[piece.frame] = piece.bounds[:, END] - piece.bounds[:, FIRST]
+        slots[piece.frame] = piece.lengths
     return frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0]
