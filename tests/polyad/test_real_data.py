@@ -69,7 +69,7 @@ def test_trade_is_not_counts():
     arguments = ["trade/flows.parquet", "--dims", "exporter,importer,year", "--table", "trade/covariates.parquet"]
     arguments += ["--formula", "trade ~ rta", "--max-polyads", "2e6", "--where", "exporter != importer"]
     first = invoke("fit", *arguments)
-    assert (first.exit_code, "--model gmm" in first.stderr) == (3, True)
+    assert (first.exit_code, "--method" in first.stderr) == (3, True)
     for model in ("gmm", "logit"):
         result = fit_json(*arguments, "--model", model)
         assert (result["converged"], result["dispersion"], len(result["coefficients"])) == (True, None, 1)
