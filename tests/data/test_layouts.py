@@ -23,6 +23,12 @@ def test_a_nested_dim_is_refused_by_name(formula, error):
         load(COUNTIES, "county,t,state", formula)
 
 
+def test_the_group_of_a_nested_dim_serves_as_a_cluster():
+    plain, by_state = (fit(COUNTIES, "county,t", "y ~ x", cluster=way).coefficients[0] for way in (None, "state"))
+    assert by_state.estimate == pytest.approx(plain.estimate, rel=1e-9)
+    assert by_state.std_error != pytest.approx(plain.std_error, rel=0.01)
+
+
 def test_the_id_of_a_pair_is_the_dim_to_leave_out():
     with pytest.raises(DataError, match="Give --dims i,t,j: pair can still be"):
         load(FULL.with_columns(pair=pl.col("i") * 10 + pl.col("j")), None, "y ~ x | i^t + j^t + pair")

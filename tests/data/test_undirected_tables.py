@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from polyads_cli import DataError, UsageError
+from polyads_cli import DataError, UsageError, fit
 from tests.commands import full_panel
 from tests.data.loading import load, observed_cells, partition, spelled_out, warned
 
@@ -54,6 +54,13 @@ def test_every_listing_gives_the_mirrored_table(frame, options):
     )
     assert ("listed_both_ways" in warned(dataset)) == (frame is BOTH and bool(options))
     assert ("diagonal_dropped" in warned(dataset)) == (dataset.rows["used"] < len(frame))
+
+
+def test_a_fit_counts_each_link_once():
+    once = fit(ONCE, "i,j,t", FORMULA, **OPTIONS).coefficients[0]
+    twice = fit(BOTH, "i,j,t", FORMULA, nodes={"i,j": NODES}, where="i != j").coefficients[0]
+    assert once.estimate == pytest.approx(twice.estimate, rel=1e-6)
+    assert 1.5 < (once.std_error / twice.std_error) ** 2 < 2.5
 
 
 def test_columns_and_tables_serve_both_ways_round():
