@@ -43,7 +43,7 @@ def explain_unusable(dataset: Dataset, cells: np.ndarray, needed_by: str, comple
 def _supplying(name: str, cells: np.ndarray, dataset: Dataset, needed_by: str) -> str:
     column = dataset.columns[name]
     if diagonal := _diagonal(cells, dataset):
-        return diagonal
+        return f"{diagonal} If they do belong in the fit, give their values in a --table."
     on_edge_list = name in dataset.resolved["levels"]
     if not on_edge_list and (len(column.level) < 2 or not is_known_at(column, dataset.edges)):
         return column.remedy
@@ -60,7 +60,7 @@ def _supplying(name: str, cells: np.ndarray, dataset: Dataset, needed_by: str) -
 def _diagonal(cells: np.ndarray, dataset: Dataset) -> str | None:
     ids = [labels.gather(cells[:, axis]).cast(str) for axis, labels in enumerate(dataset.labels)]
     for one, other in itertools.combinations(range(len(ids)), 2):
-        if (ids[one] == ids[other]).sum() == len(cells) > 2:  # Fewer may be chance.
+        if (ids[one] == ids[other]).all() and ids[one].n_unique() > 2:  # Fewer nodes may be chance.
             a, b = quoted(dataset.dims[one]), quoted(dataset.dims[other])
             return f'They are all cells where {a} is {b}: leave them out with --where "{a} != {b}".'
     return None
