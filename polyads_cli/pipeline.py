@@ -16,7 +16,12 @@ from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.options import Settings
 
-_MODULES = {"polyads": "polyad.method"}
+_MODULES = {
+    "polyads": "polyad.method",
+    "ppml": "cellwise.ppml.method",
+    "debiased": "cellwise.ppml.method",
+    "cycles": "cellwise.cycles.method",
+}
 
 
 class Method(Protocol):

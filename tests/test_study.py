@@ -1,5 +1,4 @@
 import csv
-import importlib.util
 import json
 import shutil
 from pathlib import Path
@@ -11,10 +10,10 @@ import pytest
 import statsmodels.api as sm
 from click.testing import CliRunner
 
+import polyads_cli
 from polyads_cli.cli.main import polyads
 from polyads_cli.errors import DataError, UsageError
-from polyads_cli.experiments import ppml
-from polyads_cli.experiments.designs import Claims, FourWay, ThreeWay, TwoWay
+from polyads_cli.experiments.designs import ThreeWay
 from polyads_cli.experiments.replication import Row
 from polyads_cli.experiments.simulate import draw
 from polyads_cli.experiments.study import run_study
@@ -23,6 +22,7 @@ from polyads_cli.experiments.study_summary import summarise
 from polyads_cli.report.loading import load_saved
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
+from tests.commands import invoke
 
 STUDIES = Path(__file__).parents[1] / "configs" / "studies"
 SAMPLE = Path(__file__).parent / "samples" / "study-v1"
@@ -205,7 +205,7 @@ def test_a_version_1_folder_is_read_and_extended():
         (SMALL + "[estimators.a]\nweighting = 'even'", "Estimator 'a': --weighting takes one of"),
         (SMALL + "[estimators.a]\nseed = 1", "sets 'seed' itself"),
         (SMALL + "[estimators.'=a']", "'label' takes"),
-        (SMALL + "[estimators.ppml]\nmodel = 'gmm'", "PPML takes no option"),
+        (SMALL + "[estimators.ppml]\nmodel = 'gmm'", "gmm is a loss on polyads"),
         (SMALL + "[estimators.a]\nformula = 'y ~ exp(x)'", "lacks the design's term x"),
         ("design = 'binary'\n[estimators.ppml]", "log odds"),
     ],
@@ -213,13 +213,6 @@ def test_a_version_1_folder_is_read_and_extended():
 def test_wrong_configs_are_refused(config, message):
     with pytest.raises(UsageError, match=message):
         study(config, "a")
-
-
-def test_ppml_without_its_extra_is_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(UsageError, match="extra 'ppml'"):
-        study(SMALL + "[estimators.ppml]", "a")
-    assert not Path("a").exists()
 
 
 def test_ppml_in_a_study_agrees_with_a_dummy_regression_on_all_linked_pairs():
@@ -233,30 +226,23 @@ def test_ppml_in_a_study_agrees_with_a_dummy_regression_on_all_linked_pairs():
     assert float(row["estimate"]) == pytest.approx(fit.params[0], rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:::pyfixest")
-def test_ppml_recovers_the_effect_of_distance():
-    design = TwoWay(60, 1000)
-    network = draw(design, 0)
-    (c,) = ppml.fit_ppml(design, pl.concat(network.blocks), network.nodes, 0.95)
-    assert abs(c.estimate - design.truth[c.term]) < 3 * c.std_error < 0.001
+def test_a_study_takes_every_method_with_its_options():
+    config = 'design = "three-way"\nreplications = 1\n[grid]\nsize = 30\n[estimators.ppml]\n'
+    config += (
+        '[estimators.corrected]\nmethod = "debiased"\nvariance = "jackknife"\n[estimators.long]\nmethod = "cycles"'
+    )
+    study(config, "a")
+    rows = {row["estimator"]: row for row in rows_of("a")}
+    seed = int(rows["ppml"]["seed"])
+    edges = pl.concat(draw(ThreeWay(30), seed).blocks)
+    asked = {"ppml": {"method": "ppml"}, "corrected": {"method": "debiased", "variance": "jackknife"}}
+    for label, options in (asked | {"long": {"method": "cycles", "seed": seed}}).items():
+        (c,) = polyads_cli.fit(edges, "i,j,t", **options).coefficients
+        assert (float(rows[label]["estimate"]), float(rows[label]["std_error"])) == (c.estimate, c.std_error)
 
 
-def test_ppml_gets_the_terms_of_claims_at_zero_cells():
-    design = Claims(0.015)
-    edges = pl.concat(draw(design, 0).blocks)
-    cells = ppml.with_terms(design, ppml.informative_cells(edges, design.dims, "visits"), edges, {})
-    pairs = {(row["i"], row["j"]): row["minutes"] * row["treated"] for row in edges.iter_rows(named=True)}
-    expected = [pairs[i, j] * (t >= 15) for i, j, t in cells.select(design.dims).iter_rows()]
-    assert cells["visits"].min() == 0
-    assert cells["minutes:post:treated"].to_list() == expected
-
-
-def test_ppml_gets_exactly_the_cells_that_no_effect_fits_alone():
-    edges = pl.concat(draw(FourWay(20), 0).blocks)
-    y = np.zeros((21, 21, 4, 6))
-    y[tuple(edges.select(FourWay.dims).to_numpy().T)] = edges["y"].to_numpy()
-    kept = np.ones(y.shape, dtype=bool)
-    for axis in [0, 1, 2, 3] * 30:
-        kept &= ((y * kept).sum(axis, keepdims=True) > 0) & (kept.sum(axis, keepdims=True) > 1)
-    cells = ppml.informative_cells(edges, FourWay.dims, "y")
-    assert np.array_equal(cells.select(FourWay.dims).to_numpy(), np.argwhere(kept))
+def test_a_label_that_names_a_method_keeps_its_released_meaning_and_is_warned_of():
+    Path("s.toml").write_text(SMALL + "[estimators.debiased]", encoding="utf-8")
+    done = invoke("study", "s.toml", "--out", "a", "--replications", 1)
+    assert "label_is_not_method" in done.stderr
+    assert all(row["n_polyads"] for row in rows_of("a") if row["status"] == "converged")

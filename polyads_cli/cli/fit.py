@@ -28,7 +28,8 @@ def command(**flags: Any) -> None:
     given = shared.with_config(flags, *GROUPS)
     data, settings = shared.data_and_settings(given)
     output = build(shared.Output, given)
-    check_outputs(output.out, shared.input_files(data, settings))
+    check_outputs(output.out, inputs := shared.input_files(data, settings))
+    check_outputs(filter(None, [settings.run.fitted]), inputs, (".parquet",), "--fitted")
     with shared.running(settings.run, build(shared.Verbosity, given)) as progress:
         from polyads_cli.pipeline import run_fit
 

@@ -1,11 +1,16 @@
 """Which method serves which data. Every warning takes its advice from here, so that none leads to another."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import Notice
+from polyads_cli.errors import Notice, counted
 from polyads_cli.estimate.panel import Panel
 from polyads_cli.spec.options import Model
 
 MOST_DISPERSION = 1.5
+FEW_CLUSTERS, FEW_INFORMING_CLUSTERS, FEWEST_FOR_JACKKNIFE = 30, 20, 5
 PLANT = "To see how a method does on this data, plant an effect in it with `polyads study`."
 
 
@@ -52,6 +57,39 @@ def for_thin_evidence(dataset: Dataset, model: Model, floor: int = 0) -> str:
     if model.model == "gmm" or (model.model == "poisson" and not panel.is_sparse):
         return "--method debiased uses every cell" + _without_gmm(model)
     return "" if dataset.undirected else "--method cycles uses far more of a sparse network."
+
+
+def for_other_effects(dataset: Dataset, panel: Panel) -> str:
+    """What serves a model that is not the three-way one."""
+    if panel.is_two_way or not (panel.is_sparse and panel.has_counts) or dataset.effects.refusal:
+        return "Give --method ppml."
+    return "Give --method polyads, which has no bias under any effects."
+
+
+def on_clusters(
+    names: list[str], blind: np.ndarray, informing: np.ndarray, clusters: int, model: Model
+) -> Iterator[Notice]:
+    """`blind` marks the terms without a variance, and `informing` has the effective number of clusters of each."""
+    if blind.any():
+        fewer = " Cluster one way only." * (len(model.cluster_ways) > 1)
+        yield Notice("no_standard_error", f"Too few clusters give {listed(names, blind)} a standard error.{fewer}")
+    is_jackknife = model.variance == "jackknife"
+    remedy = " Give --variance jackknife, which allows for that." * (model.method != "cycles" and not is_jackknife)
+    if clusters < FEW_CLUSTERS and not is_jackknife:
+        message = f"With {counted(clusters, 'cluster')} the standard errors are unreliable, and likely too small."
+        yield Notice("few_clusters", message + remedy)
+    elif (few := informing < (FEWEST_FOR_JACKKNIFE if is_jackknife else FEW_INFORMING_CLUSTERS)).any():
+        remedy *= bool(informing.min() >= FEWEST_FOR_JACKKNIFE)
+        yield Notice(
+            "few_informing_clusters",
+            f"Of the {clusters:,} clusters, only {informing.min():.1f} in effect inform {listed(names, few)}, as when "
+            f"few are treated, so the intervals may be too narrow.{remedy}",
+        )
+
+
+def listed(names: list[str], chosen: np.ndarray) -> str:
+    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+    return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
 
 
 def _without_gmm(model: Model) -> str:

@@ -8,17 +8,20 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.groupings import Grouping
 from polyads_cli.data.keys import group_rows
+from polyads_cli.data.rows import MAX_COUNT
 
 TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
+_SHORT_TIME_NAMES = frozenset({"yr", "qtr", "wk", "ym"})
 # These are set by simulation: see docs/validation.md.
 FEW_EDGES_PER_EFFECT = 3.0
+EDGES_FOR_PPML = 8.0
 RARE_LINKS = 0.06
 
 
-def time_axes(dataset: Dataset) -> list[int]:
+def time_axes(dataset: Dataset, names: frozenset[str] = TIME_NAMES) -> list[int]:
     """The axes that are named as time is, or hold dates."""
     named = zip(dataset.dims, dataset.labels, strict=True)
-    return [axis for axis, (dim, ids) in enumerate(named) if dim.lower() in TIME_NAMES or ids.dtype.is_temporal()]
+    return [axis for axis, (dim, ids) in enumerate(named) if dim.lower() in names or ids.dtype.is_temporal()]
 
 
 class Panel:
@@ -28,7 +31,11 @@ class Panel:
         self._dataset = dataset
         dims, sizes, ends = dataset.dims, dataset.sizes, dataset.undirected or ()
         longest_first = sorted(range(len(dims)), key=lambda axis: (axis not in ends, -sizes[axis], dims[axis]))
-        timed = [axis for axis in longest_first if axis in time_axes(dataset) and axis not in ends]
+        timed = [
+            axis
+            for axis in longest_first
+            if axis in time_axes(dataset, TIME_NAMES | _SHORT_TIME_NAMES) and axis not in ends
+        ]
         self.period = timed[0] if timed else longest_first[-1]
         """The time dim, or else the shortest."""
         self.pair = tuple(axis for axis in longest_first if axis != self.period)[:2]
@@ -94,4 +101,5 @@ class Panel:
     @functools.cached_property
     def has_counts(self) -> bool:
         """Whether the outcome is whole numbers, and not amounts."""
-        return bool((self._dataset.counts == np.floor(self._dataset.counts)).all())
+        counts = self._dataset.counts
+        return bool((counts == np.floor(counts)).all() and counts.max() <= MAX_COUNT)

@@ -15,6 +15,8 @@ from polyads_cli.estimate.estimate import Estimate
 from polyads_cli.estimate.result import Dropped, Result, infer_all
 from polyads_cli.spec.options import Model, Settings
 
+_MOST_WARNINGS_OF_A_KIND = 3
+
 
 def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Result:
     """The result, without its timings. Its warnings are those that arose after the data was read."""
@@ -44,7 +46,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         covariance=covariance,
         variance=estimate.variance,
         dropped=dropped,
-        n_edges=len(dataset.edges),
+        n_edges=dataset.n_links,
         n_polyads=estimate.n_polyads,
         converged=estimate.converged,
         iterations=estimate.iterations,
@@ -77,10 +79,17 @@ def _notices(dropped: list[Dropped], model: Model) -> Iterator[Notice]:
         yield Notice(
             "clusters_are_cells",
             f"--cluster {','.join(model.cluster)} names every dim, so each cluster is one cell and nothing changes. "
-            "It is not multi-way clustering. Name fewer dims.",
+            f"Name fewer dims. For multi-way clusters, write --cluster {'+'.join(model.dims[:2])}.",
         )
-    for term in dropped:
-        yield Notice(term.reason, f"{term.term} gets no estimate: it {term.detail}.")
+    for reason in dict.fromkeys(term.reason for term in dropped):
+        alike = [term for term in dropped if term.reason == reason]
+        if len(alike) <= _MOST_WARNINGS_OF_A_KIND:
+            yield from (Notice(reason, f"{term.term} gets no estimate: it {term.detail}.") for term in alike)
+        else:
+            names = f"{alike[0].term}, {alike[1].term} ... {alike[-1].term}"
+            yield Notice(
+                reason, f"{len(alike)} terms are {reason} and get no estimate: {names}. The first {alike[0].detail}."
+            )
 
 
 def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[str, Any]:
@@ -94,13 +103,13 @@ def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[st
         "features": model.features and _name_of(model.features),
         "level": {name: list(dims) for name, dims in model.level},
         "fill": dict(model.fill),
+        "define": dict(model.define),
         "min_count": floor,
         "fixed_effects": [effect.name for effect in dataset.fixed_effects],
         "terms": [term.name for term in dataset.terms],
     }
-    return {
-        name: list(value) if isinstance(value, tuple) else value for name, value in options.items()
-    } | dataset.resolved
+    plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+    return plain | dataset.resolved | ({"level_labels": dataset.level_labels} if dataset.level_labels else {})
 
 
 def _name_of(given: Any) -> str:

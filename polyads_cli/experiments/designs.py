@@ -13,6 +13,7 @@ from polyads_cli.spec.fields import between, choice, flag_of, option, switch, wh
 CLAIMS_BUDGET = 10**9
 TWO_WAY_BUDGET = 10**8
 
+PLANTED_TERM = "planted"
 _DENSITY = "The expected share of cells that are positive. Default: 0.1."
 
 
@@ -174,16 +175,37 @@ class Claims(Design):
         return {"max_polyads": CLAIMS_BUDGET, "weighting": "balanced"} if polyads > CLAIMS_BUDGET else {}
 
 
+@dataclass(frozen=True)
+class Planted(Design):
+    """An effect planted in the user's own panel. Only a study can draw it."""
+
+    name = "planted"
+
+    share: float = option(1.0, between(0, 1, or_high=True), "The share of the pairs in each draw.", "SHARE")
+    effect: float = option(-0.3, between(-10, 0, or_high=True), "The true coefficient.", "VALUE")
+    least: int = option(0, whole(0), "Keep only the pairs whose count is always this or more.", "K")
+
+    @property
+    def truth(self) -> Mapping[str, float]:  # type: ignore[override]
+        return {PLANTED_TERM: self.effect}
+
+    def fit_options(self) -> dict[str, Any]:
+        return {}
+
+
 DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (ThreeWay, FourWay, Binary, TwoWay, Claims)}
 
 
-def build_design(name: str, given: Mapping[str, Any]) -> Design:
+STUDY_DESIGNS: Mapping[str, type[Design]] = {**DESIGNS, Planted.name: Planted}
+
+
+def build_design(name: str, given: Mapping[str, Any], known: Mapping[str, type[Design]] = DESIGNS) -> Design:
     """A design from its name and parameters. None means not given."""
-    if name not in DESIGNS:
-        raise UsageError(f"There is no design '{name}'.{suggest(name, DESIGNS)} The designs are {', '.join(DESIGNS)}.")
-    own = fields.options_of(DESIGNS[name])
+    if name not in known:
+        raise UsageError(f"There is no design '{name}'.{suggest(name, known)} The designs are {', '.join(known)}.")
+    own = fields.options_of(known[name])
     for parameter, value in given.items():
         if value is not None and parameter not in own:
             takes = ", ".join(map(flag_of, own))
             raise UsageError(f"{flag_of(parameter)} does not belong to the design {name}, which takes {takes}.")
-    return fields.build(DESIGNS[name], given)
+    return fields.build(known[name], given)

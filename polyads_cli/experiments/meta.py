@@ -53,6 +53,7 @@ def pool(results: Sequence[Result], confidence: float = 0.95, labels: Sequence[s
         dropped=[_dropped(term, studies) for term in model["terms"] if term not in terms],
         n_edges=_total([study.result.n_edges for study in studies]),
         n_polyads=_total([study.result.n_polyads for study in studies]),
+        n_cells=_total([study.result.n_cells for study in studies]),
         converged=True,
         iterations=None,
         dispersion=None,
@@ -113,6 +114,11 @@ def _common_model(studies: Sequence[_Study], confidence: float) -> dict[str, Any
     kinds = {model.get("model") for model in models} - {None}
     if "logit" in kinds and len(kinds) > 1:
         raise DataError("The results mix logit with a model of counts: log odds and log rates. Pool each kind apart.")
+    if len(methods := sorted({model.get("method") for model in models} - {None}, key=str)) > 1:
+        raise DataError(
+            f"The results mix the methods {' and '.join(map(str, methods))}, whose biases differ. Pool each method "
+            "apart, or set them side by side with `polyads report`."
+        )
     references: dict[str, str] = {}
     for model in models:
         for factor, level in (model.get("references") or {}).items():

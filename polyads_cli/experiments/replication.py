@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import importlib
 import json
+import os
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,13 +11,16 @@ from typing import Any
 
 import polars as pl
 
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.load import load_dataset
 from polyads_cli.errors import DataError, NotConvergedError, NothingToEstimateError, UsageError
 from polyads_cli.estimate.result import Coefficient, Result
-from polyads_cli.experiments.designs import Binary, Claims, Design, FourWay, ThreeWay, TwoWay
-from polyads_cli.experiments.ppml import fit_ppml
+from polyads_cli.experiments.designs import Binary, Claims, Design, FourWay, Planted, ThreeWay, TwoWay
+from polyads_cli.experiments.planted import plant
 from polyads_cli.experiments.simulate import draw
 from polyads_cli.experiments.study_plan import Estimator, Plan
-from polyads_cli.pipeline import run_fit
+from polyads_cli.pipeline import fit_dataset, run_fit
+from polyads_cli.spec.formula.parser import quoted
 from polyads_cli.spec.options import resolve_settings
 
 CONVERGED = "converged"
@@ -75,54 +78,83 @@ class _Outcome:
 def replicate(plan: Plan, task: Task) -> tuple[list[Row], list[str]]:
     """The rows of one replication, and the messages of any data errors."""
     design, seed = plan.settings[task.setting], plan.seed_of(task.setting, task.replication)
-    network = draw(design, seed)
-    edges = pl.concat(network.blocks, rechunk=True)
-    n_edges = int((edges[design.count] > 0).sum())
+    drawn = _Planting(plan, design, seed) if isinstance(design, Planted) else _Simulation(design, seed)
     rows, messages = [], []
     for estimator in task.estimators:
-        _warm_up(design.name, estimator.method, json.dumps(estimator.options))
+        options = {**estimator.options, "method": estimator.method}
+        drawn.warm_up(options)
         start = time.perf_counter()
-        outcome = _fit(estimator, design, edges, network.nodes, seed, plan.confidence)
+        outcome = _fit(estimator.label, design, drawn, {**options, "seed": seed, "confidence": plan.confidence})
         seconds = round(time.perf_counter() - start, 6)
         for term, truth in design.truth.items():
             figures = outcome.terms.get(term, {"status": outcome.failure or "collinear"})
             key = (task.setting, task.replication, seed, estimator.label, term, truth)
-            rows.append(Row(*key, n_edges=n_edges, seconds=seconds, **figures))
+            rows.append(Row(*key, n_edges=drawn.n_edges, seconds=seconds, **figures))
         if outcome.failure == _FAILURES[DataError]:
             messages.append(f"Estimator '{estimator.label}' could not use a draw: {outcome.message}")
     return rows, messages
 
 
+class _Simulation:
+    def __init__(self, design: Design, seed: int) -> None:
+        network = draw(design, seed)
+        self._design, self._nodes, self._edges = design, dict(network.nodes), pl.concat(network.blocks, rechunk=True)
+        self.n_edges = int((self._edges[design.count] > 0).sum())
+
+    def warm_up(self, options: Mapping[str, Any]) -> None:
+        _warm_up(self._design.name, json.dumps(options))
+
+    def fit(self, options: Mapping[str, Any]) -> Result:
+        given = {**self._design.fit_options(), "nodes": self._nodes, **options, "threads": 1}
+        return run_fit(self._edges, resolve_settings(given))
+
+
+class _Planting:
+    def __init__(self, plan: Plan, design: Planted, seed: int) -> None:
+        self._panel, self._design, self._seed = plan.panel, design, seed
+        self.n_edges = 0
+
+    def warm_up(self, options: Mapping[str, Any]) -> None:
+        with contextlib.suppress(*_FAILURES):
+            self._read(options)
+
+    def fit(self, options: Mapping[str, Any]) -> Result:
+        settings = resolve_settings(
+            {name: v for name, v in {**self._panel, **options, "threads": 1}.items() if name != "data"}
+        )
+        model = settings.model
+        dataset = plant(self._read(options), self._design, self._seed, bool(model.formula), model.min_count)
+        self.n_edges = dataset.n_links
+        return fit_dataset(dataset, settings)
+
+    def _read(self, options: Mapping[str, Any]) -> Dataset:
+        own = {name: value for name, value in options.items() if name not in ("seed", "confidence", "variance")}
+        stamps = [os.stat(path).st_mtime_ns for path in self._panel["data"] if os.path.exists(path)]
+        return _read_panel(json.dumps({**self._panel, **own}), tuple(stamps))
+
+
+@functools.lru_cache(maxsize=8)
+def _read_panel(options: str, stamps: tuple[int, ...]) -> Dataset:
+    """Once in each process, unless the files change."""
+    given = json.loads(options)
+    data = given.pop("data")
+    if "formula" not in given:  # The reader needs a term, which the planted one then replaces.
+        model = resolve_settings(given).model
+        count, dim = quoted(model.count) if model.count else "", quoted(model.dims[0])
+        given["formula"] = f"{count} ~ I({dim} == {dim})"
+    return load_dataset(data, resolve_settings(given))
+
+
 @functools.cache
-def _warm_up(name: str, method: str, options: str) -> None:
+def _warm_up(name: str, options: str) -> None:
     """Load and compile what an estimator needs, once in each process, so that no replication is timed with it."""
-    if method == "ppml":
-        importlib.import_module("pyfixest.estimation")
-        return
-    design = next(small for small in _SMALL if small.name == name)
-    network = draw(design, 0)
     with contextlib.suppress(*_FAILURES):
-        _fit_polyads(design, pl.concat(network.blocks), network.nodes, json.loads(options))
+        _Simulation(next(small for small in _SMALL if small.name == name), 0).fit(json.loads(options))
 
 
-def _fit_polyads(
-    design: Design, edges: pl.DataFrame, nodes: Mapping[str, pl.DataFrame], options: Mapping[str, Any]
-) -> Result:
-    return run_fit(edges, resolve_settings({**design.fit_options(), "nodes": dict(nodes), **options, "threads": 1}))
-
-
-def _fit(
-    estimator: Estimator,
-    design: Design,
-    edges: pl.DataFrame,
-    nodes: Mapping[str, pl.DataFrame],
-    seed: int,
-    confidence: float,
-) -> _Outcome:
+def _fit(label: str, design: Design, drawn: _Simulation | _Planting, options: Mapping[str, Any]) -> _Outcome:
     try:
-        if estimator.method == "ppml":
-            return _Outcome({c.term: _figures(c) for c in fit_ppml(design, edges, nodes, confidence)})
-        result = _fit_polyads(design, edges, nodes, {**estimator.options, "seed": seed, "confidence": confidence})
+        result = drawn.fit(options)
     except tuple(_FAILURES) as error:
         return _Outcome({}, _failure_name(error), str(error))
     terms: dict[str, dict[str, Any]] = {d.term: {"status": d.reason} for d in result.dropped}
@@ -130,7 +162,7 @@ def _fit(
         terms[c.term] = _figures(c) if result.converged else {"status": _FAILURES[NotConvergedError]}
     for term in design.truth:
         if term not in terms:
-            raise UsageError(f"Estimator '{estimator.label}' lacks the design's term {term}. Add it to its formula.")
+            raise UsageError(f"Estimator '{label}' lacks the design's term {term}. Add it to its formula.")
     concentration = result.concentration or {}
     shared = {name: concentration.get(name) for name in ("largest_cell_variance_share", "max_polyads_on_a_cell")}
     shared |= {"n_polyads": result.n_polyads, "dispersion": result.dispersion}

@@ -1,19 +1,18 @@
 """Run a Monte Carlo study, or what is left of it."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import Notice, counted
-from polyads_cli.experiments.ppml import check_ppml
 from polyads_cli.experiments.replication import Row, Task, replicate
 from polyads_cli.experiments.study_folder import fit_key, open_folder
 from polyads_cli.experiments.study_plan import Plan, check_labels
 from polyads_cli.experiments.study_summary import summarise
 from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.progress import Progress
+from polyads_cli.spec.methods import METHODS
 from polyads_cli.spec.options import RunOptions
 
 
@@ -23,9 +22,10 @@ def run_study(
     """Fit what the folder lacks, with all the estimators or `only` some, and summarise all that it then holds."""
     check_labels(plan, only)
     labels = only or tuple(estimator.label for estimator in plan.estimators)
-    if any(estimator.method == "ppml" and estimator.label in labels for estimator in plan.estimators):
-        for design in plan.settings:
-            check_ppml(design)
+    for estimator in plan.estimators:
+        if estimator.label in METHODS and estimator.label != estimator.method:
+            message = f"Estimator '{estimator.label}' is fitted by {estimator.method}. If that is not meant, give it"
+            progress.warn(Notice("label_is_not_method", f'{message} method = "{estimator.label}".'))
     with open_folder(path, plan) as folder:
         rows = folder.read_rows()
         if rows:
@@ -59,9 +59,7 @@ def _replications(
         return
     progress.stage("Replications", len(tasks))
     explained = False
-    # pyfixest warns on every fit. Filters belong to the process, so they are set here and not in each thread.
-    with warnings.catch_warnings(), open_executor(run, path) as executor:
-        warnings.filterwarnings("ignore", module="pyfixest")
+    with open_executor(run, path) as executor:
         for rows, messages in executor.map(replicate, plan, tasks):
             if messages and not explained:
                 progress.warn(Notice("draw_refused", messages[0]))

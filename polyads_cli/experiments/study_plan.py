@@ -11,15 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.experiments.designs import DESIGNS, Design, build_design
+from polyads_cli.experiments.designs import STUDY_DESIGNS, Design, Planted, build_design
 from polyads_cli.spec import fields
 from polyads_cli.spec.config import anchor_paths, read_config
 from polyads_cli.spec.fields import between, choice, several, whole
+from polyads_cli.spec.methods import METHODS
 from polyads_cli.spec.options import Model, resolve_settings
+from polyads_cli.spec.reading import ReadOptions
 
 FORMAT_VERSION = 1
 
-_KEYS = ("format_version", "name", "design", "replications", "seed", "confidence", "grid", "estimators")
+_KEYS = ("format_version", "name", "design", "replications", "seed", "confidence", "grid", "panel", "estimators")
 _SET_BY_THE_STUDY = ("dims", "confidence", "seed")
 _replications = whole(1, 1_000_000)
 
@@ -45,6 +47,8 @@ class Plan:
     replications: int
     seed: int
     confidence: float
+    panel: Mapping[str, Any]
+    """For the design planted: `data`, and the options of `fit` that read it."""
 
     @property
     def truth(self) -> Mapping[str, float]:
@@ -70,7 +74,18 @@ class Plan:
             "confidence": self.confidence,
             "grid": [_changed(design) for design in self.settings],
             "estimators": {e.label: {"method": e.method, **e.options} for e in self.estimators},
+            **({"panel": {**self.panel, "data": _contents(self.panel["data"])}} if self.panel else {}),
         }
+
+
+def _contents(paths: list[str]) -> str:
+    """A hash of the panel's files, so that a study does not go on with other data."""
+    hasher = hashlib.sha256()
+    for path in map(Path, paths):
+        for file in filter(Path.is_file, (path, *sorted(path.rglob("*")))):
+            with file.open("rb") as content:
+                hasher.update(hashlib.file_digest(content, "sha256").digest())
+    return hasher.hexdigest()
 
 
 def _changed(design: Design) -> dict[str, Any]:
@@ -94,42 +109,61 @@ def _plan(config: Mapping[str, Any], path: Path) -> Plan:
     if config.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise UsageError(f"This release reads studies of format_version {FORMAT_VERSION}. Upgrade polyads-cli.")
     if "design" not in config:
-        raise UsageError(f"'design' is missing. Set it to one of {', '.join(DESIGNS)}.")
+        raise UsageError(f"'design' is missing. Set it to one of {', '.join(STUDY_DESIGNS)}.")
     grid = {name: several(values) for name, values in _table(config.get("grid", {}), "grid").items()}
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    settings = tuple(build_design(str(config["design"]), point) for point in points)
+    settings = tuple(build_design(str(config["design"]), point, STUDY_DESIGNS) for point in points)
     if not settings or len(set(settings)) < len(settings):
         raise UsageError("Each list in [grid] needs at least one value, and no value twice.")
     estimators = _table(config.get("estimators", {"polyads": {}}), "estimators")
     if not estimators:
         raise UsageError("[estimators] is empty. Add one, as in [estimators.polyads].")
+    panel = _panel(config, settings, path.parent)
+    shared = {name: value for name, value in panel.items() if name != "data"} | settings[0].fit_options()
     return Plan(
+        panel=panel,
         name=_value(config, "name", _label, None) or path.stem,
         settings=settings,
         varied=tuple(name for name, values in grid.items() if len(values) > 1),
-        estimators=tuple(_estimator(label, given, settings[0], path.parent) for label, given in estimators.items()),
+        estimators=tuple(_estimator(label, given, shared, path.parent) for label, given in estimators.items()),
         replications=_value(config, "replications", _replications, 100),
         seed=_value(config, "seed", whole(0), 0),
         confidence=_value(config, "confidence", between(0, 1), 0.95),
     )
 
 
-def _estimator(label: str, given: Any, design: Design, folder: Path) -> Estimator:
+def _panel(config: Mapping[str, Any], settings: tuple[Design, ...], folder: Path) -> dict[str, Any]:
+    if not isinstance(settings[0], Planted):
+        if "panel" in config:
+            raise UsageError('[panel] belongs to design = "planted". Leave it out.')
+        return {}
+    panel = _table(config.get("panel", {}), "panel")
+    if "data" not in panel:
+        raise UsageError("The design planted needs a [panel] with `data`, `dims` and the `count`.")
+    if any(design.truth != settings[0].truth for design in settings):
+        raise UsageError("A study plants one effect. Give `effect` one value.")
+    if not {"count", "count_rows", "formula"} & panel.keys():
+        raise UsageError("[panel] must name the `count`, or give `count_rows = true` or a `formula`.")
+    kinds = {name: field.metadata["path"] for name, field in fields.options_of(Model, ReadOptions).items()}
+    fields.refuse_unknown(panel, ["data", *(kinds.keys() - {"method", "seed", "confidence"})])
+    panel = anchor_paths(panel, folder.resolve(), kinds | {"data": "whole"})
+    return panel | {"data": list(_value(panel, "data", fields.texts, ()))}
+
+
+def _estimator(label: str, given: Any, shared: Mapping[str, Any], folder: Path) -> Estimator:
     try:
         _value({"label": label}, "label", _label, None)
         options = dict(_table(given, f"estimators.{label}"))
-        method = _value(options, "method", choice("polyads", "ppml"), "ppml" if label == "ppml" else "polyads")
+        method = _value(options, "method", choice(*METHODS), "ppml" if label == "ppml" else "polyads")
         replications = _value(options, "replications", _replications, None)
         options = {name: value for name, value in options.items() if name not in ("method", "replications")}
-        if method == "ppml" and options:
-            raise UsageError(f"PPML takes no option but 'replications'. Leave out '{next(iter(options))}'.")
         for name in _SET_BY_THE_STUDY:
             if name in options:
                 raise UsageError(f"The study sets '{name}' itself. Leave it out.")
         known = fields.options_of(Model)
         fields.refuse_unknown(options, [*known, "method", "replications"])
         options = anchor_paths(options, folder.resolve(), {name: f.metadata["path"] for name, f in known.items()})
-        resolve_settings({**design.fit_options(), **options})
+        resolve_settings({**shared, **options, "method": method})
     except UsageError as error:
         raise UsageError(f"Estimator '{label}': {error}") from None
     return Estimator(label, method, options, replications)

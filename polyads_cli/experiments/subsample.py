@@ -54,6 +54,8 @@ def run_subsample(data: Any, settings: Settings, options: Subsampling, progress:
     progress = progress or Progress()
     start = time.perf_counter()
     settings.model.axes(options.sample, "--sample")
+    if settings.run.fitted:
+        raise UsageError("The draws have no one set of fitted values. Leave out --fitted, or use `polyads fit`.")
     attributes = options.strata(settings.model)
     dataset = load_dataset(data, settings, progress, also=[_column(settings, *pair) for pair in attributes])
     strata = _strata(dataset, options, attributes)
@@ -92,6 +94,10 @@ def _column(settings: Settings, dim: str, name: str) -> str:
 def _strata(dataset: Dataset, options: Subsampling, attributes: Sequence[tuple[str, str]]) -> dict[str, np.ndarray]:
     sizes = dict(zip(dataset.dims, dataset.sizes, strict=True))
     sampled = options.sample or sorted(sizes, key=lambda dim: (-sizes[dim], dim))[:2]
+    ends = [dataset.dims[axis] for axis in dataset.undirected or ()]
+    if ends and set(ends) <= set(sampled):  # One draw of nodes serves both ends of an undirected link.
+        stratified = {dim for dim, _ in attributes}
+        sampled = [dim for dim in sampled if dim != min(ends[::-1], key=stratified.__contains__)]
     strata = {dim: np.zeros(sizes[dim], dtype=np.int64) for dim in sorted(sampled)}
     for dim, name in attributes:
         if dim not in strata:
@@ -179,7 +185,9 @@ def _pooled(
             f"{flag}, or fit all the data. The first failure: {failed[0].message}"
         )
     pooled = pool(list(fits.values()), settings.model.confidence, list(fits))
-    shared = overlap(options.share, sampled, settings.model.cluster)
+    model = settings.model
+    both_ends = list(dict.fromkeys([*sampled, *map(model.other_end, sampled)]))
+    shared = max(overlap(options.share, both_ends, way) for way in model.cluster_ways or [()])
     # Estimates that share this part of their data correlate by at most as much.
     factor = math.sqrt(1 + (len(fits) - 1) * shared)
     record = {
@@ -208,5 +216,5 @@ def _warnings(failed: int, draws: int, listed: str, shared: float, factor: float
             "draws_overlap",
             f"Two draws share about {100 * shared:.2g}% of their data, but pooling takes them to be independent, so "
             f"the intervals are too narrow, by a factor of up to {factor:.2f}. Lower --reps or --share, or fit all "
-            "the data with `polyads fit --max-polyads`.",
+            "the data with `polyads fit`, under --max-polyads if polyads are too many.",
         )

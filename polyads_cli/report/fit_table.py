@@ -7,6 +7,7 @@ from polyads_cli.errors import counted
 from polyads_cli.estimate.result import Dropped, Result
 from polyads_cli.report import tables
 from polyads_cli.report.tables import Table, fixed, number, p_value, percent, whole
+from polyads_cli.spec.methods import TITLES
 
 MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
 _REASONS = {
@@ -34,8 +35,8 @@ def explain(dropped: Dropped) -> str:
 def variance_name(result: Result) -> str:
     if result.meta:
         return "random effects (Paule-Mandel)"
-    cluster = result.model.get("cluster")
-    return f"{result.variance}, clustered on {'^'.join(cluster)}" if cluster else result.variance
+    on = (result.concentration or {}).get("clustered_on") or "^".join(result.model.get("cluster") or ())
+    return f"{result.variance}, clustered on {on}" if on else result.variance
 
 
 def confidence_of(result: Result) -> float:
@@ -48,7 +49,8 @@ def _facts(facts: Iterator[Fact]) -> str:
 
 def _model(result: Result) -> Iterator[Fact]:
     model = result.model
-    parts = [f"{MODEL_NAMES.get(model['model'], model['model'])} by polyads"] if model.get("model") else []
+    method = TITLES.get(model.get("method") or "polyads", model.get("method"))
+    parts = [f"{MODEL_NAMES.get(model['model'], model['model'])} by {method}"] if model.get("model") else []
     if result.meta:
         parts.append(f"pooled over {counted(result.meta['n_pooled'], 'result')}")
     if model.get("min_count"):
@@ -58,6 +60,9 @@ def _model(result: Result) -> Iterator[Fact]:
     yield "Model", ", ".join(parts)
     yield "Formula", model.get("formula") or ""
     yield "Fixed effects", " + ".join(model.get("fixed_effects") or [])
+    yield "Undirected", " and ".join(model.get("undirected") or [])
+    for name, expression in (model.get("define") or {}).items():
+        yield "Define", f"{name} = {expression}"
     yield "Where", model.get("where") or ""
     yield "Reference", ", ".join(f"{name} = {value}" for name, value in (model.get("references") or {}).items())
     if not result.converged:
@@ -79,6 +84,11 @@ def _coefficients(result: Result) -> str:
         for c in result.coefficients
     ]
     header = ["term", "estimate", "std. error", "z", "p-value", f"{interval} low", f"{interval} high"]
+    for name, figures, digits in (("uncorrected", result.uncorrected, 5), ("MC error", result.monte_carlo_error, 2)):
+        if figures:
+            header.append(name)
+            for row, figure in zip(rows, figures, strict=True):
+                row.append(number(figure, digits))
     return tables.write(Table(header, [rows]), "table")
 
 
@@ -99,12 +109,19 @@ def _evidence(result: Result) -> Iterator[Fact]:
         yield "Draws", _draws(result.meta.get("subsample"))
         yield "Left out", ", ".join(f"{out['label']} ({out['reason']})" for out in result.meta["left_out"])
     sizes = [counted(n, noun) for n, noun in ((result.n_edges, "edge"), (result.n_polyads, "polyad")) if n is not None]
+    concentration = result.concentration or {}
+    if result.n_cells is not None:
+        sizes.append(f"{counted(result.n_cells, 'cell')} in use")
+    if separated := concentration.get("separated_cells"):
+        sizes.append(f"{whole(separated)} dropped as separated")
     yield "Data", ", ".join(sizes) + (", summed over the results" if sizes and result.meta else "")
     yield "Rows", _rows(result.rows or {})
     yield "Sampling", _sampling(result.sampling or {})
-    concentration = result.concentration or {}
     clusters = concentration.get("clusters")
     yield "Variance", variance_name(result) + (f" ({counted(clusters, 'cluster')})" if clusters else "")
+    yield "Leverage", concentration.get("leverage") or ""
+    if edges := concentration.get("edges_per_effect"):
+        yield "Density", f"{fixed(edges, 1)} edges for each fixed effect"
     if result.dispersion is not None:
         yield "Dispersion", f"{fixed(result.dispersion, 2)} (1 under Poisson)"
     yield "Concentration", _concentration(concentration)
@@ -130,6 +147,9 @@ def _sampling(sampling: dict[str, Any]) -> str:
     share = sampling.get("share_used")
     if share is not None and share < 1:
         parts.append(f"{percent(share)} of the polyads, seed {sampling.get('seed')}")
+    if chains := sampling.get("chains"):
+        parts.append(f"{chains} chains of {whole(sampling.get('rounds'))} rounds, seed {sampling.get('seed')}")
+        parts.append(f"{whole(sampling.get('effective_draws'))} effective draws")
     return ", ".join(parts)
 
 

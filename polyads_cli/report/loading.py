@@ -95,6 +95,8 @@ def _from_json(text: str, name: str) -> Result | dict[str, Any]:
     except (ValueError, RecursionError):
         raise DamagedError("its JSON is cut short or malformed") from None
     shapes.check(saved, {"format_version": int})
+    if saved.get("kind") == "comparison":
+        raise UsageError(f"{name} holds several results. Save each with: polyads compare ... --out-dir DIR")
     is_study = saved.get("kind") == "study"
     known = STUDY_FORMAT_VERSION if is_study else FORMAT_VERSION
     if saved["format_version"] > known:
@@ -169,6 +171,8 @@ def _consistent(result: Result) -> Result:
         raise DamagedError("it names a term twice")
     if len(result.covariance) != size or any(len(row) != size for row in result.covariance):
         raise DamagedError("its covariance does not have a row and a column for each term")
+    if any(len(column) != size for column in (result.uncorrected, result.monte_carlo_error) if column is not None):
+        raise DamagedError("a list of figures does not have one for each term")
     for k, c in enumerate(result.coefficients):
         variance = result.covariance[k][k]
         # The slack is for a spreadsheet, which saves fewer digits than it was given.

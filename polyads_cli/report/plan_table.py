@@ -13,10 +13,14 @@ def render_plan(plan: Mapping[str, Any], format: str) -> str:
         return json.dumps(plan, indent=2, allow_nan=False) + "\n"
     if format == "csv":
         return f"{','.join(plan)}\n{','.join('' if value is None else str(value) for value in plan.values())}\n"
-    sampled = f", sampled from about {plan['all_polyads']:,}" if plan["n_polyads"] < plan["all_polyads"] else ""
+    if plan["n_polyads"] is None:
+        size = {"Cells": f"about {plan['n_cells']:,} can matter"}
+    else:
+        sampled = f", sampled from about {plan['all_polyads']:,}" if plan["n_polyads"] < plan["all_polyads"] else ""
+        size = {"Polyads": f"about {plan['n_polyads']:,}{sampled}"}
     lines = {
         "Edges": f"{plan['n_edges']:,}",
-        "Polyads": f"about {plan['n_polyads']:,}{sampled}",
+        **size,
         "Disk": f"{in_bytes(plan['disk_bytes'])} of {in_bytes(plan['disk_available'])} free",
         "Memory": f"{in_bytes(plan['memory_bytes'])} of {in_bytes(plan['memory_limit'])} allowed",
         "Time": f"{in_time(plan['seconds'])} on {plan['threads']} of this machine's cores",

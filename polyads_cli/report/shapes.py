@@ -27,19 +27,23 @@ RESULT = {
     "dropped": [{"term": str, "reason": str, "detail": TEXT}],
     "n_edges": COUNT,
     "n_polyads": COUNT,
+    "n_cells": COUNT,
+    "uncorrected": optional([NUMBER]),
+    "monte_carlo_error": optional([NUMBER]),
     "converged": bool,
     "iterations": COUNT,
     "dispersion": NUMBER,
     "warnings": [{"code": str, "message": str}],
     "model": {
-        **dict.fromkeys(("formula", "model", "where", "absent", "weighting"), TEXT),
-        **dict.fromkeys(("dims", "fixed_effects", "terms", "cluster"), NAMES),
+        **dict.fromkeys(("formula", "method", "model", "where", "absent", "weighting"), TEXT),
+        **dict.fromkeys(("dims", "fixed_effects", "terms", "cluster", "undirected"), NAMES),
+        "define": optional({str: str}),
         "references": optional({str: str}),
         "confidence": NUMBER,
         "min_count": COUNT,
     },
     "timings": optional({}),
-    "sampling": optional({"share_used": NUMBER}),
+    "sampling": optional({"share_used": NUMBER, "effective_draws": NUMBER, "chains": COUNT, "rounds": COUNT}),
     "concentration": optional(
         dict.fromkeys(
             (
@@ -49,9 +53,12 @@ RESULT = {
                 "largest_cell_variance_share",
                 "largest_polyad_information_share",
                 "clusters",
+                "edges_per_effect",
+                "separated_cells",
             ),
             NUMBER,
         )
+        | {"clustered_on": TEXT, "leverage": TEXT}
     ),
     "disclosure": optional({}),
     "rows": optional({"read": int, "used": int, "dropped": {str: int}}),

@@ -14,6 +14,12 @@ VARIANCES = {
 }
 """Each method's variances. The first is its default."""
 METHODS = tuple(VARIANCES)
+OWN_OPTIONS = {
+    **dict.fromkeys(("max_polyads", "weighting", "chunk_size"), ("polyads",)),
+    **dict.fromkeys(("workdir", "scheduler"), ("polyads", "cycles")),
+    "fitted": ("ppml",),
+}
+"""The methods that take each option which not all do."""
 TITLES = {"polyads": "polyads", "ppml": "PPML", "debiased": "debiased PPML", "cycles": "cycles"}
 
 
@@ -29,6 +35,7 @@ def _clashes(model: "Model", run: "RunOptions") -> Iterator[tuple[Any, str]]:
         f"{flag} has no --variance {model.variance}. Give {' or '.join(VARIANCES[method])}, or leave it out.",
     )
     yield run.fitted and method != "ppml", f"{flag} has no fitted values. For --fitted, give --method ppml."
+    yield run.fitted and not run.fitted.lower().endswith(".parquet"), f"--fitted {run.fitted} must end in .parquet."
     if method == "polyads":
         return
     yield model.min_count, f"{flag} needs every count, so it cannot take --min-count. Give --method polyads."
@@ -38,7 +45,8 @@ def _clashes(model: "Model", run: "RunOptions") -> Iterator[tuple[Any, str]]:
         f"{flag} uses all the data and lists no polyads. Leave out --max-polyads, --weighting and --chunk-size.",
     )
     if method == "cycles":
-        yield len(model.dims) != 3, f"{flag} needs three dims. For {len(model.dims)}, give --method polyads."
+        other = "ppml" if len(model.dims) == 2 and model.model == "poisson" else "polyads"
+        yield len(model.dims) != 3, f"{flag} needs three dims. For {len(model.dims)}, give --method {other}."
         return
     yield (
         model.model == "logit",

@@ -1,0 +1,1 @@
+"""Terms net of the fixed effects, by weighted least squares on the table."""

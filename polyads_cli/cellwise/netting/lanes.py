@@ -1,0 +1,108 @@
+"""Four doubles in one vector register, as a type for kernels.
+
+Fibres are too short for the compiler's own vectorising to pay, so the kernels take four columns side by side. Lanes
+add, subtract and multiply with each other and with numbers. They live in C-ordered arrays of LANES columns.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ALIGNMENT = 64
+
+
+def zeros_in_lanes(*shape: int) -> np.ndarray:
+    """Zeros with a last axis of lanes, aligned so that no row straddles two cache lines."""
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + _ALIGNMENT // 8)
+    return spare[-spare.__array_interface__["data"][0] % _ALIGNMENT // 8 :][:size].reshape(*shape, LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number, vector = context.cast(builder, value, kind, types.float64), ir.Constant(_VECTOR, None)
+    for lane in range(LANES):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    row = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
+
+
+def _holds_lanes(array: Any) -> bool:
+    return bool(array.ndim == 2 and array.layout == "C" and array.dtype == types.float64)
+
+
+@intrinsic
+def _spread(typing: Any, number: Any) -> Any:
+    return _LANES(number), lambda context, builder, _, arguments: _vector(context, builder, arguments[0], number)
+
+
+@intrinsic
+def _load(typing: Any, array: Any, row: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_LANES(array, row), build) if _holds_lanes(array) else None
+
+
+@intrinsic
+def _store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, row, _LANES), build) if _holds_lanes(array) else None
+
+
+def _teach(instruction: str, *operations: Any) -> None:
+    @intrinsic
+    def operate(typing: Any, one: Any, other: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors = (_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True))
+            return getattr(builder, instruction)(*vectors)
+
+        return _LANES(one, other), build
+
+    def on_lanes(one, other):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's.
+        return (lambda one, other: operate(one, other)) if _LANES in (one, other) else None  # type: ignore[call-arg]
+
+    for operation in operations:
+        overload(operation)(on_lanes)
+
+
+_teach("fadd", operator.add, operator.iadd)
+_teach("fsub", operator.sub, operator.isub)
+_teach("fmul", operator.mul, operator.imul)
+
+spread: Any = _spread
+"""spread(number) has the number in every lane."""
+load: Any = _load
+"""load(array, row)"""
+store: Any = _store
+"""store(array, row, lanes)"""

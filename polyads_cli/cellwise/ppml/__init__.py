@@ -1,0 +1,1 @@
+"""PPML, its bias correction and its variances."""

@@ -1,0 +1,51 @@
+"""When not to trust PPML, corrected or not. The thresholds come from the simulations in docs/validation.md."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from polyads_cli.cellwise.ppml.variance import Sandwich
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.errors import Notice
+from polyads_cli.estimate import advice
+from polyads_cli.estimate.panel import EDGES_FOR_PPML, Panel
+from polyads_cli.spec.options import Model
+
+MOST_JACKKNIFE_RATIO = 1.1
+
+
+def on_bias(dataset: Dataset, panel: Panel, model: Model, dispersion: float | None) -> Iterator[Notice]:
+    is_corrected = model.method == "debiased"
+    if panel.is_two_way:
+        if is_corrected:
+            message = "Under one-way or two-way effects PPML has no bias to correct, so these estimates are its own."
+            yield Notice("no_bias_to_correct", message)
+        return
+    if not panel.is_sparse and (is_corrected or panel.edges_per_effect >= EDGES_FOR_PPML):
+        return
+    fault = "the correction cannot remove all of PPML's bias" if is_corrected else "PPML is biased"
+    opening = f"With {panel.edges_per_effect:.2g} edges for each fixed effect, {fault}"
+    if panel.is_three_way and not panel.is_sparse:
+        yield Notice("sparse_bias", f"{opening}. Give --method debiased.")
+    elif not panel.has_counts:
+        way_out = "Give --method debiased, which removes part of it, or merge" if panel.is_three_way else "Merge"
+        yield Notice(
+            "sparse_bias", f"{opening}. {'Merge' if is_corrected else way_out} periods or nodes into larger ones."
+        )
+    elif dispersion is not None and dispersion > advice.MOST_DISPERSION:
+        bunched = f"the more so as the counts come in bunches (dispersion {dispersion:.3g})"
+        yield Notice("sparse_bunches", f"{opening}, {bunched}. {advice.for_bunches(dataset, panel)}")
+    else:
+        yield Notice("sparse_bias", f"{opening}. {advice.for_sparse_counts(dataset, panel)}")
+
+
+def on_leverage(sums: Sandwich, reported: list[int], names: list[str], model: Model) -> Iterator[Notice]:
+    if model.variance != "adjusted":
+        return
+    jackknife, adjusted = (np.diag(sums.covariances[kind])[reported] for kind in ("jackknife", "adjusted"))
+    if (carried := (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)).any():
+        yield Notice(
+            "influential_pairs",
+            f"A few pairs carry the estimate of {advice.listed(names, carried)}, so the intervals may be too narrow. "
+            "Give --variance jackknife.",
+        )

@@ -1,0 +1,186 @@
+"""The kernels of `leverage`. Arrays by cell cover one run, and `begins` says where each of its groups starts.
+
+With L = H M and s the root of the means, I - L is similar to the symmetric I - P diag(s) M diag(s) P, where P projects
+away from s. Scores are divided by s, solved for in that form, and multiplied back.
+"""
+
+import math
+
+import numpy as np
+
+from polyads_cli.cellwise.arrays import Floats, Ints, Places
+from polyads_cli.cellwise.ppml.correction import multiply
+from polyads_cli.runtime.kernels import inlined, vector_kernel
+
+VECTORS = 7
+_ROOT, _SCALED, _RESIDUAL, _GRADIENT, _DIRECTION, _IMAGE, _SOLUTION = range(VECTORS)
+# Squared and relative. They also set how near to 1 a leverage can be before it counts as 1, and is left alone.
+_EXACT_TOLERANCE, _NODE_TOLERANCE = 1e-22, 1e-14
+_QUICK_SERIES = 0.01
+
+
+@inlined
+def _dot(one: Floats, other: Floats, size: int) -> float:
+    total = 0.0
+    for n in range(size):
+        total += one[n] * other[n]
+    return total
+
+
+@vector_kernel
+def _hat(matrix: Floats, work: Floats, size: int, source: int, target: int) -> float:
+    """Overwrite row `target` of `work` with the symmetric L times row `source`, and return its squared length."""
+    root, scaled, vector, out = work[_ROOT], work[_SCALED], work[source], work[target, :size]
+    for n in range(size):
+        scaled[n] = root[n] * vector[n]
+    multiply(matrix, scaled, out)
+    along, total, squares = 0.0, 0.0, 0.0
+    for n in range(size):
+        along, total = along + out[n] * root[n] * root[n], total + root[n] * root[n]
+    along /= total
+    for n in range(size):
+        out[n] = root[n] * (out[n] - along)
+        squares += out[n] * out[n]
+    return squares
+
+
+@vector_kernel
+def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
+    """Overwrite the solution row of `work` with inv(I - L) times itself."""
+    solution, residual, gradient = work[_SOLUTION], work[_RESIDUAL], work[_GRADIENT]
+    direction, image = work[_DIRECTION], work[_IMAGE]
+    before = _dot(solution, solution, size)
+    goal, squares = tolerance * before, _hat(matrix, work, size, _SOLUTION, _RESIDUAL)
+    while goal < squares < _QUICK_SERIES * before:  # Most leverages are small, and I + L + L^2 + ... is the quickest.
+        for n in range(size):
+            solution[n] += residual[n]
+        before, squares = squares, _hat(matrix, work, size, _RESIDUAL, _RESIDUAL)
+    if squares <= goal:
+        return
+    before = np.inf
+    for n in range(size):
+        direction[n] = 0.0
+    for _ in range(10 * size):  # Conjugate gradients on the normal equations, which a singular I - L does not upset.
+        _hat(matrix, work, size, _RESIDUAL, _GRADIENT)
+        for n in range(size):
+            gradient[n] = residual[n] - gradient[n]
+        squares = _dot(gradient, gradient, size)
+        if not squares > goal:
+            return
+        for n in range(size):
+            direction[n] = gradient[n] + squares / before * direction[n]
+        _hat(matrix, work, size, _DIRECTION, _IMAGE)
+        for n in range(size):
+            image[n] = direction[n] - image[n]
+        length, before = squares / _dot(image, image, size), squares
+        for n in range(size):
+            solution[n] += length * direction[n]
+            residual[n] -= length * image[n]
+
+
+@vector_kernel
+def add_hessian(begins: Ints, w: Floats, effects: Places, hessian: Floats) -> None:
+    """Add Z' H Z to `hessian`. `effects` has a row for each set."""
+    for group in range(len(begins) - 1):
+        first, end, total = begins[group], begins[group + 1], 1e-300
+        for c in range(first, end):
+            total += w[c]
+        for one in effects:
+            for other in effects:
+                for c in range(first, end):
+                    row, share = hessian[one[c]], w[c] / total
+                    row[other[c]] += w[c]
+                    for d in range(np.uint64(first), np.uint64(end)):
+                        row[other[d]] -= share * w[d]
+
+
+@vector_kernel
+def undo_exactly(
+    begins: Ints,
+    w: Floats,
+    effects: Places,
+    inverse: Floats,
+    x: Floats,
+    solved: Floats,
+    by_group: bool,
+    least: float,
+    matrix: Floats,
+    work: Floats,
+    scores: Floats,
+) -> None:
+    """Overwrite `scores`. `inverse` is that of the effects' Hessian; `matrix` and `work` are scratch."""
+    for group in range(len(begins) - 1):
+        first, size = begins[group], begins[group + 1] - begins[group]
+        means, own, total = w[first:], scores[first:], 0.0
+        for c in range(size):
+            total += means[c]
+            for d in range(c + 1):
+                entry = _dot(x[first + c], solved[first + d], x.shape[1])
+                for one in effects:
+                    for other in effects:
+                        entry += inverse[one[first + c], other[first + d]]
+                matrix[c, d] = matrix[d, c] = entry
+        if total > 0 and by_group:
+            for c in range(size):
+                work[_ROOT, c] = math.sqrt(means[c])
+                work[_SOLUTION, c] = own[c] / work[_ROOT, c] if means[c] > 0 else 0.0
+            _solve(matrix, work, size, _EXACT_TOLERANCE)
+            for c in range(size):
+                own[c] = work[_SOLUTION, c] * work[_ROOT, c]
+        elif total > 0:
+            pulled = work[_IMAGE, :size]
+            multiply(matrix, means, pulled)
+            middle = _dot(means, pulled, size) / total / total
+            for c in range(size):
+                left = 1 - means[c] * (1 / total + matrix[c, c] - 2 * pulled[c] / total + middle)
+                own[c] = own[c] / left if left > least else 0.0
+
+
+@vector_kernel
+def undo_by_node(
+    begins: Ints,
+    w: Floats,
+    period: Places,
+    nodes: Places,
+    inverses: Floats,
+    x: Floats,
+    solved: Floats,
+    matrix: Floats,
+    work: Floats,
+    scores: Floats,
+) -> None:
+    """Overwrite `scores`: undo the terms, then each pair's `nodes` in turn, averaged over the two orders."""
+    size, n_sides = len(matrix), nodes.shape[1]
+    root, solution, start, mean = work[_ROOT], work[_SOLUTION], work[VECTORS], work[VECTORS + 1]
+    for pair in range(len(begins) - 1):
+        first, length, total = begins[pair], begins[pair + 1] - begins[pair], 0.0
+        for c in range(length):
+            total += w[first + c]
+            root[c] = math.sqrt(w[first + c])
+            solution[c] = scores[first + c] / root[c] if root[c] > 0 else 0.0
+        if total == 0:
+            continue
+        if x.shape[1]:
+            for c in range(length):
+                row = matrix[c]
+                for d in range(length):
+                    row[d] = 0.0
+                for k in range(x.shape[1]):
+                    for d in range(np.uint64(length)):
+                        row[d] += x[first + c, k] * solved[np.uint64(first) + d, k]
+            _solve(matrix, work, length, _NODE_TOLERANCE)
+        for t in range(size):
+            start[t] = mean[t] = 0.0
+        for c in range(length):
+            start[period[first + c]], mean[period[first + c]] = solution[c], root[c]
+        for t in range(size):
+            root[t], mean[t] = mean[t], 0.0
+        for order in range(max(1, n_sides)):
+            for t in range(size):
+                solution[t] = start[t]
+            for side in range(n_sides):
+                _solve(inverses[nodes[pair, (order + side) % n_sides]], work, size, _NODE_TOLERANCE)
+            for t in range(size):
+                mean[t] += solution[t] / max(1, n_sides)
+        for c in range(length):
+            scores[first + c] = mean[period[first + c]] * root[period[first + c]]

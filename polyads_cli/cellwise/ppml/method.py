@@ -1,0 +1,157 @@
+"""A fit by PPML, corrected or not: outline -> table -> Newton -> variance."""
+
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from polyads_cli.cellwise.forecast import Size, forecast
+from polyads_cli.cellwise.netting.passes import Passes
+from polyads_cli.cellwise.ppml import doubts
+from polyads_cli.cellwise.ppml.correction import invert_nodes
+from polyads_cli.cellwise.ppml.leverage import MOST_EXACT_EFFECTS, Leverage
+from polyads_cli.cellwise.ppml.newton import Fit, Newton
+from polyads_cli.cellwise.ppml.variance import Sandwich, sandwich
+from polyads_cli.cellwise.table.building import build_table
+from polyads_cli.cellwise.table.clusters import Clusters, cluster
+from polyads_cli.cellwise.table.outline import Outline, make_outline
+from polyads_cli.cellwise.table.support import support_of
+from polyads_cli.cellwise.table.values import tabulate
+from polyads_cli.cellwise.terms import Verdicts
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.errors import UsageError
+from polyads_cli.estimate import advice
+from polyads_cli.estimate.estimate import Estimate
+from polyads_cli.estimate.forecast import Forecast
+from polyads_cli.estimate.newton import not_converged
+from polyads_cli.estimate.panel import Panel
+from polyads_cli.runtime.executors import Threads
+from polyads_cli.runtime.journal import Journal
+from polyads_cli.runtime.limits import memory_limit
+from polyads_cli.spec.options import Model, Settings
+
+_DEGENERATE = 1e-9
+# Processor seconds: for a cell and a block of terms; for an entry of a pair's block; and to invert, by the cube.
+_SECONDS_PER_CELL, _SECONDS_PER_THIN_CELL, _SECONDS_PER_ENTRY, _SECONDS_PER_CUBE = 1.5e-6, 15e-6, 20e-9, 8e-11
+_THIN_CELLS_PER_EFFECT = 6
+
+
+def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
+    return _forecast(_outline(dataset, settings, journal), settings, journal)
+
+
+def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate:
+    model, progress, panel = settings.model, journal.progress, Panel(dataset)
+    outline = _outline(dataset, settings, journal)
+    planned = _forecast(outline, settings, journal)
+    progress.say(planned.describe())
+    planned.require_room()
+    verdicts, by_node = Verdicts(dataset), panel.is_three_way and _undoes_bias_or_leverage(model)
+    with closing(Threads(planned.threads)) as threads:
+        with journal.timed("index"):
+            table = build_table(outline, in_blocks=by_node)
+            del outline
+            passes = Passes(table, tabulate(table, dataset, "PPML"), threads)
+        with journal.timed("solve"):
+            found = Newton(passes, dataset, verdicts, model, progress).run()
+        with journal.timed("variance"):
+            progress.stage("Leverage")
+            clusters = cluster(table, dataset)
+            nodes = invert_nodes(passes) if by_node else None
+            is_mirrored = bool(dataset.undirected)
+            leverage = None if model.variance == "robust" else Leverage(passes, clusters, nodes, is_mirrored)
+            sums = sandwich(found, clusters, leverage, nodes, progress)
+        estimate = _estimate(dataset, panel, model, found, verdicts, clusters, sums)
+    estimate.concentration["leverage"] = leverage and ("exact" if leverage.is_exact else "approximate")
+    if settings.run.fitted:
+        from polyads_cli.cellwise.ppml.fitted import write_fitted
+
+        estimate.notices.append(write_fitted(found, dataset, panel.has_counts, settings.run.fitted))
+    return estimate
+
+
+def _undoes_bias_or_leverage(model: Model) -> bool:
+    return model.method == "debiased" or model.variance != "robust"
+
+
+def _outline(dataset: Dataset, settings: Settings, journal: Journal) -> Outline:
+    panel = Panel(dataset)
+    if settings.model.method == "debiased" and not (panel.is_three_way or panel.is_two_way):
+        raise UsageError(
+            "--method debiased corrects the model with three dims and an effect on each two of them, not "
+            f"{' + '.join(effect.name for effect in dataset.fixed_effects)}. {advice.for_other_effects(dataset, panel)}"
+        )
+    Verdicts(dataset).standing()
+    if settings.run.fitted:
+        from polyads_cli.cellwise.ppml.fitted import column_names
+
+        column_names(dataset)
+    journal.progress.stage("Indexing")
+    with journal.timed("index"):
+        return make_outline(dataset, memory_limit(settings.run))
+
+
+def _forecast(outline: Outline, settings: Settings, journal: Journal) -> Forecast:
+    size, model, n_terms = Size.of(outline), settings.model, len(outline.dataset.terms)
+    is_thin = size.sets > 1 and size.cells < _THIN_CELLS_PER_EFFECT * size.effects
+    seconds = size.cells * size.blocks * (_SECONDS_PER_THIN_CELL if is_thin else _SECONDS_PER_CELL)
+    memory = 3 * 8 * n_terms * size.fibres
+    if Panel(outline.dataset).is_three_way and _undoes_bias_or_leverage(model):
+        seconds += _SECONDS_PER_ENTRY * outline.width * (size.fibres + size.effects / 30) * outline.width
+        memory += 8 * (sum(outline.dataset.sizes) * outline.width**2 + size.cells)
+    if model.variance != "robust" and size.effects <= 3 * MOST_EXACT_EFFECTS:  # Some are not in use.
+        exact = min(size.effects, MOST_EXACT_EFFECTS)
+        seconds, memory = seconds + _SECONDS_PER_CUBE * exact**3, memory + 4 * 8 * exact**2
+    return forecast(outline, size, settings, journal.elapsed(), seconds, memory)
+
+
+def _estimate(
+    dataset: Dataset, panel: Panel, model: Model, found: Fit, verdicts: Verdicts, clusters: Clusters, sums: Sandwich
+) -> Estimate:
+    passes, terms = found.netter.passes, verdicts.standing()
+    reported, names = [found.netter.terms.index(k) for k in terms], [dataset.terms[k].name for k in terms]
+    covariance = sums.covariances[model.variance][np.ix_(reported, reported)]
+    blind = ~(np.diag(covariance) > _DEGENERATE * sums.cell_variances[reported]) | (clusters.fewest < 2)
+    blind |= sums.pearson < _DEGENERATE**2 * passes.weights.sum()  # The fit is perfect.
+    covariance[blind], covariance[:, blind] = np.nan, np.nan
+    dispersion, informing = _dispersion(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
+    notices = [] if found.converged else [not_converged(found.iterations, model.max_iter)]
+    notices += doubts.on_bias(dataset, panel, model, dispersion)
+    notices += doubts.on_leverage(sums, reported, names, model)
+    notices += advice.on_clusters(names, blind, informing, clusters.fewest, model)
+    images, is_corrected = 1 + bool(dataset.undirected), model.method == "debiased"
+    return Estimate(
+        terms=terms,
+        beta=(found.beta - sums.bias * is_corrected)[reported],
+        covariance=covariance,
+        variance=model.variance,
+        dropped=verdicts.dropped,
+        converged=found.converged,
+        iterations=found.iterations,
+        support=support_of(passes.table, passes.values, terms, dataset.sizes, passes.executor),
+        notices=notices,
+        dispersion=dispersion,
+        concentration={
+            "clusters": clusters.fewest,
+            "clustered_on": clusters.name,
+            "fewest_informing_clusters": float(informing.min()),
+            "edges_per_effect": None if panel.is_two_way else panel.edges_per_effect,
+            "separated_cells": found.separated_cells // images,
+        },
+        n_cells=int(np.count_nonzero(passes.table.cells.live)) // images,
+        uncorrected=found.beta[reported] if is_corrected else None,
+    )
+
+
+def _dispersion(passes: Passes, panel: Panel, pearson: float, n_terms: int) -> float | None:
+    """Pearson's ratio, where the outcome is a count and the effects' degrees of freedom are easy to tell."""
+    if not panel.has_counts or not (panel.is_two_way or panel.is_three_way):
+        return None
+    table = passes.table
+    in_use = passes.totals(lambda run: passes.weights[run.cells]) > 0
+    effects = np.count_nonzero(np.logical_or.reduceat(table.cells.live, table.group_cells[:-1])) + in_use.sum()
+    if panel.is_three_way:  # The pairs span each node's mean, and the two sides share each period's.
+        by_node = in_use.reshape(-1, table.width)
+        effects -= by_node.any(axis=1).sum() + by_node.any(axis=0).sum() - 1
+    freedom = np.count_nonzero(table.cells.live) - effects - n_terms
+    return pearson / float(freedom) if freedom > 0 else None

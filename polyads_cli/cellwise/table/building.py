@@ -1,0 +1,105 @@
+"""Filling in the table from its outline."""
+
+import dataclasses
+
+import numpy as np
+
+from polyads_cli.cellwise.arrays import Codes, Floats, Ints, Places
+from polyads_cli.cellwise.table.outline import Outline, in_groups
+from polyads_cli.cellwise.table.pruning import prune
+from polyads_cli.cellwise.table.table import Cells, Table
+from polyads_cli.data.factors import BATCH_CELLS
+from polyads_cli.data.groupings import Dim, Grouping
+from polyads_cli.data.keys import group_rows, run_starts
+from polyads_cli.errors import NothingToEstimateError
+from polyads_cli.runtime.kernels import kernel
+
+
+def build_table(outline: Outline, links_only: bool = False, in_blocks: bool = False) -> Table:
+    """The table of the cells that bear on the terms. Under `links_only` every positive count is 1.
+
+    Under `in_blocks`, an effect on the inner axis has a number at each of its nodes, however few of them are in use.
+    """
+    dataset = outline.dataset
+    chosen, group = in_groups(outline)
+    lengths, places = map(np.concatenate, zip(*outline.cells_of(chosen), strict=True))
+    table = _arranged(outline, outline.fibres[chosen], group, lengths, places, np.zeros(len(places)), in_blocks)
+    outer = sorted(set(range(len(dataset.dims))) - {outline.inner})
+    index = group_rows(table.fibres, outer)[1]
+    for first in range(0, len(dataset.edges), BATCH_CELLS):
+        edges, counts = dataset.edges[first : first + BATCH_CELLS], dataset.counts[first : first + BATCH_CELLS]
+        counts = np.ones(len(counts)) if links_only else counts
+        found = (index.find(edges, outer), edges[:, outline.inner].copy(), counts)
+        _place_counts(*found, table.cells.start, table.cells.local[0], table.cells.y)
+    prune(table)
+    live = table.cells.live
+    if not live.any():
+        raise NothingToEstimateError(
+            f"The fixed effects alone fit all {len(dataset.edges):,} edges exactly. "
+            "Merge nodes or periods into larger ones, or name fewer fixed effects after |."
+        )
+    kept, y = np.add.reduceat(live, table.cells.start[:-1], dtype=np.int64), table.cells.y[live]
+    fibres, group, places = table.fibres, group[lengths > 0], places[live]
+    del table
+    return _arranged(outline, fibres, group, kept, places, y, in_blocks)
+
+
+def _arranged(
+    outline: Outline,
+    fibres: np.ndarray,
+    group: np.ndarray,
+    lengths: np.ndarray,
+    places: np.ndarray,
+    y: np.ndarray,
+    in_blocks: bool,
+) -> Table:
+    fibres, group, lengths = fibres[lengths > 0], group[lengths > 0], lengths[lengths > 0]
+    group_start = np.append(np.flatnonzero(run_starts(group[:, None])), len(group))
+    start, n_sets = np.append(0, np.cumsum(lengths)), len(outline.others)
+    base, local_of = np.zeros((len(fibres), n_sets), np.uint32), np.zeros(n_sets, np.int64)
+    local = [places.view(np.uint32)]
+    cells = Cells(group_start, start, base, local[0][None], local_of, y, np.ones(len(y), np.bool_))
+    first_effect, reach = np.zeros(n_sets + 1, np.int64), np.ones(n_sets, np.int64)
+    table = Table(
+        cells, fibres, outline.inner, outline.width, outline.concentrated, outline.others, first_effect, reach
+    )
+    for e, effect in enumerate(outline.others):
+        block, reach[e], own = _number(table, effect, in_blocks)
+        base[:, e] = first_effect[e] + block * reach[e]
+        first_effect[e + 1] = first_effect[e] + (int(block.max()) + 1) * reach[e]
+        if own is not None:
+            local_of[e] = len(local)
+            local.append(own.view(np.uint32))
+    return dataclasses.replace(table, cells=cells._replace(local=np.stack(local))) if len(local) > 1 else table
+
+
+def _number(table: Table, effect: Grouping, in_blocks: bool) -> tuple[np.ndarray, int, np.ndarray | None]:
+    """Each fibre's block of effects, a block's size, and each cell's place in it unless that is its inner node."""
+    outer = tuple(key for key in effect.keys if table.inner not in key.level)
+    rest = [key for key in effect.keys if table.inner in key.level]
+    if all(isinstance(key, Dim) for key in rest):
+        codes = Grouping(outer).codes(table.fibres) if outer else table.fibres
+        block, index = group_rows(codes, range(len(outer)))
+        if not rest:
+            return block, 1, np.zeros(len(table), np.int32)
+        if in_blocks or len(index) * table.width <= 16 * len(table) + BATCH_CELLS:
+            return block.astype(np.int64), table.width, None
+    codes = np.concatenate([effect.codes(run.nodes()) for run in table.runs()])
+    own, index = group_rows(codes, range(len(effect.keys)))
+    return np.zeros(len(table.fibres), np.int64), len(index), own
+
+
+@kernel
+def _place_counts(fibres: Codes, places: Codes, counts: Floats, start: Ints, place_of: Places, y: Floats) -> None:
+    """Write each edge's count into `y`. A fibre's cells are sorted, and successive edges tend to be neighbours."""
+    c = 0
+    for edge in range(len(fibres)):
+        low, high = start[fibres[edge]], start[fibres[edge] + 1] - 1
+        if not (low <= c <= high and 0 <= places[edge] - np.int64(place_of[c]) < 16):
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if place_of[middle] < places[edge] else (low, middle)
+            c = low
+        while place_of[c] < places[edge]:
+            c += 1
+        y[c] = counts[edge]
