@@ -1,5 +1,6 @@
 """The `polyads` command: finds subcommands, and turns errors and signals into exit codes."""
 
+import gc
 import importlib
 import os
 import signal
@@ -23,6 +24,7 @@ COMMANDS = ("fit", "compare", "plan", "simulate", "study", "subsample", "meta", 
 # From a user, a closed terminal or a batch system. Each would end the process with its scratch files in place.
 _SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 _SIGNALS = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]
+_START_UP_SECONDS = 3
 _STACK_BYTES = 64 << 20  # The compiler recurses deeply, and some platforms give threads little stack.
 
 
@@ -65,6 +67,7 @@ def polyads() -> None:
 
 def main() -> None:
     """Run the command on a second thread, so that this one answers a signal even during a long native call."""
+    _put_off_garbage_collection()
     exit_codes = [1]
     for name in ("stdout", "stderr"):
         if getattr(sys, name) is None:  # The caller closed it.
@@ -79,6 +82,14 @@ def main() -> None:
     while worker.is_alive():
         worker.join(0.1)
     _leave(exit_codes[-1])
+
+
+def _put_off_garbage_collection() -> None:
+    """Imports make many objects and no garbage. Later on, garbage may hold large arrays."""
+    restore = threading.Timer(_START_UP_SECONDS, gc.set_threshold, gc.get_threshold())
+    restore.daemon = True
+    restore.start()
+    gc.set_threshold(200_000)
 
 
 def _run() -> int:

@@ -23,6 +23,8 @@ from polyads_cli.runtime.files import replacing
 
 SUFFIX = ".kernel"
 _DIGEST_BYTES = 32
+# Older releases may need their imports to load a kernel, as does any kernel that counts references.
+_LOADS_ALONE = numba.version_info.short >= (0, 68) and hasattr(numba.core.cpu.CPUTargetOptions, "_nrt")
 _config: Any = numba.config
 
 
@@ -49,7 +51,8 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            # Numba first imports everything that it can compile, which a kernel that allocates nothing does not need.
+            return (self._load_overload if _LOADS_ALONE else super().load_overload)(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
