@@ -1,13 +1,17 @@
-"""Time whole `polyads` processes, with the kernels already compiled. Run it on an idle machine.
+"""Time whole `polyads` processes beside those of the first release, kernels compiled. Run it on an idle machine.
 
     python scripts/benchmark.py --data DATA                 the cases that take seconds
-    python scripts/benchmark.py --data DATA claims-1 migration health-study
+    python scripts/benchmark.py --data DATA claims-1 migration health-study dask
+    python scripts/benchmark.py --data DATA --alone --plan claims-1
     python scripts/benchmark.py --data DATA --authors claims02
 
-DATA is the folder of real data sets that the tests use. Simulated inputs are drawn once and kept in --keep.
+DATA is the folder of real data sets that the tests use. Simulated inputs are drawn once and kept in --keep, and so is
+the release, which is taken from git and runs on the libraries of this environment. The cases are in
+scripts/benchmark_cases/*.toml, and --cases adds a file of your own.
 """
 
 import argparse
+import io
 import json
 import os
 import platform
@@ -16,56 +20,44 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
+import zipfile
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 from environment import ROOT, prepare
 
-POLYADS = [sys.executable, "-m", "polyads_cli"]
-CLAIMS = "--dims i,j,t --formula 'visits ~ (minutes + same_city + same_sex):post:treated'"
-MIGRATION = (
-    "migration/flows.parquet --dims origin,destination,year --nodes origin,destination=migration/counties.parquet "
-    "--min-count 10 --formula 'returns ~ (log(haversine(origin.lat, origin.lon, destination.lat, destination.lon))"
-    " + I(origin.state == destination.state)):I(year >= 2008)'"
-)
-BIKESHARE = (
-    "bikeshare/monthly.parquet --dims start_terminal,end_terminal,month "
-    "--nodes start_terminal,end_terminal=bikeshare/stations.parquet --formula 'trips ~ "
-    "(haversine(start_terminal.lat, start_terminal.lon, end_terminal.lat, end_terminal.lon)"
-    " + I(start_terminal == end_terminal)):I(month >= 6 and month <= 9)'"
-)
-STAGES = ("read", "index", "enumerate", "identify", "solve", "variance")
+RELEASE = "616768b"
+POLYADS = [sys.executable, "-P", "-m", "polyads_cli"]
+JSON = ["-q", "--format", "json"]
 
 
 @dataclass(frozen=True)
 class Case:
-    arguments: str
+    arguments: str = ""
     design: str = ""
     """What to simulate first. The command that `simulate` prints then comes before the arguments."""
+    level: int = 0
+    """Or the typical count of a full panel to draw."""
     polyads_per_edge: int = 0
     slow: bool = False
+    """It runs once, and only if it is named."""
+    released: bool = True
+    """Whether the release can run it."""
 
 
-CASES = {
-    "claims02": Case(f"claims/share02.parquet {CLAIMS}"),
-    "claims04": Case(f"claims/share04.parquet {CLAIMS}"),
-    "event-study": Case("claims/share04.parquet --dims i,j,t --formula 'visits ~ i(t, minutes, ref=14)'"),
-    "bikeshare": Case(BIKESHARE),
-    "four-way": Case("", "four-way --size 400"),
-    "claims-0.12": Case("", "claims --share 0.12"),
-    "claims-0.1-budget": Case("--weighting balanced", "claims --share 0.1", polyads_per_edge=20),
-    "claims-0.32-budget": Case("--weighting balanced", "claims --share 0.32", polyads_per_edge=20),
-    "migration-budget": Case(f"{MIGRATION} --max-polyads 2e7 --weighting balanced"),
-    "two-way": Case("--max-polyads 1e8", "two-way --size 50000 --edges 1e6"),
-    "claims-1": Case("--max-polyads 1e9 --weighting balanced", "claims --share 1", slow=True),
-    "migration": Case(MIGRATION, slow=True),
-}
+@dataclass(frozen=True)
+class Run:
+    output: str
+    seconds: float
+    megabytes: float
 
 
-def measure(command: list[str], folder: Path, environment: dict[str, str] | None = None) -> tuple[str, float, float]:
-    """A process's output, its seconds and its peak resident megabytes."""
-    began = time.perf_counter()
+def measure(command: list[str], folder: Path, package: Path = ROOT, **variables: str) -> Run:
+    """Run a process that imports polyads from `package`."""
+    environment, began = os.environ | {"PYTHONPATH": str(package)} | variables, time.perf_counter()
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, env=environment, encoding="utf-8") as process:
         output = process.stdout.read()
         if hasattr(os, "wait4"):
@@ -77,22 +69,50 @@ def measure(command: list[str], folder: Path, environment: dict[str, str] | None
             peak = float("nan")
     if process.returncode:
         sys.exit(f"Failed with exit code {process.returncode}: {shlex.join(command)}")
-    return output, time.perf_counter() - began, peak / 2**20
+    return Run(output, time.perf_counter() - began, peak / 2**20)
+
+
+def median(runs: list[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
+def install_release(keep: Path) -> Path:
+    folder = keep / f"release-{RELEASE}"
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "polyads_cli"], cwd=ROOT)
+        partial = tempfile.mkdtemp(dir=keep)
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(partial)
+        os.rename(partial, folder)
+    return folder
+
+
+def draw_panel(level: int, path: Path) -> None:
+    import numpy as np
+    import polars as pl
+
+    rng, shape = np.random.default_rng(0), (40, 40, 4)
+    x = rng.normal(size=shape)
+    y = rng.poisson(level * np.exp(0.3 * x + rng.normal(0, 0.5, (*shape[:2], 1))))
+    ids = dict(zip("ijt", np.indices(shape).reshape(3, -1), strict=True))
+    pl.DataFrame(ids | {"y": y.ravel(), "x": x.ravel()}).write_parquet(path)
 
 
 def arguments_of(case: Case, options: argparse.Namespace) -> list[str]:
     arguments = shlex.split(case.arguments)
+    if case.level:
+        if not (path := options.keep / f"panel_{case.level}.parquet").exists():
+            draw_panel(case.level, path)
+        arguments = [str(path), "--dims", "i,j,t", *arguments]
     if case.design:
-        stem = options.keep.resolve() / "_".join(case.design.replace("--", "").split())
+        stem = options.keep / "_".join(case.design.replace("--", "").split())
         printed = Path(f"{stem}.command")
         if not printed.exists():
-            options.keep.mkdir(parents=True, exist_ok=True)
             simulate = [*POLYADS, "simulate", *case.design.split(), "--out", f"{stem}.parquet"]
-            printed.write_text(measure(simulate, ROOT)[0], encoding="utf-8")
+            printed.write_text(measure(simulate, ROOT).output, encoding="utf-8")
         suggested = printed.read_text(encoding="utf-8").partition(" --max-polyads")[0]  # The case sets the budget.
         arguments = shlex.split(suggested)[2:] + arguments
     if case.polyads_per_edge:
-        plan = json.loads(measure([*POLYADS, "plan", *arguments, "-q", "--format", "json"], options.data)[0])
+        plan = json.loads(measure([*POLYADS, "plan", *arguments, *JSON], options.data).output)
         arguments += ["--max-polyads", str(case.polyads_per_edge * plan["n_edges"])]
     return arguments
 
@@ -101,73 +121,138 @@ def describe(result: dict) -> str:
     return "  ".join(f"{row['estimate']:.6g} ({row['std_error']:.4g})" for row in result["coefficients"][:4])
 
 
-def run_case(name: str, options: argparse.Namespace) -> None:
-    arguments = [*arguments_of(CASES[name], options), "-q", "--format", "json"]
-    runs = [
-        measure([*POLYADS, "fit", *arguments], options.data) for _ in range(1 if CASES[name].slow else options.runs)
-    ]
-    output, seconds, megabytes = sorted(runs, key=lambda run: run[1])[len(runs) // 2]
-    result = json.loads(output)
-    polyads, timings = result["n_polyads"], result["timings"]
-    print(f"{name}: {seconds:.2f} s, {megabytes:.0f} MB, {result['n_edges']:,} edges, {polyads:,} polyads")
-    print("  seconds:", ", ".join(f"{stage} {timings[stage]:.2f}" for stage in STAGES))
-    print("  ns per polyad:", ", ".join(f"{stage} {1e9 * timings[stage] / polyads:.1f}" for stage in STAGES))
+def report(name: str, run: Run) -> dict:
+    result = json.loads(run.output)
+    stages = {stage: seconds for stage, seconds in result["timings"].items() if stage != "total"}
+    unit, size = ("polyad", result["n_polyads"]) if result["n_polyads"] else ("edge", result["n_edges"])
+    print(f"{name}: {run.seconds:.2f} s, {run.megabytes:.0f} MB, {result['n_edges']:,} edges, {size:,} {unit}s")
+    print("  seconds:", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages.items()))
+    print(f"  ns per {unit}:", ", ".join(f"{stage} {1e9 * seconds / size:.1f}" for stage, seconds in stages.items()))
     print(f"  {result['iterations']} iterations:", describe(result), flush=True)
+    return result
+
+
+def compare(now: Run, before: Run) -> None:
+    new, old = json.loads(now.output), json.loads(before.output)
+    engine = [sum(r["timings"][stage] for stage in ("enumerate", "identify", "solve", "variance")) for r in (new, old)]
+    gap = max(
+        abs(ours[field] - theirs[field]) / theirs["std_error"]
+        for ours, theirs in zip(new["coefficients"], old["coefficients"], strict=True)
+        for field in ("estimate", "std_error")
+    )
+    print(
+        f"  {before.seconds / now.seconds:.2f} times as fast as the release ({before.seconds:.2f} s), and "
+        f"{engine[1] / engine[0]:.2f} times on the polyads; {now.megabytes / before.megabytes:.2f} of its memory; "
+        f"{new['n_polyads'] - old['n_polyads']:+,} polyads; numbers within {gap:.0e} standard errors",
+        flush=True,
+    )
+
+
+def run_case(name: str, case: Case, options: argparse.Namespace) -> None:
+    arguments = [*arguments_of(case, options), *JSON]
+    packages = [ROOT] if options.alone or not case.released else [ROOT, install_release(options.keep)]
+    fit = [*POLYADS, "fit", *arguments]
+    # The versions take turns, so that a slow spell of the machine falls on both. The median hides a first compile.
+    turns = [[measure(fit, options.data, p) for p in packages] for _ in range(1 if case.slow else options.runs)]
+    runs = [median(list(version)) for version in zip(*turns, strict=True)]
+    report(name, runs[0])
+    if len(runs) > 1:
+        compare(*runs)
     if options.plan:
-        output, seconds, _ = measure([*POLYADS, "plan", *arguments], options.data)
-        plan = json.loads(output)
+        run = measure([*POLYADS, "plan", *arguments], options.data)
+        plan = json.loads(run.output)
         sizes = f"{plan['memory_bytes'] / 2**20:.0f} MB, {plan['disk_bytes'] / 2**20:.0f} MB of disk"
-        print(f"  plan, in {seconds:.2f} s: {plan['seconds']} s, {sizes}, {plan['n_polyads']:,} polyads", flush=True)
+        print(f"  plan, in {run.seconds:.2f} s: {plan['seconds']} s, {sizes}, {plan['n_polyads']} polyads", flush=True)
     if options.authors and name in ("claims02", "claims04"):
         python = prepare(ROOT / ".venv-authors", "polyads==0.0.2", "pyarrow") / "python"
-        command = [str(python), str(ROOT / "scripts" / "authors_fit.py"), arguments[0]]
-        output, seconds, megabytes = measure(command, options.data)
-        theirs = json.loads(output.splitlines()[-1])
-        print(
-            f"  authors' package: {seconds:.1f} s, {megabytes:.0f} MB, {theirs['n_polyads']:,} polyads:",
-            describe(theirs),
-        )
+        run = measure([str(python), str(ROOT / "scripts" / "authors_fit.py"), arguments[0]], options.data)
+        theirs = json.loads(run.output.splitlines()[-1])
+        sizes = f"{run.seconds:.1f} s, {run.megabytes:.0f} MB, {theirs['n_polyads']:,} polyads"
+        print(f"  authors' package: {sizes}:", describe(theirs))
 
 
-def run_health_study(options: argparse.Namespace) -> None:
-    data = arguments_of(CASES["claims-1"], options)[0]
-    command = [*POLYADS, "subsample", data, "--config", "configs/health-study.toml", "-q", "--format", "json"]
-    output, seconds, megabytes = measure(command, ROOT)
-    result = json.loads(output)
+def run_health_study(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    data = arguments_of(cases["claims-1"], options)[0]
+    run = measure([*POLYADS, "subsample", data, "--config", "configs/health-study.toml", *JSON], ROOT)
+    result = json.loads(run.output)
     draws = result["meta"]["subsample"]
-    print(f"health-study: {seconds:.1f} s, {megabytes:.0f} MB, {draws['failed']} of {draws['draws']} draws failed")
+    print(f"health-study: {run.seconds:.1f} s, {run.megabytes:.0f} MB, {draws['failed']} of {draws['draws']} failed")
     print(f"  {result['n_polyads']:,} polyads:", describe(result), flush=True)
 
 
-def run_start_up(options: argparse.Namespace) -> None:
-    print(f"help: {sorted(measure([*POLYADS, '--help'], ROOT)[1] for _ in range(5))[2]:.3f} s")
-    fit = [*POLYADS, "fit", *shlex.split(CASES["claims02"].arguments), "-q"]
+def run_start_up(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    print(f"help: {median([measure([*POLYADS, '--help'], ROOT) for _ in range(5)]).seconds:.3f} s")
+    fit = [*POLYADS, "fit", *shlex.split(cases["claims02"].arguments), "-q"]
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (measure(fit, options.data, os.environ | {"NUMBA_CACHE_DIR": cache})[1] for _ in range(2))
+        cold, warm = (measure(fit, options.data, NUMBA_CACHE_DIR=cache).seconds for _ in range(2))
     print(f"first run ever: {cold - warm:.1f} s more", flush=True)
 
 
-OTHERS = {"start-up": run_start_up, "health-study": run_health_study}
+def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    """Two workers of one thread, on this machine, against two threads. Starting the workers is not timed."""
+    from distributed import LocalCluster
+
+    fit = [*POLYADS, "fit", *arguments_of(cases[options.dask_case], options), *JSON, "--threads", "2"]
+    with ExitStack() as stack:
+        local = {"host": "127.0.0.1", "dashboard_address": None, "env": {"PYTHONPATH": str(ROOT)}}
+        cluster = stack.enter_context(LocalCluster(n_workers=2, threads_per_worker=1, **local))
+        commands = (fit, [*fit, "--scheduler", cluster.scheduler_address])
+        turns = [[measure(command, options.data) for command in commands] for _ in range(options.runs)]
+    threads, workers = (median(list(runs)) for runs in zip(*turns, strict=True))
+    same = json.loads(threads.output)["coefficients"] == json.loads(workers.output)["coefficients"]
+    print(
+        f"dask, on {options.dask_case}: {workers.seconds:.2f} s against {threads.seconds:.2f} s on threads, or "
+        f"{workers.seconds / threads.seconds:.2f} times as long; {'the same' if same else 'OTHER'} digits"
+    )
+
+
+OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask}
+
+
+def load_cases(more: list[Path]) -> dict[str, Case]:
+    files = [*sorted((ROOT / "scripts" / "benchmark_cases").glob("*.toml")), *more]
+    tables = [tomllib.loads(file.read_text(encoding="utf-8")) for file in files]
+    return {name: Case(**fields) for table in tables for name, fields in table.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join([*OTHERS, *CASES])}")
+    parser.add_argument("names", nargs="*", metavar="CASE", help=f"any of: {', '.join([*OTHERS, *load_cases([])])}")
+    parser.add_argument("--cases", type=Path, action="append", default=[], metavar="FILE.toml")
     parser.add_argument("--data", type=Path, default=os.environ.get("POLYADS_TEST_DATA", "."))
     parser.add_argument("--keep", type=Path, default=ROOT / "out" / "benchmark")
     parser.add_argument("--runs", type=int, default=3, help="the median of so many runs; one for the slow cases")
+    parser.add_argument("--alone", action="store_true", help="do not run the release")
     parser.add_argument("--plan", action="store_true", help="also run `polyads plan`")
     parser.add_argument("--authors", action="store_true", help="also run the authors' package on the claims files")
+    parser.add_argument("--dask-case", default="bikeshare", metavar="CASE")
     options = parser.parse_args()
-    if unknown := set(options.cases) - {*OTHERS, *CASES}:
+    cases, options.keep = load_cases(options.cases), options.keep.resolve()
+    if unknown := {*options.names, options.dask_case} - {*OTHERS, *cases}:
         parser.error(f"there is no case named {', '.join(unknown)}")
+    options.keep.mkdir(parents=True, exist_ok=True)
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     memory = psutil.virtual_memory().total / 2**30
     print(f"{platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GB, Python {platform.python_version()}")
-    for design in ("three-way --size 30", "four-way --size 40", "two-way --size 50"):  # Compile every kernel.
-        measure([*POLYADS, "fit", *arguments_of(Case("--max-polyads 1000 -q", design), options)], ROOT)
-    for name in options.cases or ["start-up", *(name for name, case in CASES.items() if not case.slow)]:
-        OTHERS[name](options) if name in OTHERS else run_case(name, options)
+    names = options.names or ["start-up", *(name for name, case in cases.items() if not case.slow)]
+    if options.runs < 3 or any(cases[name].slow for name in names if name in cases):
+        compile_kernels(cases, options)
+    for name in names:
+        OTHERS[name](cases, options) if name in OTHERS else run_case(name, cases[name], options)
+
+
+def compile_kernels(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    """Small fits with the corners and the numbers of terms of the cases."""
+    small = [
+        cases["claims02"],
+        cases["bikeshare"],
+        Case(design="two-way --size 500"),
+        Case(design="four-way --size 40"),
+    ]
+    for package in [ROOT] if options.alone else [ROOT, install_release(options.keep)]:
+        for case in small:
+            budget = ["--max-polyads", "1e4", "--weighting", "balanced", "-q"]
+            measure([*POLYADS, "fit", *arguments_of(case, options), *budget], options.data, package)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from polyads_cli.polyad.network.ladders import Ladders, Partners, find_ladders
 from polyads_cli.runtime.kernels import kernel, scramble, uniform
 
 _RESERVED_FRAMES = 1 << 22
+_JUMPS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def list_frames(fibres: Fibres, sampling: Sampling, task: Task, borrowed: bool =
         heights = np.diff(ladders.start)
         tallest = int(heights.max(initial=0))
         ours = in_part(fibres, task, ladders.rungs[: ladders.start[-1], 0])
-        rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64))
+        rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64), np.empty(_JUMPS_AT_ONCE, np.int64))
         most = float((heights * (heights - 1.0)).sum()) / task.parts
         frames = _listed(lambda out: _pair_rungs(ladders, rungs, borrowed, sampling, out), most, fibres.corners)
         return frames[(frames[:, 1] < frames[:, 0]) | ~in_part(fibres, task, frames[:, 0])] if split else frames
@@ -106,6 +107,7 @@ class _Rungs(NamedTuple):
     """[rung of the current ladder]: the product of its fibres' weights."""
     key: Words
     """[rung of the current ladder]: a hash of the seed and its fibres."""
+    jumps: Ints
 
 
 @kernel
@@ -143,6 +145,41 @@ def _weigh_rungs(fibres: Ints, base: int, height: int, sampling: Sampling, rungs
     return heaviest
 
 
+@helper
+def _jump(
+    fibres: Ints,
+    base: int,
+    height: int,
+    ceiling: float,
+    rungs: _Rungs,
+    either_rung: bool,
+    sampling: Sampling,
+    frames: Ints,
+    found: int,
+) -> int:
+    """Jump between candidate pairs, each drawn with the chance `ceiling`, and thin them to their own chance."""
+    state, per_jump = scramble(rungs.key[0]), 1.0 / math.log1p(-ceiling)
+    a, b = 0, 0
+    while True:
+        # Drawn a run at a time, the logarithms overlap in the processor.
+        n_jumps = min(len(rungs.jumps), 1 + int(ceiling * (height - a) * (height - a - 1) / 2))
+        for jump in range(n_jumps):
+            state = scramble(state)
+            rungs.jumps[jump] = 1 + int(min(math.log(uniform(state + sampling.seed)) * per_jump, 4e18))
+        for jump in range(n_jumps):
+            b += rungs.jumps[jump]
+            while b >= height and a < height - 1:
+                a += 1
+                b += a + 1 - height
+            if a >= height - 1:
+                return found
+            one, other = np.uint64(a), np.uint64(b)
+            is_ours = rungs.ours[np.uint64(base + a)] | (either_rung & rungs.ours[np.uint64(base + b)])
+            draw = uniform(scramble(rungs.key[one]) + rungs.key[other]) * ceiling
+            _put(frames, found, fibres, base + a, base + b)
+            found += is_ours & (draw < sampling.rate * rungs.weight[one] * rungs.weight[other])
+
+
 @kernel
 def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: Sampling, frames: Ints) -> int:
     """Overwrite `frames` with the sampled pairs of rungs whose lower rung, or `either_rung`, is ours."""
@@ -168,22 +205,7 @@ def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: Sa
                         _put(frames, found, ladders.rungs, base + low, base + high)
                         found += 1
             continue
-        # Jump between candidates, each drawn with the ceiling's chance, and thin them to their own.
-        state, per_jump = scramble(key[0]), 1.0 / math.log1p(-ceiling)
-        a, b = 0, 0
-        while True:
-            state = scramble(state)
-            b += 1 + int(min(math.log(uniform(state + sampling.seed)) * per_jump, 4e18))
-            while b >= height and a < height - 1:
-                a += 1
-                b += a + 1 - height
-            if a >= height - 1:
-                break
-            if (ours[base + a] or (either_rung and ours[base + b])) and (
-                uniform(scramble(key[a]) + key[b]) * ceiling < rate * weight[a] * weight[b]
-            ):
-                _put(frames, found, ladders.rungs, base + a, base + b)
-                found += 1
+        found = _jump(ladders.rungs, base, height, ceiling, rungs, either_rung, sampling, frames, found)
     return found
 
 

@@ -38,20 +38,24 @@ class _Sums(NamedTuple):
 class Derivatives:
     """Weighted sums over the polyads of one family."""
 
-    def __init__(self, family: Family, point: Point, with_leverage: bool = False) -> None:
+    def __init__(self, family: Family, point: Point, for_variance: bool = False) -> None:
+        """The variance needs `max_information`, and not the loss."""
+        self._with_loss = not for_variance
         self._floor, self._unit = float(family.floor), point.gmm_unit
         self._coefficients = np.array([*point.beta, 1.0])  # The last is the offset's.
         n_terms, self._polyads = len(point.beta), 0
         self._sums = _Sums(np.zeros(3), np.zeros(n_terms), np.zeros(n_terms))
         self._hessian = np.zeros((n_terms, n_terms))
-        self._heaviest = np.zeros(n_terms * with_leverage)
+        self._heaviest = np.zeros(n_terms * for_variance)
 
     def moments(self, batch: Batch) -> Floats:
         """Rows of each polyad's loss, slope and curvature."""
         index = np.empty(batch.size)
         _fill_index(batch.x, self._coefficients, index)
         pairs = Pairs(batch.slots.counts, batch.falling, batch.rising)
-        return gmm_moments(pairs, self._unit, index) if self._unit else poisson_orbits(pairs, self._floor, index)
+        if self._unit:
+            return gmm_moments(pairs, self._unit, index)
+        return poisson_orbits(pairs, self._floor, index, self._with_loss)
 
     def add(self, batch: Batch) -> Floats:
         """Add a batch, and return its `moments`."""
@@ -67,7 +71,7 @@ class Derivatives:
     def sums(self) -> Arrays:
         """`max_information` is the most that one polyad adds to each term's entry of the Hessian."""
         scalars = zip(("loss", "squared_slope", "curvature"), self._sums.scalars, strict=True)
-        return {name: np.asarray(value) for name, value in scalars} | {
+        return {name: np.asarray(value) for name, value in scalars if self._with_loss or name != "loss"} | {
             "polyads": np.asarray(float(self._polyads)),
             "gradient": self._sums.gradient,
             "support": self._sums.support,

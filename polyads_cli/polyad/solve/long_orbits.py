@@ -19,9 +19,9 @@ NEGLIGIBLE = 2.0**-56
 BELL_COUNT = 500.0
 """From this count at every corner, a series of `_DEGREE` gives the bell to 1e-13."""
 _DEGREE = 12
-# The trapezoid rule errs by exp(-2 pi^2 (spread / stride)^2), or 1e-18. The points reach past nine spreads.
-_POINTS, _POINTS_PER_SPREAD, _REACH = 28, 1.45, 10
-_NEAR_MODE = 0.25  # In spreads.
+# The trapezoid rule errs by exp(-2 pi^2 (spread / stride)^2), or 2e-16. The points reach past eight spreads.
+_POINTS, _POINTS_PER_SPREAD, _REACH = 24, 1.35, 10
+_NEAR_MODE = 3.0  # In spreads. A Newton step from there ends within a quarter of one.
 _NEWTON_STEPS = 6
 _NEAR_OBSERVED = 0.1  # A move, as a share of the smallest count, over which the series still holds.
 _STIRLING_COUNT = 100
@@ -140,9 +140,9 @@ def _centre_of_bell(orbit: Orbit, index: float) -> float:
         if math.isnan(spread):
             break
         distance = (index + math.log(_ratio(orbit, r - 0.5))) * spread
-        if abs(distance) < _NEAR_MODE:
-            return r
         r += distance * spread
+        if abs(distance) < _NEAR_MODE:
+            return math.nan if math.isnan(_spread_of_bell(orbit, r)) else r
     return math.nan
 
 

@@ -42,14 +42,17 @@ class Pairs(NamedTuple):
     """[polyad]"""
 
 
-def poisson_orbits(pairs: Pairs, floor: float, index: Floats) -> Floats:
-    """Rows of loss, slope and curvature. With counts of 0 and 1 this is the logit loss too."""
+def poisson_orbits(pairs: Pairs, floor: float, index: Floats, with_loss: bool = True) -> Floats:
+    """Rows of loss, slope and curvature. With counts of 0 and 1 this is the logit loss too.
+
+    Unless `with_loss`, the first row means nothing.
+    """
     out, corners = np.empty((3, len(index))), pairs.counts.shape[1]
     if corners <= MOST_UNROLLED_CORNERS:
         growth, lanes, walks = np.empty(len(index)), np.zeros(_END), np.empty(_LANES, np.uint64)
         _exponentiate(index, growth)
         _short_orbits(pairs, unrolled_corners(corners), floor, growth, lanes, walks, out)
-        unfinished = _to_moments(out[LOSS], out[SLOPE], out[CURVATURE])
+        unfinished = _to_moments(out[LOSS], out[SLOPE], out[CURVATURE], with_loss)
     else:
         out[LOSS], unfinished = np.nan, len(index)
     if unfinished:
@@ -67,17 +70,20 @@ def _exponentiate(index: Floats, growth: Floats) -> None:
 
 
 @vector_kernel
-def _to_moments(total: Floats, first: Floats, second: Floats) -> int:
+def _to_moments(total: Floats, first: Floats, second: Floats, with_loss: bool) -> int:
     """Overwrite sums of terms, of r and of r^2 with the loss, slope and curvature.
 
     Returns the number of walks that failed, whose loss is NaN.
     """
     failed = 0
     for i in range(len(total)):
-        share, loss, is_sound = 1 / total[i], log(total[i]), total[i] < _LARGEST_TOTAL
+        share, is_sound = 1 / total[i], total[i] < _LARGEST_TOTAL
         mean = first[i] * share
-        first[i], second[i], total[i] = mean, max(second[i] * share - mean * mean, 0.0), loss if is_sound else np.nan
+        first[i], second[i] = mean, max(second[i] * share - mean * mean, 0.0)
+        total[i] = total[i] if is_sound else np.nan
         failed += not is_sound
+    for i in range(len(total) * with_loss):
+        total[i] = log(total[i]) + 0 * total[i]  # The product keeps a NaN.
     return failed
 
 
@@ -88,14 +94,14 @@ def _losing(counts: Floats, up: np.uint32, down: np.uint32, corner: int) -> floa
 
 
 @helper
-def _first_step(counts: Floats, up: np.uint32, down: np.uint32, corners: Sized) -> tuple[float, float]:
-    """The smallest count that shrinks in that move, and its first term at an index of 0."""
+def _first_step(counts: Floats, up: np.uint32, down: np.uint32, corners: Sized) -> tuple[float, float, float]:
+    """The smallest count that shrinks in that move, and its first term at an index of 0, as a fraction."""
     least, above, below = np.inf, 1.0, 1.0
     for corner in range(len(corners)):
         losing = _losing(counts, up, down, corner)
         least = losing if losing < least else least
         above, below = above * losing, below * (_losing(counts, down, up, corner) + 1)
-    return least, above / below
+    return least, above, below
 
 
 @helper
@@ -144,9 +150,11 @@ def _short_orbits(
         n_lanes = np.uint32(0)
         for polyad in range(np.uint64(tile), np.uint64(min(tile + _TILE, len(growth)))):
             a, b, rate = pairs.falling[polyad], pairs.rising[polyad], growth[polyad]
-            least_down, down = _first_step(counts, b, a, corners)
-            least_up, up = _first_step(counts, a, b, corners)
-            down, up = down / rate, up * rate * (least_up > floor)
+            least_down, above, below = _first_step(counts, b, a, corners)
+            down, up = above / (below * rate), 0.0
+            least_up, above, below = _first_step(counts, a, b, corners)
+            if least_up > floor:
+                up = above * rate / below
             out[0, polyad], out[1, polyad], out[2, polyad] = 1 + down + up, up - down, up + down
             if (least_down <= floor + 1) & (least_up <= floor + 1):  # In a sparse network, nearly all end here.
                 continue

@@ -63,7 +63,7 @@ class _TaskFaces:
         self._chunks, self._number, self._request = chunks, number, request
         self._task, self._family = chunks.tasks[number], chunks.family(number)
         self._by_frames = [by_frames(view, chunks.families, chunks.tasks) for view in chunks.views]
-        self._derivatives = Derivatives(self._family, request.point, with_leverage=True)
+        self._derivatives = Derivatives(self._family, request.point, for_variance=True)
         self._squares = Squares(len(chunks.views), np.array(request.bread))
         self._tables = {view: FaceTable(len(request.bread)) for view in range(len(chunks.views))}
         self._tables[_LOADS] = FaceTable(1)
