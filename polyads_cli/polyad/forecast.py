@@ -81,7 +81,9 @@ def is_in_memory(folder: Path) -> bool:
 
     place = folder.resolve()
     mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
-    return bool(mounts) and max(reversed(mounts), key=lambda mount: len(mount.mountpoint)).fstype in _IN_MEMORY
+    return (
+        bool(mounts) and max(reversed(mounts), key=lambda mount: len(Path(mount.mountpoint).parts)).fstype in _IN_MEMORY
+    )
 
 
 def _shape(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> Job:
@@ -91,13 +93,14 @@ def _shape(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> J
     coded = [view for view in views if not all(isinstance(facet, Nodes) for facet in view.facets)]
     coded_faces = sum(most_faces(view, index, _TASKS_GUESSED) for view in coded)
     table_bytes = _TABLE_GROWTH * face_bytes * coded_faces / max(index.polyads, 1)
-    task_bytes = TASK_BYTES
+    task_bytes, resident = TASK_BYTES, _resident_bytes(dataset, index)
     while True:
         division = divide(index, settings.run.chunk_size, task_bytes, table_bytes)
         shared = face_bytes * _shared_faces(views, index, division)
         buckets = min(_MOST_BUCKETS, math.ceil(shared / min(_BUCKET_BYTES, task_bytes / _TABLE_GROWTH)))
         disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
-        fixed = _resident_bytes(dataset, index) + disk * room.disk_is_memory
+        disk += (resident - base_bytes(dataset)) * (settings.run.scheduler is not None)  # Workers read the index there.
+        fixed = resident + disk * room.disk_is_memory
         peak = _TASK_OVERHEAD_BYTES + max(division.largest_bytes, _TABLE_GROWTH * shared / max(buckets, 1))
         if fixed + peak <= room.memory or task_bytes <= _SMALLEST_TASK_BYTES:
             break

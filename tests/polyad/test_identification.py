@@ -5,6 +5,7 @@ import pytest
 
 from polyads_cli.errors import DataError, NothingToEstimateError
 from tests import networks
+from tests.commands import codes
 from tests.networks import assert_agrees, estimates, panel, reasons, std_errors
 
 SHAPE = (8, 7, 4)
@@ -252,6 +253,7 @@ def test_one_polyad_gives_an_estimate_but_no_standard_error():
     x = np.array([[1.0, 0.0], [0.0, 0.0]])
     result = assert_agrees(panel(np.array([[5, 2], [3, 4]]), {"x": x}))
     assert result.coefficients[0].std_error is None
+    assert "no_standard_error" in codes(result)
 
 
 def test_clusters_on_three_nodes_are_refused_since_every_two_polyads_share_one():
@@ -267,4 +269,4 @@ def test_polyads_that_all_overlap_do_not_give_a_standard_error_of_zero():
     assert case.answer.all_overlap
     result = assert_agrees(case)
     assert result.variance == "cells"
-    assert result.warnings
+    assert "variance_fallback" in codes(result)

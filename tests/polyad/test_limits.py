@@ -5,7 +5,9 @@ import os
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from polyads_cli.polyad import forecast
@@ -95,9 +97,7 @@ def test_the_plan_foresees_polyads_and_disk(job, tmp_path, budget):
     result = fit_json(*job, *budget, "--workdir", tmp_path / "work")
     assert plan["n_edges"] == result["n_edges"]
     assert plan["n_polyads"] == pytest.approx(result["n_polyads"], rel=0.2)
-    assert plan["disk_bytes"] == pytest.approx(
-        sum(path.stat().st_size for path in tmp_path.glob("work/chunk*")), rel=0.2
-    )
+    assert 0.9 < plan["disk_bytes"] / sum(path.stat().st_size for path in tmp_path.glob("work/*")) < 1.2
 
 
 def test_a_job_that_cannot_fit_names_a_budget_that_does(job, monkeypatch):
@@ -106,6 +106,26 @@ def test_a_job_that_cannot_fit_names_a_budget_that_does(job, monkeypatch):
     assert (refused.exit_code, refused.stdout, invoke("plan", *job).exit_code) == (6, "", 6)
     budget = re.search(r"--max-polyads (\w+)", refused.stderr)[1]
     assert fit_json(*job, "--max-polyads", budget)["sampling"]["share_used"] < 1
+
+
+@pytest.mark.parametrize("megabytes", [5, 13, 16, 20])
+def test_a_budget_is_advised_only_if_it_fits_in_memory(job, megabytes):
+    arguments = ["plan", *job, "--memory", limits.PROCESS_BYTES + (megabytes << 20), "--format", "json"]
+    plan = json.loads(invoke(*arguments).stdout)
+    budget = plan["max_polyads_that_fit"]
+    assert (plan["fits"], budget is None) == {5: (False, True), 20: (True, True)}.get(megabytes, (False, False))
+    assert budget is None or invoke(*arguments, "--max-polyads", budget).exit_code == 0
+
+
+def test_a_work_folder_on_tmpfs_counts_as_memory(job, tmp_path, monkeypatch):
+    def plan_on(kind):
+        mounts = [SimpleNamespace(mountpoint="/", fstype="ext4"), SimpleNamespace(mountpoint=tmp_path, fstype=kind)]
+        monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
+        return json.loads(invoke("plan", *job, "--workdir", tmp_path / "work", "--format", "json").stdout)
+
+    on_disk, in_memory = plan_on("xfs"), plan_on("tmpfs")
+    assert on_disk["disk_bytes"] > 1 << 20
+    assert in_memory["memory_bytes"] - on_disk["memory_bytes"] == pytest.approx(on_disk["disk_bytes"], abs=2)
 
 
 def test_a_tight_memory_limit_runs_fewer_threads(job):
@@ -118,7 +138,8 @@ def test_a_tight_memory_limit_runs_fewer_threads(job):
 def test_a_table_counts_towards_the_memory_of_reading(job, tmp_path):
     table = full_panel(n=400).select("i", "j", "t", z="x")
     table.write_parquet(tmp_path / "table.parquet")
-    done = invoke("plan", *job[:3], "--formula", "y ~ z", "--table", tmp_path / "table.parquet", "--memory", "350M")
+    limit = limits.PROCESS_BYTES + (50 << 20)
+    done = invoke("plan", *job[:3], "--formula", "y ~ z", "--table", tmp_path / "table.parquet", "--memory", limit)
     assert (done.exit_code, "Reading 812,500 rows" in done.stderr) == (6, True)
 
 

@@ -14,9 +14,11 @@ import pytest
 
 from polyads_cli import UsageError, fit
 from polyads_cli.polyad.network.family import Family
+from polyads_cli.polyad.runner import digest
+from polyads_cli.polyad.solve.polyads import Selection
 from polyads_cli.runtime.records import read_record
 from polyads_cli.runtime.workdir import open_workdir
-from tests.commands import fit_json, full_panel, numbers, spawn
+from tests.commands import fit_json, full_panel, invoke, numbers, spawn
 
 PANEL = full_panel()
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limits or permissions")
@@ -151,14 +153,31 @@ def test_a_signal_removes_the_temporary_folder(tmp_path, long_job, number):
     assert not list(tmp_path.glob("polyads-*"))
 
 
-def test_a_version_1_folder_still_opens(tmp_path):
+def test_an_array_cannot_name_a_record():
+    """Its repr is shortened, so another array could get the same name."""
+    with pytest.raises(TypeError, match="ndarray"):
+        digest("pass", Selection((0,), (np.zeros(5000),)))
+
+
+def test_other_groups_or_clusters_never_use_stale_records(tmp_path):
+    for size in (3, 4):
+        options = {"define": f"g=floor(i / {size})", "formula": "y ~ x | i^j + g^t", "cluster": "g"}
+        assert fit_in(tmp_path, **options) == fit_in(None, **options)
+        options["formula"] = "y ~ x"
+        assert fit_in(tmp_path / "clusters", **options) == fit_in(None, **options)
+
+
+def test_a_version_1_folder_still_resumes(tmp_path):
     sample = Path(__file__).parents[1] / "samples" / "workdir-v1"
     shutil.copytree(sample, tmp_path / "job")
     fingerprint = (sample / "fingerprint.txt").read_text(encoding="utf-8").strip()
     records = {path.stem: read_record(path, fingerprint) for path in (sample / "work").glob("*.polyads")}
     assert None not in records.values()
     assert records["chunk-000000"]["frames"].shape[1] == 4
-    result = fit_json(sample / "data.csv", "--dims", "i,j,t", "--workdir", tmp_path / "job" / "work")
+    done = invoke("fit", sample / "data.csv", "--dims", "i,j,t", "--workdir", tmp_path / "job/work", "--format", "json")
+    assert "Resuming" in done.stderr
+    assert len(list(tmp_path.glob("job/work/pass-*"))) == sum(name.startswith("pass-") for name in records)
+    result = json.loads(done.stdout)
     saved = json.loads((sample / "result.json").read_text(encoding="utf-8"))
     for field in ("estimate", "std_error"):
         assert result["coefficients"][0][field] == pytest.approx(saved["coefficients"][0][field], rel=1e-9)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class Pilot:
     slots: np.ndarray
     frames: list[np.ndarray]
     """By family."""
+    stored_per_frame: float
+    """Chunks also hold the frames whose polyads are all unobserved."""
 
     def total(self, amounts: np.ndarray, rate: float = math.inf) -> float:
         """The expected sum of an amount per frame, over a sample drawn at some rate."""
@@ -234,7 +237,7 @@ def _draw(families: tuple[Family, ...], executor: Executor) -> Pilot:
     tasks = [task for number, family in enumerate(families) for task in _walks(family.fibres, number)]
     drawn = list(executor.map(_active_frames, families, tasks))
     frames = [
-        np.concatenate([found[0] for task, found in zip(tasks, drawn, strict=True) if task.family == number])
+        np.concatenate([found.frames for task, found in zip(tasks, drawn, strict=True) if task.family == number])
         for number in range(len(families))
     ]
     weight = np.concatenate([family.sampling.weights(rows) for family, rows in zip(families, frames, strict=True)])
@@ -242,18 +245,27 @@ def _draw(families: tuple[Family, ...], executor: Executor) -> Pilot:
         family=np.repeat(np.arange(len(families)), [len(rows) for rows in frames]),
         weight=weight,
         chance=np.minimum(1, families[0].sampling.rate * weight),
-        polyads=np.concatenate([found[1] for found in drawn]),
-        slots=np.concatenate([found[2] for found in drawn]),
+        polyads=np.concatenate([found.polyads for found in drawn]),
+        slots=np.concatenate([found.slots for found in drawn]),
         frames=frames,
+        stored_per_frame=sum(found.listed for found in drawn) / max(len(weight), 1),
     )
 
 
-def _active_frames(families: tuple[Family, ...], task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Drawn(NamedTuple):
     """A task's active frames, with the polyads and the slots of each."""
+
+    frames: np.ndarray
+    polyads: np.ndarray
+    slots: np.ndarray
+    listed: int
+
+
+def _active_frames(families: tuple[Family, ...], task: Task) -> _Drawn:
     family = families[task.family]
     frames = family.frames(task)
     polyads, slots = np.zeros(len(frames), np.int64), np.zeros(len(frames), np.int64)
     for piece in family.observed_pieces(frames):
         polyads[piece.frame] = piece.polyads
         slots[piece.frame] = piece.lengths
-    return frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0]
+    return _Drawn(frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0], len(frames))

@@ -73,4 +73,4 @@ def _node_bytes(index: Index, number: int, table_bytes: float) -> tuple[np.ndarr
     contents = polyads * each + values * _BYTES_PER_VALUE
     per_fibre = visits * (kept * _BYTES_PER_CORNER + by_length * contents / max(by_length.sum(), 1e-300))
     disk = pilot.total(ours, index.rate) * (4 * fibres.corners + 8 * (not family.tables)) + 8 * values
-    return fibres.per_node(per_fibre) + node_paths(fibres) * _BYTES_PER_PATH, disk
+    return fibres.per_node(per_fibre) + node_paths(fibres) * _BYTES_PER_PATH, disk * pilot.stored_per_frame
