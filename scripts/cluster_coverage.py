@@ -48,6 +48,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
     "mirrored": partial(undirected, n=60, periods=1, level=0.06, mirrored=True),
     "undirected-budget": partial(undirected, n=60, periods=1, level=0.06, max_polyads=10_000),
     "undirected-by-node": partial(undirected, n=60, periods=1, level=0.06, cluster="i"),
+    "undirected-by-node-200": partial(undirected, n=200, periods=1, level=0.005, cluster="i"),
     "undirected-panel": partial(undirected, n=32, periods=4, level=0.15),
     "undirected-panel-by-pair": partial(undirected, n=32, periods=4, level=0.15, cluster="i,j"),
     **{f"treated-{n}": partial(treated, n_treated=n) for n in (4, 10, 30, 82)},
@@ -58,7 +59,7 @@ def outcome(design: str, seed: int) -> dict:
     data, options = DESIGNS[design](np.random.default_rng(seed))
     result = polyads_cli.fit(data, **options, seed=seed, threads=1)
     row = result.coefficients[0]
-    warned = any(warning.code == "few_informing_clusters" for warning in result.warnings)
+    warned = any(warning.code in ("few_clusters", "few_informing_clusters") for warning in result.warnings)
     covered = row.conf_low <= TRUTH <= row.conf_high
     return {"estimate": row.estimate, "error": row.std_error, "covered": covered, "warned": warned}
 
@@ -68,7 +69,7 @@ def main() -> None:
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=f"any of: {', '.join(DESIGNS)}")
     parser.add_argument("--draws", type=int, default=500)
     options = parser.parse_args()
-    print("design,bias,spread,mean_error,coverage,few_informing_clusters")
+    print("design,bias,spread,mean_error,coverage,warned_of_clusters")
     for design in options.designs or DESIGNS:
         fits = pl.DataFrame([outcome(design, seed) for seed in range(options.draws)])
         bias, spread = fits["estimate"].mean() - TRUTH, fits["estimate"].std()

@@ -7,7 +7,7 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, counted
-from polyads_cli.estimate.advice import for_thin_evidence, overdispersion
+from polyads_cli.estimate.advice import FEW_CLUSTERS, for_thin_evidence, listed, overdispersion
 from polyads_cli.polyad.solve.survey import Survey
 from polyads_cli.polyad.variance.sandwich import Variance
 from polyads_cli.spec.options import Model
@@ -18,9 +18,7 @@ INFORMATIVE_PER_EDGE = 10  # About what keeps most of the precision of all the p
 # Coverage falls off past these: see scripts/thin_evidence.py and scripts/cluster_coverage.py.
 MOST_CELL_SHARE = 0.1
 MOST_POLYAD_SHARE = {"poisson": 0.03, "logit": 0.03, "gmm": 0.01}
-FEW_CLUSTERS = 30
-FEW_INFORMING_CLUSTERS = 8
-_NAMES_LISTED = 5
+FEW_INFLUENTIAL_CLUSTERS = 8
 
 
 def sample_doubts(survey: Survey, share: float, dataset: Dataset, model: Model) -> Iterator[Notice]:
@@ -56,12 +54,12 @@ def variance_doubts(
             f"The pairs variance is not positive definite ({cause}), so the cells variance is reported in its place.",
         )
     if (blind := np.isnan(np.diag(variance.covariance))).any():
-        yield Notice("no_standard_error", f"Too few polyads or clusters give {_listed(names, blind)} a standard error.")
+        yield Notice("no_standard_error", f"Too few polyads or clusters give {listed(names, blind)} a standard error.")
     if notice := overdispersion(dataset, model, dispersion_of(variance, model), floor):
         yield notice
     yield from _thin_evidence(variance, names, dataset, model, floor)
     if dataset.clusters:
-        yield from _few_clusters(variance, names)
+        yield from _few_clusters(variance, names, dataset)
 
 
 def dispersion_of(variance: Variance, model: Model) -> float | None:
@@ -78,29 +76,26 @@ def _thin_evidence(
             sign = f"One cell makes up {np.nanmax(variance.cell_shares):.1%} of the variance"
         cause = " gmm multiplies outcomes, so the largest dominate." * (model.model == "gmm")
         message = (
-            f"{sign}. The evidence on {_listed(names, thin)} is too concentrated for the normal approximation, so "
+            f"{sign}. The evidence on {listed(names, thin)} is too concentrated for the normal approximation, so "
             f"intervals and p-values may mislead.{cause} {for_thin_evidence(dataset, model, floor)}"
         )
         yield Notice("thin_evidence", message.rstrip())
 
 
-def _few_clusters(variance: Variance, names: list[str]) -> Iterator[Notice]:
-    if variance.clusters < FEW_CLUSTERS:
+def _few_clusters(variance: Variance, names: list[str], dataset: Dataset) -> Iterator[Notice]:
+    # The gradients sum to 0, so the variance falls short by about the share of pairs of polyads that overlap. That
+    # grows with each way, and is four times as large where a polyad is in the clusters of four nodes, and not two.
+    enough = FEW_CLUSTERS * (4 if dataset.clusters_by_node else len(dataset.clusters))
+    if variance.clusters < enough:
         yield Notice(
             "few_clusters",
             f"With {counted(variance.clusters, 'cluster')} the standard errors are unreliable, and likely too small. "
-            f"Cluster on dims that give {FEW_CLUSTERS} or more.",
+            f"Cluster on dims that give {enough} or more.",
         )
-    elif (few := variance.informing_clusters < FEW_INFORMING_CLUSTERS).any():
+    elif (few := variance.informing_clusters < FEW_INFLUENTIAL_CLUSTERS).any():
         yield Notice(
             "few_informing_clusters",
-            f"Of the {variance.clusters:,} clusters, a few make up nearly all the variance of {_listed(names, few)} "
+            f"Of the {variance.clusters:,} clusters, a few make up nearly all the variance of {listed(names, few)} "
             f"(in effect {np.nanmin(variance.informing_clusters):.1f}), as when few are treated. The standard error "
             "is then unreliable, and likely too small.",
         )
-
-
-def _listed(names: list[str], chosen: np.ndarray) -> str:
-    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
-    more = f" and {len(found) - _NAMES_LISTED} more" if len(found) > _NAMES_LISTED else ""
-    return ", ".join(found[:_NAMES_LISTED]) + more

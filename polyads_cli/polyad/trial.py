@@ -9,6 +9,7 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, counted
+from polyads_cli.estimate.advice import listed
 from polyads_cli.estimate.rank import rank_in_order
 from polyads_cli.polyad.network.family import Family
 from polyads_cli.polyad.network.index import Index
@@ -19,7 +20,6 @@ from polyads_cli.polyad.solve.survey import join_surveys, survey_block
 
 _CHECKED_POLYADS = 2_000_000
 _TIMED_POLYADS = 50_000
-_NAMES_LISTED = 5
 
 
 class Speed(NamedTuple):
@@ -46,11 +46,10 @@ def check_terms(dataset: Dataset, index: Index) -> Iterator[Notice]:
     with np.errstate(all="ignore"):
         doubtful = [terms[k].name for k in rank_in_order(survey.gram, noise, range(len(terms))).relations]
     if doubtful and survey.polyads:
-        more = f" and {len(doubtful) - _NAMES_LISTED} more" * (len(doubtful) > _NAMES_LISTED)
         yield Notice(
             "doubtful_terms",
             f"In a trial on {counted(survey.polyads, 'polyad')}, the fixed effects and earlier terms leave nothing of "
-            f"{', '.join(doubtful[:_NAMES_LISTED])}{more}. The fit will drop such a term, unless it varies on a few "
+            f"{listed(doubtful, np.ones(len(doubtful), np.bool_))}. The fit will drop such a term, unless it varies on a few "
             "cells that the trial missed.",
         )
 
@@ -72,17 +71,17 @@ def _time_pass(family: Family, frames: np.ndarray, point: Point) -> Speed:
     block = family.block(frames)
     streamed = time.perf_counter()
     batcher, derivatives = Batcher(family, point.selection), Derivatives(family, point)
-    polyads, listed = 0.0, 0
+    polyads, informative = 0.0, 0
     for slots in batcher.pieces(block):
-        total, before = int(slots.polyads.sum()), listed
+        total, before = int(slots.polyads.sum()), informative
         for batch in batcher.batches(slots):
             derivatives.add(batch)
-            listed += batch.size
-            if listed > 4 * _TIMED_POLYADS:  # One frame can hold millions.
-                total = listed - before
+            informative += batch.size
+            if informative > 4 * _TIMED_POLYADS:  # One frame can hold millions.
+                total = informative - before
                 break
         polyads += total
-        if listed > 4 * _TIMED_POLYADS:
+        if informative > 4 * _TIMED_POLYADS:
             break
     polyads = max(polyads, 1)  # A sample of periods may leave these frames none.
-    return Speed((streamed - began) / polyads, (time.perf_counter() - streamed) / polyads, listed / polyads)
+    return Speed((streamed - began) / polyads, (time.perf_counter() - streamed) / polyads, informative / polyads)
