@@ -49,8 +49,9 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Draw]] = {
     "undirected-budget": partial(undirected, n=60, periods=1, level=0.06, max_polyads=10_000),
     "undirected-by-node": partial(undirected, n=60, periods=1, level=0.06, cluster="i"),
     "undirected-by-node-200": partial(undirected, n=200, periods=1, level=0.005, cluster="i"),
-    "undirected-panel": partial(undirected, n=32, periods=4, level=0.15),
-    "undirected-panel-by-pair": partial(undirected, n=32, periods=4, level=0.15, cluster="i,j"),
+    "undirected-panel-32": partial(undirected, n=32, periods=4, level=0.15),
+    "undirected-panel-80": partial(undirected, n=80, periods=4, level=0.06),
+    "undirected-panel-80-by-pair": partial(undirected, n=80, periods=4, level=0.06, cluster="i,j"),
     **{f"treated-{n}": partial(treated, n_treated=n) for n in (4, 10, 30, 82)},
 }
 
@@ -59,9 +60,10 @@ def outcome(design: str, seed: int) -> dict:
     data, options = DESIGNS[design](np.random.default_rng(seed))
     result = polyads_cli.fit(data, **options, seed=seed, threads=1)
     row = result.coefficients[0]
-    warned = any(warning.code in ("few_clusters", "few_informing_clusters") for warning in result.warnings)
+    codes = {warning.code for warning in result.warnings}
+    warned = {"warned": bool(codes & {"few_clusters", "few_informing_clusters"}), "thin": "thin_evidence" in codes}
     covered = row.conf_low <= TRUTH <= row.conf_high
-    return {"estimate": row.estimate, "error": row.std_error, "covered": covered, "warned": warned}
+    return {"estimate": row.estimate, "error": row.std_error, "covered": covered, **warned}
 
 
 def main() -> None:
@@ -69,11 +71,11 @@ def main() -> None:
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=f"any of: {', '.join(DESIGNS)}")
     parser.add_argument("--draws", type=int, default=500)
     options = parser.parse_args()
-    print("design,bias,spread,mean_error,coverage,warned_of_clusters")
+    print("design,bias,spread,mean_error,coverage,warned_of_clusters,thin_evidence")
     for design in options.designs or DESIGNS:
         fits = pl.DataFrame([outcome(design, seed) for seed in range(options.draws)])
         bias, spread = fits["estimate"].mean() - TRUTH, fits["estimate"].std()
-        figures = (bias, spread, *(fits[name].mean() for name in ("error", "covered", "warned")))
+        figures = (bias, spread, *(fits[name].mean() for name in ("error", "covered", "warned", "thin")))
         print(design, *(f"{figure:.3f}" for figure in figures), sep=",", flush=True)
 
 

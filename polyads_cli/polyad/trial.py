@@ -44,13 +44,13 @@ def check_terms(dataset: Dataset, index: Index) -> Iterator[Notice]:
         raise BadCells(bad.cells, complete=False) from None
     noise = np.square([term.precision for term in terms]) * survey.size
     with np.errstate(all="ignore"):
-        doubtful = [terms[k].name for k in rank_in_order(survey.gram, noise, range(len(terms))).relations]
-    if doubtful and survey.polyads:
+        doubtful = np.isin(range(len(terms)), list(rank_in_order(survey.gram, noise, range(len(terms))).relations))
+    if doubtful.any() and survey.polyads:
         yield Notice(
             "doubtful_terms",
             f"In a trial on {counted(survey.polyads, 'polyad')}, the fixed effects and earlier terms leave nothing of "
-            f"{listed(doubtful, np.ones(len(doubtful), np.bool_))}. The fit will drop such a term, unless it varies on a few "
-            "cells that the trial missed.",
+            f"{listed([term.name for term in terms], doubtful)}. The fit will drop such a term, unless it varies on "
+            "a few cells that the trial missed.",
         )
 
 
