@@ -57,19 +57,35 @@ class LogProgress(QuietProgress):
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
         self._name, self._total, self._done = "", 0, 0
+        self._ahead: float | None = None
         self._began = self._last_line = time.monotonic()
 
     def stage(self, name: str, total: int | None = None) -> None:
         self._name, self._total, self._done, self._began = name, total or 0, 0, time.monotonic()
-        if self._verbose or self._began - self._last_line > LOG_EVERY_SECONDS:
-            self.say(name)
+        self._ahead = None
+        self._show_stage()
+
+    def work_ahead(self, times: float) -> None:
+        self._ahead = times
 
     def advance(self, steps: int = 1) -> None:
         self._done += steps
-        now = time.monotonic()
-        if now - self._last_line > LOG_EVERY_SECONDS and 0 < self._done < self._total:
-            left = (now - self._began) * (self._total - self._done) / self._done
-            self.say(f"{self._name}: {self._done / self._total:.0%}, about {in_time(left)} left")
+        self._show_steps()
+
+    def _show_stage(self) -> None:
+        if self._verbose or self._began - self._last_line > LOG_EVERY_SECONDS:
+            self.say(self._name)
+
+    def _show_steps(self) -> None:
+        if time.monotonic() - self._last_line > LOG_EVERY_SECONDS and (left := self._time_left()):
+            self.say(f"{self._name}: {self._done / self._total:.0%}, {left}")
+
+    def _time_left(self) -> str:
+        steps = self._total * (1 + (self._ahead or 0)) - self._done
+        if not self._done or steps <= 0:
+            return ""
+        left = in_time((time.monotonic() - self._began) * steps / self._done)
+        return f"about {left} left" + " in the fit" * (self._ahead is not None)
 
     def say(self, message: str) -> None:
         self._last_line = time.monotonic()
@@ -81,19 +97,19 @@ class LogProgress(QuietProgress):
 
 
 class BarProgress(LogProgress):
-    """A bar with the time left for each stage."""
+    """A bar for each stage, with the time left."""
 
     def __init__(self, verbose: bool, bars: Any) -> None:
         super().__init__(verbose)
         self._bars = bars
-        self._task = bars.add_task("Starting", total=None)
+        self._task = bars.add_task("Starting", total=None, left="")
 
-    def stage(self, name: str, total: int | None = None) -> None:
+    def _show_stage(self) -> None:
         self._bars.remove_task(self._task)
-        self._task = self._bars.add_task(name, total=total)
+        self._task = self._bars.add_task(self._name, total=self._total or None, left="")
 
-    def advance(self, steps: int = 1) -> None:
-        self._bars.advance(self._task, steps)
+    def _show_steps(self) -> None:
+        self._bars.update(self._task, completed=self._done, left=self._time_left())
 
 
 @contextmanager
@@ -113,7 +129,7 @@ def open_progress(quiet: bool, verbose: bool) -> Iterator[Progress]:
             bars.BarColumn(),
             bars.TaskProgressColumn(),
             bars.TimeElapsedColumn(),
-            bars.TimeRemainingColumn(),
+            bars.TextColumn("{task.fields[left]}", markup=False),
         )
         with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
             yield BarProgress(verbose, display)

@@ -9,6 +9,9 @@ class Progress:
     def stage(self, name: str, total: int | None = None) -> None:
         """A stage begins, with `total` steps if that is known. It ends the one before."""
 
+    def work_ahead(self, times: float) -> None:
+        """The stages after the current one will take about so many times as long as it does."""
+
     def advance(self, steps: int = 1) -> None:
         """Steps of the current stage are done."""
 
