@@ -7,7 +7,7 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, counted
-from polyads_cli.estimate.advice import FEW_CLUSTERS, for_thin_evidence, listed, overdispersion
+from polyads_cli.estimate.advice import FEW_CLUSTERS, FEW_INFORMING_CLUSTERS, for_thin_evidence, listed, overdispersion
 from polyads_cli.polyad.solve.survey import Survey
 from polyads_cli.polyad.variance.sandwich import Variance
 from polyads_cli.spec.options import Model
@@ -92,10 +92,16 @@ def _few_clusters(variance: Variance, names: list[str], dataset: Dataset) -> Ite
             f"With {counted(variance.clusters, 'cluster')} the standard errors are unreliable, and likely too small. "
             f"Cluster on dims that give {enough} or more.",
         )
-    elif (few := variance.informing_clusters < FEW_INFLUENTIAL_CLUSTERS).any():
+    elif (few := variance.treated_clusters < FEW_INFORMING_CLUSTERS).any():
+        yield Notice(
+            "few_informing_clusters",
+            f"Of the {variance.clusters:,} clusters, as few as {variance.treated_clusters.min():.0f} inform "
+            f"{listed(names, few)}: it is 0 in the others. The standard error is then likely too small.",
+        )
+    elif (few := variance.influential_clusters < FEW_INFLUENTIAL_CLUSTERS).any():
         yield Notice(
             "few_informing_clusters",
             f"Of the {variance.clusters:,} clusters, a few make up nearly all the variance of {listed(names, few)} "
-            f"(in effect {np.nanmin(variance.informing_clusters):.1f}), as when few are treated. The standard error "
-            "is then unreliable, and likely too small.",
+            f"(in effect {np.nanmin(variance.influential_clusters):.1f}). The standard error is then unreliable, and "
+            "likely too small.",
         )

@@ -5,6 +5,7 @@ are all the combinations of the codes at its corners.
 """
 
 import hashlib
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,6 +31,10 @@ class Facet:
         """The most codes that one polyad can have."""
         return 2 ** len(differenced.intersection(self.axes))
 
+    def codes_among(self, nodes: list[np.ndarray]) -> int:
+        """The most codes that cells can have if they are on the marked nodes of each axis."""
+        return min(self.n_codes, math.prod(int(nodes[axis].sum()) for axis in self.axes))
+
 
 @dataclass(frozen=True)
 class Nodes(Facet):
@@ -45,6 +50,9 @@ class NodeGroups(Facet):
 
     def codes(self, cells: Ints) -> Ints:
         return self.of_node[cells[:, self.axes]]
+
+    def codes_among(self, nodes: list[np.ndarray]) -> int:
+        return len(np.unique(self.of_node[nodes[self.axes[0]]]))
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,9 @@ class EitherEnd(Facet):
 
     def most_codes(self, differenced: frozenset[int]) -> int:
         return 2 + len(differenced.intersection(self.axes))
+
+    def codes_among(self, nodes: list[np.ndarray]) -> int:
+        return int(nodes[self.axes[0]].sum())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """How a fit will be divided up, and what it will cost."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from polyads_cli.polyad.facets import Nodes
 from polyads_cli.polyad.network.index import Index, node_paths
 from polyads_cli.polyad.network.tasks import TASK_BYTES, Division, divide
 from polyads_cli.polyad.solve.minimise import WARM_START_POLYADS, gmm_unit
-from polyads_cli.polyad.trial import measure_speed
+from polyads_cli.polyad.trial import Speed, measure_speed
 from polyads_cli.polyad.variance.sharing import by_frames, is_shared, most_faces, shared_boxes
 from polyads_cli.polyad.views import View, choose_views
 from polyads_cli.runtime.journal import Journal
@@ -27,6 +29,7 @@ _TABLE_GROWTH = 3  # A table of faces doubles when it is full, and has an index 
 _MOST_BUCKETS, _BUCKET_BYTES = 256, 16 << 20
 _FILE_BYTES = 4096  # The least that a file takes.
 _BUDGET_MARGIN = 1.25  # A sample may be larger than its budget.
+_INFORMATIVE_MARGIN = 0.05  # The trial may miss some of the polyads on which a term varies.
 _SMALLEST_BUDGET = 1000
 _IN_MEMORY = ("tmpfs", "ramfs")
 _UNCHECKED_BYTES = 1 << 20
@@ -61,15 +64,19 @@ def make_forecast(
     dataset: Dataset, index: Index, settings: Settings, folder: Path, journal: Journal
 ) -> tuple[Forecast, Job]:
     room = _Room(memory_limit(settings.run), room_in(folder), False)
-    job = _shape(dataset, index, settings, room)
+    unit = gmm_unit(dataset, settings.model)
+    speeds = {n: measure_speed(index, n, unit) for n in range(len(index.families)) if index.polyads_in(n)}
+    informative = min(1.0, _INFORMATIVE_MARGIN + 1.5 * max((s.informative for s in speeds.values()), default=1.0))
+    shape = functools.partial(_shape, dataset, settings, informative)
+    job = shape(index, room)
     if job.disk > _UNCHECKED_BYTES and is_in_memory(folder):
         journal.progress.say(
             "The work folder is in memory (tmpfs), and counts as such. A --workdir on a disk does not."
         )
         room = _Room(room.memory, room.disk, True)
-        job = _shape(dataset, index, settings, room)
-    budget = None if room.holds(job) else _budget_that_fits(dataset, index, settings, room)
-    seconds = _SECONDS_TO_START + journal.elapsed() + _processor_seconds(dataset, index, job, settings) / job.threads
+        job = shape(index, room)
+    budget = None if room.holds(job) else _budget_that_fits(index, lambda sample: room.holds(shape(sample, room)))
+    seconds = _SECONDS_TO_START + journal.elapsed() + _processor_seconds(dataset, index, job, speeds) / job.threads
     polyads = (round(index.polyads), round(index.all_polyads))
     sizes = (int(job.disk), room.disk, int(job.memory), room.memory)
     return Forecast(dataset.n_links, *polyads, *sizes, round(seconds, 2), job.threads, budget), job
@@ -86,17 +93,17 @@ def is_in_memory(folder: Path) -> bool:
     )
 
 
-def _shape(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> Job:
+def _shape(dataset: Dataset, settings: Settings, informative: float, index: Index, room: _Room) -> Job:
     """Under a tight memory limit fewer threads run. Tasks shrink only if one would not fit: that changes rounding."""
     views = choose_views(dataset, settings.model.variance == "pairs", _is_symmetric(dataset, index))
     face_bytes = 8 * (1 + len(dataset.terms))
     coded = [view for view in views if not all(isinstance(facet, Nodes) for facet in view.facets)]
-    coded_faces = sum(most_faces(view, index, _TASKS_GUESSED) for view in coded)
+    coded_faces = sum(most_faces(view, index, _TASKS_GUESSED, informative) for view in coded)
     table_bytes = _TABLE_GROWTH * face_bytes * coded_faces / max(index.polyads, 1)
     task_bytes, resident = TASK_BYTES, _resident_bytes(dataset, index)
     while True:
         division = divide(index, settings.run.chunk_size, task_bytes, table_bytes)
-        shared = face_bytes * _shared_faces(views, index, division)
+        shared = face_bytes * _shared_faces(views, index, division, informative)
         buckets = min(_MOST_BUCKETS, math.ceil(shared / min(_BUCKET_BYTES, task_bytes / _TABLE_GROWTH)))
         disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
         disk += (resident - base_bytes(dataset)) * (settings.run.scheduler is not None)  # Workers read the index there.
@@ -117,13 +124,12 @@ def _is_symmetric(dataset: Dataset, index: Index) -> bool:
     return not len(family.sampling.fibre_weight) or (not others and family.fibres.collapsed not in dataset.undirected)
 
 
-def _budget_that_fits(dataset: Dataset, index: Index, settings: Settings, room: _Room) -> int | None:
+def _budget_that_fits(index: Index, fits: Callable[[Index], bool]) -> int | None:
     """The largest round budget under which the job would fit, if there is one."""
     powers = range(int(math.log10(max(index.polyads, 1))), -1, -1)
     for budget in (digit * 10**power for power in powers for digit in (5, 2, 1)):
         size = _BUDGET_MARGIN * budget
-        is_sensible = budget >= _SMALLEST_BUDGET and size < index.polyads
-        if is_sensible and room.holds(_shape(dataset, index.at_budget(size), settings, room)):
+        if budget >= _SMALLEST_BUDGET and size < index.polyads and fits(index.at_budget(size)):
             return budget
     return None
 
@@ -135,10 +141,12 @@ def _resident_bytes(dataset: Dataset, index: Index) -> float:
     return base_bytes(dataset) + 1.5 * sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
 
 
-def _shared_faces(views: tuple[View, ...], index: Index, division: Division) -> float:
+def _shared_faces(views: tuple[View, ...], index: Index, division: Division, informative: float) -> float:
     families, tasks = index.families, division.tasks
     return sum(
-        shared_boxes(view, index) if by_frames(view, families, tasks) else most_faces(view, index, len(tasks))
+        shared_boxes(view, index)
+        if by_frames(view, families, tasks)
+        else most_faces(view, index, len(tasks), informative)
         for view in views
         if is_shared(view, families, tasks)
     )
@@ -151,16 +159,15 @@ def _small_files(dataset: Dataset, settings: Settings, n_tasks: int, buckets: in
     return n_tasks * ((1 + buckets) * _FILE_BYTES / 2 + sums * (settings.run.workdir is not None))
 
 
-def _processor_seconds(dataset: Dataset, index: Index, job: Job, settings: Settings) -> float:
+def _processor_seconds(dataset: Dataset, index: Index, job: Job, speeds: dict[int, Speed]) -> float:
     passes = _PASSES_WARM if index.polyads > 2 * WARM_START_POLYADS else _PASSES_COLD
-    visits, unit = 2 * (1 + job.division.split_share), gmm_unit(dataset, settings.model)
+    visits = 2 * (1 + job.division.split_share)
     coded = [view for view in job.views if not by_frames(view, index.families, job.division.tasks)]
-    seconds = _SECONDS_PER_CODED_FACE * sum(most_faces(view, index, math.inf) for view in coded)
-    for number, family in enumerate(index.families):
-        seconds += _SECONDS_PER_PATH * node_paths(family.fibres).sum()
-        if polyads := index.polyads_in(number):
-            speed = measure_speed(index, number, unit)
-            faces = 3 ** len(family.fibres.sides) * speed.informative * (1 + len(dataset.terms) / 10)
-            each = (_PASSES_TO_FIND + passes + visits * _PASSES_PER_VISIT) * speed.pass_seconds
-            seconds += polyads * (each + visits * speed.streaming_seconds + _SECONDS_PER_FACE * faces)
+    informative = max((speed.informative for speed in speeds.values()), default=1.0)
+    seconds = _SECONDS_PER_CODED_FACE * sum(most_faces(view, index, math.inf, informative) for view in coded)
+    seconds += _SECONDS_PER_PATH * sum(node_paths(family.fibres).sum() for family in index.families)
+    for number, speed in speeds.items():
+        faces = 3 ** len(index.families[number].fibres.sides) * speed.informative * (1 + len(dataset.terms) / 10)
+        each = (_PASSES_TO_FIND + passes + visits * _PASSES_PER_VISIT) * speed.pass_seconds
+        seconds += index.polyads_in(number) * (each + visits * speed.streaming_seconds + _SECONDS_PER_FACE * faces)
     return seconds

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,12 @@ Rules = Mapping[str, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 """How two chunks' arrays of a name combine. Those without a rule are added."""
 
 
+class Stage(NamedTuple):
+    name: str
+    ahead: float | None = None
+    """About how many times as long the rest of the fit will take, if that is known."""
+
+
 @dataclass(frozen=True, eq=False)
 class Runner:
     """Runs a function on every chunk, and gives the results in the chunks' order."""
@@ -26,17 +32,19 @@ class Runner:
     progress: Progress
 
     def each(
-        self, stage: str, function: Callable[[Chunks, Any], Any], argument: Any, count: int | None = None
+        self, stage: Stage, function: Callable[[Chunks, Any], Any], argument: Any, count: int | None = None
     ) -> Iterator[Any]:
         """`function` gets the chunks and a pair: a chunk's number and `argument`."""
         items = [(number, argument) for number in range(len(self.chunks.tasks) if count is None else count)]
-        self.progress.stage(stage, len(items))
+        self.progress.stage(stage.name, len(items))
+        if stage.ahead is not None:
+            self.progress.work_ahead(stage.ahead)
         for result in self.executor.map(function, self.chunks, items):
             self.progress.advance()
             yield result
 
     def total(
-        self, stage: str, function: Callable[[Chunks, Any], Arrays], argument: Any, rules: Rules | None = None
+        self, stage: Stage, function: Callable[[Chunks, Any], Arrays], argument: Any, rules: Rules | None = None
     ) -> Arrays:
         """The sums over all chunks. A work folder remembers them, so a resumed job replays its passes at once."""
         name = f"pass-{digest(function.__name__, argument)}"

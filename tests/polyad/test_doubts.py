@@ -13,7 +13,7 @@ from tests.networks import Recipe, assert_agrees, build, long_table
 PANEL = full_panel()
 
 
-@pytest.mark.parametrize(("n_treated", "warns"), [(6, True), (80, False)])
+@pytest.mark.parametrize(("n_treated", "warns"), [(15, True), (80, False), (155, True)])
 def test_few_treated_clusters_among_many(n_treated, warns):
     rng = np.random.default_rng(0)
     x = np.outer(np.arange(160) < n_treated, np.arange(4) >= 2) * 1.0

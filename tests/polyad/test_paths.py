@@ -23,6 +23,15 @@ def stages(monkeypatch):
     return seen
 
 
+def test_the_time_left_covers_the_later_stages(monkeypatch):
+    ahead = []
+    monkeypatch.setattr(Progress, "work_ahead", lambda self, times: ahead.append(times))
+    build(THREE_WAY).fit()
+    assert len(ahead) > 3
+    assert min(ahead[:-1]) > 1
+    assert ahead[-1] == 0
+
+
 def test_a_warm_start_changes_only_rounding(monkeypatch, stages):
     monkeypatch.setattr("polyads_cli.polyad.solve.minimise.WARM_START_POLYADS", 0)
     assert_agrees(build(THREE_WAY))

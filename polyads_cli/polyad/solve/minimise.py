@@ -7,7 +7,7 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.estimate.newton import Evaluate, Solution, minimise, newton_step
-from polyads_cli.polyad.runner import Runner
+from polyads_cli.polyad.runner import Runner, Stage
 from polyads_cli.polyad.solve.derivatives import DERIVATIVE_RULES, Point, derivatives_of_chunk
 from polyads_cli.polyad.solve.identification import Identified
 from polyads_cli.runtime.records import Arrays
@@ -18,6 +18,7 @@ _WARM_STRIDE = 37  # A prime, so that it falls in with no pattern in the order o
 _WARM_ITERATIONS = 10
 _WARM_TOLERANCE = 0.01
 _RIDGE = 1e-60
+_USUAL_PASSES, _PASSES_FOR_VARIANCE = 2, 4.0  # For the time left.
 # The variance may be taken this far from the estimate, in the index. It then differs by as small a share.
 _FORESEEN_STEP, _UNSEEN_STEP = 1e-9, 5e-9
 
@@ -62,7 +63,9 @@ class Objective:
     def _evaluator(self, stage: str, stride: int) -> Evaluate:
         def evaluate(beta: np.ndarray, iteration: int) -> Arrays:
             name = f"{stage} {iteration}"
-            sums = self._runner.total(name, derivatives_of_chunk, self.point(beta, stride), DERIVATIVE_RULES)
+            ahead = max(0, _USUAL_PASSES - iteration) + _PASSES_FOR_VARIANCE if stride == 1 else None
+            point = self.point(beta, stride)
+            sums = self._runner.total(Stage(name, ahead), derivatives_of_chunk, point, DERIVATIVE_RULES)
             self._runner.progress.detail(f"{name}: loss {float(sums['loss']):.12g}")
             return self._of_free_terms(sums)
 

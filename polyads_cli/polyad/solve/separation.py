@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from polyads_cli.polyad.network.chunks import Chunks
-from polyads_cli.polyad.runner import Runner, all_rows
+from polyads_cli.polyad.runner import Runner, Stage, all_rows
 from polyads_cli.polyad.solve.polyads import SEPARATION_TOLERANCE, Batch, Batcher, Selection
 from polyads_cli.runtime.records import Arrays
 
-STAGE = "Checking the terms"
+STAGE = Stage("Checking the terms")
 _CUTS_PER_CHUNK = 32
 _MOST_ROUNDS = 200
 

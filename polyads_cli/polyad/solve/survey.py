@@ -9,7 +9,7 @@ from polyads_cli.data.keys import group_rows
 from polyads_cli.polyad.arrays import Flags, Floats, Ints
 from polyads_cli.polyad.network.chunks import Chunks
 from polyads_cli.polyad.network.family import Block, Family
-from polyads_cli.polyad.runner import Rules, Runner, add_up, digest
+from polyads_cli.polyad.runner import Rules, Runner, Stage, add_up, digest
 from polyads_cli.polyad.solve.bad_cells import BadCells
 from polyads_cli.polyad.solve.derivatives import add_products
 from polyads_cli.polyad.solve.node_marks import Marks, mark_nodes
@@ -18,6 +18,7 @@ from polyads_cli.runtime.kernels import kernel
 from polyads_cli.runtime.records import Arrays
 
 MOST_BAD_CELLS = 200_000
+_STAGE = Stage("Finding polyads", ahead=4.0)
 _RULES: Rules = {"any_nodes": np.bitwise_or}
 
 
@@ -37,7 +38,7 @@ class Survey:
 
 
 def take_survey(runner: Runner, selection: Selection) -> Survey:
-    return join_surveys(runner.each("Finding polyads", _remembered_survey, selection), runner.chunks.sizes)
+    return join_surveys(runner.each(_STAGE, _remembered_survey, selection), runner.chunks.sizes)
 
 
 def join_surveys(parts: Iterable[Arrays], sizes: tuple[int, ...]) -> Survey:

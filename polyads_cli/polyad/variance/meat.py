@@ -12,7 +12,7 @@ import numpy as np
 from polyads_cli.data.keys import bucket_order
 from polyads_cli.errors import ResourceError
 from polyads_cli.polyad.network.chunks import Chunks
-from polyads_cli.polyad.runner import Runner, add_up, digest
+from polyads_cli.polyad.runner import Runner, Stage, add_up, digest
 from polyads_cli.polyad.solve.derivatives import DERIVATIVE_RULES, Derivatives, Point
 from polyads_cli.polyad.solve.orbits import SLOPE
 from polyads_cli.polyad.solve.polyads import Batcher
@@ -43,10 +43,11 @@ def sum_meat(runner: Runner, point: Point, bread: np.ndarray, buckets: int) -> A
     """The sums of `Derivatives`, and those of `Squares`."""
     chunks, rules = runner.chunks, {**DERIVATIVE_RULES, **SQUARE_RULES}
     request = Request(point, repr(chunks.views), tuple(map(tuple, bread.tolist())), buckets)
-    totals = add_up(runner.each("Variance", _remembered_task, request), rules)
+    totals = add_up(runner.each(Stage("Variance", ahead=0.0), _remembered_task, request), rules)
     if not _shared_tables(chunks):
         return totals
-    return add_up([totals, *runner.each("Variance, shared faces", _square_bucket, request, buckets)], rules)
+    stage = Stage("Variance, shared faces", ahead=0.0)
+    return add_up([totals, *runner.each(stage, _square_bucket, request, buckets)], rules)
 
 
 def _shared_tables(chunks: Chunks) -> list[int]:

@@ -1,5 +1,6 @@
 """The sandwich variance, and measures of how widely the evidence behind it is spread."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,9 @@ class Variance:
     """The largest part of its entry in the Hessian that comes from one polyad."""
     clusters: int
     """In the way of clustering that has the fewest."""
-    informing_clusters: np.ndarray
+    treated_clusters: np.ndarray
+    """The most clusters in which each term can be other than 0."""
+    influential_clusters: np.ndarray
     """(sum u^2)^2 / sum u^4 over the clusters' influences u on each term: n for n equal ones, and 1 if one is all."""
     concentration: dict[str, Any]
 
@@ -88,7 +91,14 @@ def make_sandwich(sums: Arrays, identified: Identified, views: tuple[View, ...],
     }
     clusters = int((sums["n_corners"] // images)[is_way].min())
     informing = np.where(blind, np.nan, informing[is_way].min(axis=0)[reported])
-    return Variance(kind, covariance, dispersion, cell_shares, polyad_shares, clusters, informing, concentration)
+    treated = np.array([_clusters_among([marks[k] for marks in survey.nodes], views) for k in reported])
+    shares = (cell_shares, polyad_shares)
+    return Variance(kind, covariance, dispersion, *shares, clusters, treated, informing, concentration)
+
+
+def _clusters_among(nodes: list[np.ndarray], views: tuple[View, ...]) -> float:
+    ways = (view for view in views if view.is_way)
+    return min(math.prod(facet.codes_among(nodes) for facet in way.facets) / way.images for way in ways)
 
 
 def _is_positive_definite(matrix: np.ndarray, yardstick: np.ndarray) -> bool:

@@ -35,15 +35,15 @@ def _is_split(tasks: tuple[Task, ...]) -> bool:
     return any(task.parts > 1 for task in tasks)
 
 
-def most_faces(view: View, index: Index, n_tasks: float) -> float:
-    """A bound on the faces of a view in the tables of all tasks."""
+def most_faces(view: View, index: Index, n_tasks: float, informative: float) -> float:
+    """A bound on the faces of a view in the tables of all tasks, if that share of the polyads has a gradient."""
     pilot, total = index.pilot, 0.0
     for number, family in enumerate(index.families):
         if not applies(view, family):
             continue
         fibres, ours = family.fibres, pilot.family == number
         slots = pilot.total(pilot.slots * ours, index.rate) * family.sampling.period_share
-        frames, polyads = pilot.total(ours, index.rate), index.polyads_in(number)
+        frames, polyads = pilot.total(ours, index.rate), informative * index.polyads_in(number)
         for sizes in itertools.product(*(_sizes(view, facet, fibres.differenced) for facet in view.facets)):
             each, possible, holders = 1.0, float(n_tasks), frames
             for facet, size in zip(view.facets, sizes, strict=True):
