@@ -17,8 +17,8 @@ from polyads_cli.cellwise.arrays import Codes, Flags, Floats, Ints, Places
 from polyads_cli.runtime.kernels import kernel, scramble
 
 BYTES_PER_EVENT = 60
-_WORMS_PER_ARC_AND_NODE = 4.0
-_PEEL_UNTIL = 0.05  # Arcs on no cycle only waste steps, so the last few may stay.
+_WORMS_PER_ARC_AND_NODE = 10.0  # The cost of an effective draw is flat from 4 to 12.
+_PEEL_UNTIL = 0.03  # Arcs on no cycle only waste steps, so the last few may stay.
 _MOST_RATIO = 1e37
 # A component whose worms take more steps stays as it was. The way back is as long, so the law is not changed.
 _MOST_STEPS_PER_ARC, _MOST_STEPS = 300, 20_000
