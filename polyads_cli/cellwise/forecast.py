@@ -33,7 +33,8 @@ class Size:
     @classmethod
     def of(cls, outline: Outline) -> "Size":
         dataset, cells = outline.dataset, outline.about_cells()
-        full = (math.prod(dataset.sizes[axis] for axis in effect.level) for effect in outline.others)
+        sizes = [outline.width if axis == outline.inner else size for axis, size in enumerate(dataset.sizes)]
+        full = (math.prod(sizes[axis] for axis in effect.level) for effect in outline.others)
         effects = sum(min(size, len(outline.fibres) * outline.width, 16 * cells) for size in full)
         return cls(cells, len(outline.fibres), effects, len(outline.others), len(dataset.terms) // LANES + 1)
 

@@ -32,10 +32,12 @@ class Verdicts:
         if left := [k for k in range(len(self._dataset.terms)) if k not in self._dropped]:
             return left
         listed = "; ".join(f"{reason.term} is {reason.reason}: it {reason.detail}" for reason in self.dropped[:10])
-        raise NothingToEstimateError(
-            f"No term is left to estimate. {listed}. A term must vary within the fixed effects: interact it with "
-            "something that varies over another dim, or name fewer effects after |."
+        advice = (
+            "A term must vary within the fixed effects: interact it with something that varies over another dim, or"
+            if any(reason.reason != "separated" for reason in self.dropped)
+            else "The data are too few: merge nodes or periods into larger ones, or"
         )
+        raise NothingToEstimateError(f"No term is left to estimate. {listed}. {advice} name fewer effects after |.")
 
     def drop(self, term: int, reason: str, detail: str) -> None:
         self._dropped.setdefault(term, Dropped(self._dataset.terms[term].name, reason, detail))

@@ -98,7 +98,7 @@ def _forecast(outline: Outline, settings: Settings, journal: Journal) -> Forecas
     memory = 3 * 8 * n_terms * size.fibres
     if Panel(outline.dataset).is_three_way and _undoes_bias_or_leverage(model):
         seconds += _SECONDS_PER_ENTRY * outline.width * (size.fibres + size.effects / 30) * outline.width
-        memory += 8 * (sum(outline.dataset.sizes) * outline.width**2 + size.cells)
+        memory += 8 * ((sum(outline.dataset.sizes) - outline.width) * outline.width**2 + size.cells)
     if model.variance != "robust" and size.effects <= 3 * MOST_EXACT_EFFECTS:  # Some are not in use.
         exact = min(size.effects, MOST_EXACT_EFFECTS)
         seconds, memory = seconds + _SECONDS_PER_CUBE * exact**3, memory + 4 * 8 * exact**2

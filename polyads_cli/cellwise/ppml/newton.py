@@ -17,6 +17,7 @@ from polyads_cli.cellwise.table.table import Run
 from polyads_cli.cellwise.table.values import values_in
 from polyads_cli.cellwise.terms import Verdicts
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.errors import DataError
 from polyads_cli.estimate.newton import inverse
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import Model
@@ -32,7 +33,9 @@ _LOSS_ROUNDING = 1e-13
 _EXPONENTIAL_FALL, _STRETCH = 0.58, 2.5
 # A cell is separated if its log mean steps down by `_FALLING` while no step that must be 0 is over `_STILL`.
 _FALLING, _STILL = 0.3, 1e-5
-_NEGLIGIBLE_MEAN = 1e-9
+# Long before that, some may fade to nothing, and would upset the solver. They go once the terms are about at rest.
+_NEGLIGIBLE_MEAN, _TERMS_AT_REST = 1e-9, 1e-2
+_UNDERFLOW = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class _Step:
     largest: float = 0.0
     unsettled: float = 0.0
     """The largest change at a positive cell, or rise at a zero."""
-    falling: np.ndarray | None = None
+    falling: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))
 
 
 class Newton:
@@ -84,7 +87,7 @@ class Newton:
         self._coefficients, self._effects = self._coefficients + start.coefficients, start.effects
         loss, tol = set_means(self._passes, self._coefficients, self._effects), self._model.tol
         separated, accuracy, effect_accuracy, converged = 0, _ROUGH, _ROUGH, False
-        is_far = False
+        is_far, weights = False, self._passes.weights
         for iteration in range(1, self._model.max_iter + 1):
             self._progress.stage(f"Newton step {iteration}")
             netted = self._net(self._damped_scores() if is_far else self._scores, accuracy, effect_accuracy)
@@ -95,10 +98,8 @@ class Newton:
             if is_settled and accuracy <= _FINE:
                 converged = netted.solved
                 break
-            if step.falling is not None and len(step.falling) and step.unsettled <= _STILL:
-                separated += len(step.falling)
-                self._cells.live[step.falling] = False
-                prune(self._passes.table)
+            if step.unsettled <= _STILL and len(step.falling):
+                separated += self._drop(step.falling)
                 loss = set_means(self._passes, self._coefficients, self._effects)
                 continue
             if step.unsettled > _LONGEST_STEP and not is_far:
@@ -108,11 +109,19 @@ class Newton:
             if (lower := self._search(step, loss)) is None:
                 break
             loss = lower
+            if moved < _TERMS_AT_REST and len(faded := step.falling[weights[step.falling] < self._negligible]):
+                separated += self._drop(faded)
+                loss = set_means(self._passes, self._coefficients, self._effects)
             accuracy = _FINE if is_settled or step.largest < _ALMOST else _ROUGH
             effect_accuracy = float(np.clip(step.unsettled, _LEAST_EFFECT_ERROR, _ROUGH))
         beta = self._coefficients[self._netter.terms] + step.beta * converged
         state = (self._coefficients, self._effects)
         return Fit(self._netter, beta, *state, netted.information, separated, converged, iteration)
+
+    def _drop(self, cells: np.ndarray) -> int:
+        self._cells.live[cells] = False
+        prune(self._passes.table)
+        return len(cells)
 
     def _scores(self, run: Run) -> np.ndarray:
         return self._cells.y[run.cells] - self._passes.weights[run.cells]
@@ -138,6 +147,11 @@ class Newton:
         netted = netter.solve(scores, accuracy, effect_accuracy)
         if not netted.rank.relations:
             return netted
+        if (self._passes.weights < _UNDERFLOW * self._cells.y).any():
+            raise DataError(
+                "The means of some positive cells are too small to work with. Look for extreme values in the offset "
+                "and the terms: an exposure goes in as its log, as in offset(log(population))."
+            )
         (self._verdicts.note_redundant if at_start else self._verdicts.note_separated)(netter.terms, netted.rank)
         self._verdicts.standing()
         for k, relation in netted.rank.relations.items():

@@ -26,10 +26,12 @@ def build_table(outline: Outline, links_only: bool = False, in_blocks: bool = Fa
     table = _arranged(outline, outline.fibres[chosen], group, lengths, places, np.zeros(len(places)), in_blocks)
     outer = sorted(set(range(len(dataset.dims))) - {outline.inner})
     index = group_rows(table.fibres, outer)[1]
+    place_of = np.zeros(dataset.sizes[outline.inner], np.int32)
+    place_of[outline.inner_nodes] = np.arange(outline.width)
     for first in range(0, len(dataset.edges), BATCH_CELLS):
         edges, counts = dataset.edges[first : first + BATCH_CELLS], dataset.counts[first : first + BATCH_CELLS]
         counts = np.ones(len(counts)) if links_only else counts
-        found = (index.find(edges, outer), edges[:, outline.inner].copy(), counts)
+        found = (index.find(edges, outer), place_of[edges[:, outline.inner]], counts)
         _place_counts(*found, table.cells.start, table.cells.local[0], table.cells.y)
     prune(table)
     live = table.cells.live
@@ -61,7 +63,7 @@ def _arranged(
     cells = Cells(group_start, start, base, local[0][None], local_of, y, np.ones(len(y), np.bool_))
     first_effect, reach = np.zeros(n_sets + 1, np.int64), np.ones(n_sets, np.int64)
     table = Table(
-        cells, fibres, outline.inner, outline.width, outline.concentrated, outline.others, first_effect, reach
+        cells, fibres, outline.inner, outline.inner_nodes, outline.concentrated, outline.others, first_effect, reach
     )
     for e, effect in enumerate(outline.others):
         block, reach[e], own = _number(table, effect, in_blocks)

@@ -33,16 +33,18 @@ class Outline:
     fibres: np.ndarray
     """Each fibre's node on every axis; 0 on the inner one."""
     listed: tuple[np.ndarray, np.ndarray] | None
-    """If only listed cells are observed: where each fibre's begin, and their nodes on the inner axis."""
+    """If only listed cells are observed: where each fibre's begin, and their places."""
     linked: list[tuple[np.ndarray, np.ndarray]]
     """For effects on the inner axis: each fibre's row in a table, and whether each group of the table has an edge."""
+    inner_nodes: np.ndarray
+    """The nodes of the inner axis that can matter. A cell's place is its position among them."""
 
     @property
     def width(self) -> int:
-        return self.dataset.sizes[self.inner]
+        return len(self.inner_nodes)
 
     def cells_of(self, fibres: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For some fibres at a time: how many observed cells of each can matter, and their inner nodes."""
+        """For some fibres at a time: how many observed cells of each can matter, and their places."""
         step = max(1, BATCH_CELLS // (self.width if self.listed is None else 16))
         for first in range(0, len(fibres), step):
             some = fibres[first : first + step]
@@ -58,7 +60,7 @@ class Outline:
                 places = listed_places[spans(start[some], lengths)]
             if self.dataset.mask:
                 cells = np.repeat(self.fibres[some], lengths, axis=0)
-                cells[:, self.inner] = places
+                cells[:, self.inner] = self.inner_nodes[places]
                 observed = all_hold(self.dataset.mask, cells, self.dataset.columns)
                 lengths = np.bincount(np.repeat(np.arange(len(some)), lengths)[observed], minlength=len(some))
                 places = places[observed]
@@ -84,15 +86,20 @@ def make_outline(dataset: Dataset, memory: int) -> Outline:
     listing = next((f for f in dataset.mask if isinstance(f, Listed) and f.wanted and f.axes == tuple(axes)), None)
     if listing:
         cells = listing.index.keys[sorted_order(listing.index.keys, [*outer, inner])]
-        places = cells[:, inner].copy()
+        nodes, places = np.unique(cells[:, inner], return_inverse=True)
         cells[:, inner] = 0
         starts = np.flatnonzero(run_starts(cells))
-        return Outline(dataset, inner, concentrated, others, cells[starts], (np.append(starts, len(cells)), places), [])
+        listed = (np.append(starts, len(cells)), places.astype(np.int32))
+        return Outline(dataset, inner, concentrated, others, cells[starts], listed, [], nodes)
     on_dims = [{key.axis for key in effect.keys if isinstance(key, Dim)} for effect in panel.effects]
     fibres = _join(dataset, [sorted(own - {inner}) for own in on_dims], outer, memory)
     fibres = fibres[sorted_order(fibres, outer)]
     linked = [_linked(dataset, fibres, sorted(own - {inner}), inner, memory) for own in on_dims if inner in own]
-    return Outline(dataset, inner, concentrated, others, fibres, None, linked)
+    is_possible = np.logical_and.reduce([np.ones(dataset.sizes[inner], np.bool_), *(t.any(axis=0) for _, t in linked)])
+    linked = [(row, has_edge[:, is_possible]) for row, has_edge in linked]
+    return Outline(
+        dataset, inner, concentrated, others, fibres, None, linked, np.flatnonzero(is_possible).astype(np.int32)
+    )
 
 
 def _longest(dataset: Dataset, axis: int) -> tuple[int, str]:

@@ -18,12 +18,12 @@ def support_of(table: Table, values: Values, terms: list[int], sizes: tuple[int,
     marks = [np.zeros((len(terms) + 1, size), np.bool_) for size in sizes]
 
     def mark(_: None, run: Run) -> np.ndarray:
-        by_node = np.zeros_like(marks[table.inner])
+        by_node = np.zeros((len(terms) + 1, table.width), np.bool_)
         _mark(table.cells, run.low, run.high, values_in(run, values, terms), by_fibre, by_node)
         return by_node
 
     for by_node in executor.map(mark, None, table.runs(_RUN_NUMBERS // len(terms))):
-        marks[table.inner] |= by_node
+        marks[table.inner][:, table.inner_nodes] |= by_node
     for axis in set(range(len(sizes))) - {table.inner}:
         for row, chosen in zip(marks[axis], by_fibre, strict=True):
             row[table.fibres[chosen, axis]] = True

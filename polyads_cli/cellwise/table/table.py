@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     """Where each fibre's cells begin."""
     base: Places
     local: Places
-    """Row 0 is each cell's node on the inner axis."""
+    """Row 0 is each cell's place among the table's `inner_nodes`."""
     local_of: Ints
     y: Floats
     live: Flags
@@ -38,8 +38,8 @@ class Table:
     fibres: np.ndarray
     """Each fibre's node on every axis; 0 on the inner one."""
     inner: int
-    width: int
-    """The nodes of the inner axis."""
+    inner_nodes: np.ndarray
+    """Those in use."""
     concentrated: Grouping
     others: list[Grouping]
     first_effect: np.ndarray
@@ -49,6 +49,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.cells.y)
+
+    @property
+    def width(self) -> int:
+        return len(self.inner_nodes)
 
     @property
     def n_effects(self) -> int:
@@ -100,7 +104,7 @@ class Run:
     def nodes(self) -> np.ndarray:
         """Each cell's node on every axis."""
         nodes = np.repeat(self.table.fibres[self.fibres], self.lengths, axis=0)
-        nodes[:, self.table.inner] = self.table.cells.local[0, self.cells]
+        nodes[:, self.table.inner] = self.table.inner_nodes[self.table.cells.local[0, self.cells]]
         return nodes
 
     def effects(self) -> np.ndarray:

@@ -79,7 +79,7 @@ def tabulate(table: Table, dataset: Dataset, needed_by: str) -> Values:
         examples = table.fibres[first_rows(groupings[axes][0], len(groupings[axes][1]))]
         for low in range(0, len(examples), step := max(1, BATCH_CELLS // width)):
             cells = np.repeat(examples[low : low + step], width, axis=0)
-            cells[:, inner] = np.arange(len(cells)) % width
+            cells[:, inner] = np.tile(table.inner_nodes, len(cells) // width)
             fill(number, cells, low * width)
     by_batch = [[product(part, batch) for part in scales] for batch in batches(table.fibres, dataset.columns)]
     values = Values(
