@@ -5,9 +5,9 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from polyads_cli.cellwise.netting.gradients import MOST_FACTORED_CELLS, MOST_FACTORED_SETS
 from polyads_cli.cellwise.netting.lanes import LANES
 from polyads_cli.cellwise.netting.laplacian import BYTES_PER_EDGE
+from polyads_cli.cellwise.netting.preconditioners import EDGES_PER_EFFECT, MOST_FACTORED_SETS
 from polyads_cli.cellwise.table import values
 from polyads_cli.cellwise.table.outline import Outline
 from polyads_cli.estimate.forecast import Forecast, base_bytes
@@ -39,9 +39,10 @@ class Size:
         return cls(cells, len(outline.fibres), effects, len(outline.others), len(dataset.terms) // LANES + 1)
 
     @property
-    def graphs(self) -> int:
-        """The Laplacians that a thin network needs."""
-        return math.comb(min(self.sets, MOST_FACTORED_SETS), 2) * (self.cells <= MOST_FACTORED_CELLS)
+    def edges(self) -> float:
+        """Those of the Laplacians that a thin network needs."""
+        each = self.cells if self.cells <= 1.5 * EDGES_PER_EFFECT * self.effects else EDGES_PER_EFFECT * self.effects
+        return math.comb(min(self.sets, MOST_FACTORED_SETS), 2) * each
 
 
 def forecast(
@@ -50,7 +51,7 @@ def forecast(
     """`seconds` of processor time and bytes of `memory` are the method's own, beyond those of the table."""
     dataset, threads = outline.dataset, thread_count(settings.run)
     held = base_bytes(dataset) + dataset.edges.nbytes + dataset.counts.nbytes + size.fibres * _FIBRE_BYTES
-    solving = size.effects * 8 * LANES * (2 * size.blocks + 4) + size.graphs * size.cells * BYTES_PER_EDGE
+    solving = size.effects * 8 * LANES * (2 * size.blocks + 4) + size.edges * BYTES_PER_EDGE
     working = size.cells * _CELL_BYTES + values.about_bytes(dataset, outline.inner, size.fibres, size.cells)
     peak = held + max(size.cells * _BUILDING_CELL_BYTES, working + solving + memory) + threads * _THREAD_BYTES
     return Forecast(

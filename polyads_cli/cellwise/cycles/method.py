@@ -64,7 +64,7 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
         del outline, table, passes
     store = Store(folder, f"cycles {_RECORD_VERSION} {model.tol!r} {network.digest()}" if durable else "", durable)
     store.claim(progress, lambda: True)
-    with open_executor(settings.run, folder) as executor, journal.timed("solve"):
+    with open_executor(settings.run, folder, progress) as executor, journal.timed("solve"):
         outcome = Search(network, scales, model, executor, progress).run(store)
     with journal.timed("variance"):
         return _estimate(dataset, model, verdicts, network, scales, outcome, clusters, support, n_cells)

@@ -1,26 +1,20 @@
 """Conjugate gradients on Z' H Z, four right-hand sides to a pass."""
 
-import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from polyads_cli.cellwise.arrays import Floats
-from polyads_cli.cellwise.netting import laplacian
 from polyads_cli.cellwise.netting.lanes import LANES, load, spread, store, zeros_in_lanes
 from polyads_cli.cellwise.netting.passes import Passes
-from polyads_cli.cellwise.table.table import Table
+from polyads_cli.cellwise.netting.preconditioners import LEAST_WEIGHT, Laplacians
 from polyads_cli.runtime.kernels import kernel
 
-MOST_FACTORED_CELLS = 10_000_000
-MOST_FACTORED_SETS = 3
-_STEPS_BEFORE_FACTORING = 60
-_MOST_STEPS = 5000
+_STEPS_BEFORE_FACTORING, _LARGE_TABLE = (40, 8), 1_000_000  # In a small table and in a large one.
+_MOST_STEPS, _WINDOW = 5000, 2
 _ROUNDING = 1e-15
 _SLICE_EFFECTS = 1 << 16
-_LEAST_WEIGHT = 1e-290
 
 
 class Goals(NamedTuple):
@@ -41,45 +35,34 @@ class Goals(NamedTuple):
         return np.maximum(wanted, np.maximum(_ROUNDING * explained, self.noise))
 
 
-@dataclass(frozen=True, eq=False)
-class _Graph:
-    """Two sets of effects as the sides of a graph."""
-
-    factor: laplacian.Factor
-    second: int
-    """Where the effects of the second side begin."""
-    flow: np.ndarray
-
-    def add_solution(self, residual: np.ndarray, out: np.ndarray) -> None:
-        laplacian.add_solution(self.factor, residual, self.second, self.flow, out)
-
-
 class Gradients:
     """The diagonal preconditions at first. If that proves slow the network is thin, and Laplacians take over."""
 
     def __init__(self, passes: Passes) -> None:
         self._passes = passes
         self._per_diagonal = np.empty(0)
-        self._graphs: list[_Graph] = []
-        self._is_thin = False
+        self._laplacians: Laplacians | None = None
+        self._quick_steps = _STEPS_BEFORE_FACTORING[len(passes.table) >= _LARGE_TABLE]
         n_effects = passes.table.n_effects
         self._slices = [slice(low, low + _SLICE_EFFECTS) for low in range(0, n_effects, _SLICE_EFFECTS)]
 
     def reweigh(self) -> None:
         """Take up the table's present weights."""
         diagonal = self._passes.totals(self._passes.diagonal)
-        self._per_diagonal = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > _LEAST_WEIGHT)
-        self._graphs = self._factorise() if self._is_thin else []
+        self._per_diagonal = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > LEAST_WEIGHT)
+        # A large table is dear to factor again, and its weights change little.
+        if self._laplacians and not self._laplacians.is_sample and len(self._passes.table) < _LARGE_TABLE:
+            self._laplacians = Laplacians(self._passes, self._per_diagonal)
 
     def solve(self, residuals: np.ndarray, solutions: np.ndarray, goals: Goals) -> tuple[np.ndarray, bool]:
         """Add to `solutions`, and use up `residuals`. Returns each lane's explained energy, and if all are done."""
         table, explained, done = self._passes.table, np.zeros((len(residuals), LANES)), True
         for block in range(len(residuals) if table.n_effects else 0):
             own = (residuals[block], solutions[block], Goals(*(part[block] for part in goals)), explained[block])
-            if can_factor(table) and not self._is_thin:
-                if self._iterate(*own, _STEPS_BEFORE_FACTORING):
+            if len(table.others) > 1 and not self._laplacians:
+                if self._iterate(*own, self._quick_steps):
                     continue
-                self._is_thin, self._graphs = True, self._factorise()
+                self._laplacians = Laplacians(self._passes, self._per_diagonal)
             done &= self._iterate(*own, _MOST_STEPS)
         return explained, done
 
@@ -88,13 +71,13 @@ class Gradients:
         gains: list[np.ndarray] = []
         before, going = np.full(LANES, np.inf), np.ones(LANES, np.bool_)
         for _ in range(steps):
-            search, scale = self._preconditioned(residual)
+            # The gains still to come add up to the squared error. The last few stand in for them.
+            if gains and (sum(gains[-_WINDOW - len(gains) // 6 :]) <= goals.given(explained))[going].all():
+                return True
+            search, scale = self._preconditioned(residual, image)
             product = self._over(_dot, residual, search, scale)
             going &= product > 1e-3 * goals.noise
-            # The gains still to come add up to the squared error. The last few stand in for them.
-            if not going.any() or (
-                gains and (sum(gains[-3 - len(gains) // 6 :]) <= goals.given(explained))[going].all()
-            ):
+            if not going.any():
                 return True
             self._over(_turn, direction, search, scale, lanes=_ratio(product, before, going))
             self._passes.hessian_times(direction, image)
@@ -106,7 +89,7 @@ class Gradients:
             explained += gains[-1]
             before = product
             # A lane that has reached rounding would only drift if it went on with the others.
-            going &= sum(gains[-3 - len(gains) // 6 :]) > _ROUNDING * explained
+            going &= sum(gains[-_WINDOW - len(gains) // 6 :]) > _ROUNDING * explained
         return False
 
     def _over(self, function: Callable[..., None], *arrays: np.ndarray, lanes: np.ndarray | None = None) -> np.ndarray:
@@ -121,31 +104,12 @@ class Gradients:
             return on_slice(None, self._slices[0])
         return sum(self._passes.executor.map(on_slice, None, self._slices), np.zeros(LANES))
 
-    def _preconditioned(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _preconditioned(self, residual: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Lanes, and a factor on each row of them unless that is empty."""
-        if not self._graphs:
+        if not self._laplacians:
             return residual, self._per_diagonal
-        search = zeros_in_lanes(len(residual))
-        rest = self._passes.table.first_effect[: MOST_FACTORED_SETS + 1][-1]
-        search[rest:] = residual[rest:] * self._per_diagonal[rest:, None]
-        for graph in self._graphs:
-            graph.add_solution(residual, search)
-        return search, np.empty(0)
-
-    def _factorise(self) -> list[_Graph]:
-        table, first = self._passes.table, self._passes.table.first_effect
-        weights = np.concatenate([self._passes.diagonal(run) for run in table.runs()])
-        used = weights > _LEAST_WEIGHT
-        effects = np.concatenate([run.effects() for run in table.runs()], axis=1)[:, used]
-        flow = zeros_in_lanes(table.n_effects)
-        return [
-            _Graph(laplacian.factorise(effects[[a, b]].T, weights[used], table.n_effects), first[b], flow)
-            for a, b in itertools.combinations(range(min(len(table.others), MOST_FACTORED_SETS)), 2)
-        ]
-
-
-def can_factor(table: Table) -> bool:
-    return len(table.others) > 1 and len(table) <= MOST_FACTORED_CELLS
+        self._laplacians.solve(residual, self._per_diagonal, spare)
+        return spare, np.empty(0)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, going: np.ndarray) -> np.ndarray:

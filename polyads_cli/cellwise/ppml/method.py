@@ -53,7 +53,7 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
             del outline
             passes = Passes(table, tabulate(table, dataset, "PPML"), threads)
         with journal.timed("solve"):
-            found = Newton(passes, dataset, verdicts, model, progress).run()
+            found = Newton(passes, dataset, verdicts, model, progress).run(every_effect=bool(settings.run.fitted))
         with journal.timed("variance"):
             progress.stage("Leverage")
             clusters = cluster(table, dataset)

@@ -24,7 +24,7 @@ from polyads_cli.spec.options import Model
 
 # Squared relative errors of the solves: at the start, and for the x~ behind the variance.
 _ROUGH, _FINE, _LEAST_EFFECT_ERROR = 1e-3, 1e-12, 1e-6
-_ALMOST = 1e-3
+_ALMOST, _LARGE_TABLE = 1e-3, 1_000_000
 _LONGEST_STEP, _NEAR = 20.0, 1.0
 _MOST_BACKTRACKS = 40
 _SUFFICIENT_FALL = 1e-4
@@ -80,13 +80,16 @@ class Newton:
         sample = self._cells.y[:: len(self._cells.y) // 100_000 | 1]
         self._negligible = _NEGLIGIBLE_MEAN * float(sample[sample > 0].min(initial=self._cells.y.max()))
 
-    def run(self) -> Fit:
+    def run(self, every_effect: bool) -> Fit:
         self._progress.stage("Starting values")
         set_starting_means(self._passes)
         start = self._step(self._net(self._starting_scores, _ROUGH, _ROUGH, at_start=True))
         self._coefficients, self._effects = self._coefficients + start.coefficients, start.effects
         loss, tol = set_means(self._passes, self._coefficients, self._effects), self._model.tol
         separated, accuracy, effect_accuracy, converged = 0, _ROUGH, _ROUGH, False
+        # In a large table, a few unsettled effects and small errors in x~ are lost in the sums over all the others.
+        fine = _FINE * float(np.clip((100 * len(self._cells.y) / _LARGE_TABLE) ** 3, 1, 1e6))
+        enough = self._total * (0.1 * tol if len(self._cells.y) >= _LARGE_TABLE and not every_effect else 1e-6 * tol**2)
         is_far, weights = False, self._passes.weights
         for iteration in range(1, self._model.max_iter + 1):
             self._progress.stage(f"Newton step {iteration}")
@@ -94,9 +97,9 @@ class Newton:
             step = self._traced(self._step(netted))
             moved = float(np.abs(step.beta * netted.reach).max())
             self._progress.detail(f"Newton step {iteration}: loss {loss:.12g}, terms move the index by {moved:.2g}")
-            is_settled = moved <= tol and (step.largest <= 100 * tol or step.gain <= 1e-6 * tol**2 * self._total)
-            if is_settled and accuracy <= _FINE:
-                converged = netted.solved
+            is_settled = moved <= tol and (step.largest <= 100 * tol or step.gain <= enough)
+            if is_settled and accuracy <= fine:
+                converged, separated = netted.solved, separated + len(step.falling)
                 break
             if step.unsettled <= _STILL and len(step.falling):
                 separated += self._drop(step.falling)
@@ -112,8 +115,8 @@ class Newton:
             if moved < _TERMS_AT_REST and len(faded := step.falling[weights[step.falling] < self._negligible]):
                 separated += self._drop(faded)
                 loss = set_means(self._passes, self._coefficients, self._effects)
-            accuracy = _FINE if is_settled or step.largest < _ALMOST else _ROUGH
-            effect_accuracy = float(np.clip(step.unsettled, _LEAST_EFFECT_ERROR, _ROUGH))
+            accuracy = fine if is_settled or step.largest < _ALMOST or step.gain < 1e3 * enough else _ROUGH
+            effect_accuracy = float(np.clip(step.unsettled, max(_LEAST_EFFECT_ERROR, 1e3 * fine), _ROUGH))
         beta = self._coefficients[self._netter.terms] + step.beta * converged
         state = (self._coefficients, self._effects)
         return Fit(self._netter, beta, *state, netted.information, separated, converged, iteration)
