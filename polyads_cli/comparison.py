@@ -1,6 +1,7 @@
 """Every method that applies, on data that is read once."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +49,9 @@ class _Relay(Progress):
     def stage(self, name: str, total: int | None = None) -> None:
         self._progress.stage(f"{self._method}: {name}", total)
 
+    def work_ahead(self, times: float) -> None:
+        self._progress.work_ahead(times)
+
     def advance(self, steps: int = 1) -> None:
         self._progress.advance(steps)
 
@@ -59,7 +63,12 @@ class _Relay(Progress):
 
     def warn(self, notice: Notice) -> None:
         if notice not in self._given:
-            self._progress.warn(Notice(notice.code, f"{self._method}: {notice.message}"))
+            self._progress.warn(Notice(notice.code, f"{self._method}: {_without_method_advice(notice.message)}"))
+
+
+def _without_method_advice(message: str) -> str:
+    """A fit's message ends by naming another method. Here the advice does that, and there is no --method."""
+    return re.sub(r"(?<=\.) (Give )?--method \w+(,| uses|\.).*", "", message)
 
 
 def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict[str, Settings | UsageError]:
@@ -102,6 +111,8 @@ def compare(data: Any, asked: Mapping[str, Settings | UsageError], are_named: bo
         if forecast > limit:
             budget = ", and --max-polyads 1e8 samples it" * (method == "polyads" and not able[method].model.max_polyads)
             flag = f"--methods {','.join(seconds)}"
+            if method == "cycles" and not panel.is_sparse:
+                budget = ", but debiased serves as well here"
             failed[method] = UsageError(f"It would take about {in_time(forecast)}. {flag} runs it{budget}.")
             continue
         try:
@@ -112,7 +123,7 @@ def compare(data: Any, asked: Mapping[str, Settings | UsageError], are_named: bo
         raise failed[reader.model.method]
     for failure in failed.values() if reader.run.show_values else ():
         failure.reveal()
-    skipped = {method: str(failed[method]) for method in asked if method in failed}
+    skipped = {method: _without_method_advice(str(failed[method])) for method in asked if method in failed}
     return Comparison(results, skipped, list(which_to_trust(dataset, reader.model, results)))
 
 

@@ -206,7 +206,27 @@ def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:
     )
 
 
-OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask}
+def run_pyfixest(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    """pyfixest gets only the cells that our fit uses, with their terms ready and their effects numbered."""
+    from pyfixest_rows import ROWS
+
+    for name, rows_from in ROWS.items():
+        fit = [*POLYADS, "fit", *arguments_of(cases[name], options), *JSON]
+        cells, rows = options.keep / "cells.parquet", options.keep / "rows.parquet"
+        measure([*fit, "--fitted", str(cells)], options.data)
+        rows_from(cells, options.data).write_parquet(rows)
+        commands = (fit, [sys.executable, str(ROOT / "scripts" / "pyfixest_fit.py"), str(rows)])
+        turns = [[measure(command, options.data) for command in commands] for _ in range(options.runs)]
+        ours, theirs = (median(list(runs)) for runs in zip(*turns, strict=True))
+        report(name, ours)
+        print(
+            f"  pyfixest: {theirs.seconds:.2f} s, {theirs.megabytes:.0f} MB; ours takes "
+            f"{ours.seconds / theirs.seconds:.2f} of that:",
+            describe(json.loads(theirs.output.splitlines()[-1])),
+        )
+
+
+OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask, "pyfixest": run_pyfixest}
 
 
 def load_cases(more: list[Path]) -> dict[str, Case]:
@@ -253,6 +273,8 @@ def compile_kernels(cases: dict[str, Case], options: argparse.Namespace) -> None
         for case in small:
             budget = ["--max-polyads", "1e4", "--weighting", "balanced", "-q"]
             measure([*POLYADS, "fit", *arguments_of(case, options), *budget], options.data, package)
+    for method in ("debiased", "cycles"):
+        measure([*POLYADS, "fit", *arguments_of(cases["claims02"], options), "--method", method, "-q"], options.data)
 
 
 if __name__ == "__main__":

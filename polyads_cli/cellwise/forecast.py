@@ -66,5 +66,5 @@ def forecast(
         threads=threads,
         max_polyads_that_fit=None,
         method=settings.model.method,
-        n_cells=size.cells,
+        n_cells=size.cells // (1 + bool(dataset.undirected)),
     )

@@ -82,8 +82,8 @@ def on_clusters(
         remedy *= bool(informing.min() >= FEWEST_FOR_JACKKNIFE)
         yield Notice(
             "few_informing_clusters",
-            f"Of the {clusters:,} clusters, only {informing.min():.1f} in effect inform {listed(names, few)}, as when "
-            f"few are treated, so the intervals may be too narrow.{remedy}",
+            f"Few of the {clusters:,} clusters inform {listed(names, few)} ({informing.min():.0f} at worst), "
+            f"as when few are treated, so the intervals may be too narrow.{remedy}",
         )
 
 

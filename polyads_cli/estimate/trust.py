@@ -21,7 +21,8 @@ _CAUTIONS = frozenset(
 
 def which_to_trust(dataset: Dataset, model: Model, results: Mapping[str, Result]) -> Iterator[Notice]:
     panel = Panel(dataset)
-    order = [method for method in ("cycles", "polyads", "ppml", "debiased") if method in results]
+    # That of PPML rests on every cell, and the others on those that inform a term.
+    order = [method for method in ("ppml", "debiased", "polyads", "cycles") if method in results]
     dispersion = next((results[method].dispersion for method in order if results[method].dispersion), None)
     is_plain = model.model == "poisson" and not model.min_count and not panel.is_two_way
     if is_plain and panel.is_sparse and panel.has_counts and (dispersion or 1) > advice.MOST_DISPERSION:
@@ -36,9 +37,12 @@ def which_to_trust(dataset: Dataset, model: Model, results: Mapping[str, Result]
         yield Notice(f"use_{best}", f"The method to trust here, {best}, is not among these results. {reason}")
         return
     yield Notice(f"use_{best}", f"Trust {best}. {reason}")
-    yield from (notice for notice in results[best].warnings if notice.code in _CAUTIONS)
+    cautions = {notice.code: notice for notice in results[best].warnings if notice.code in _CAUTIONS}
+    if "few_informing_clusters" in cautions:  # Both say that few carry the estimate.
+        cautions.pop("influential_pairs", None)
+    yield from cautions.values()
     if best != "ppml" and "ppml" in results and (gap := _largest_gap(results[best], results["ppml"], False)) >= 0.5:
-        yield Notice("ppml_differs", f"PPML is up to {gap:.1f} standard errors away: under these effects it is biased.")
+        yield Notice("ppml_differs", f"Its bias puts PPML as far as {gap:.1f} standard errors from {best}.")
     if (
         best != "polyads"
         and "polyads" in results
@@ -66,7 +70,10 @@ def _choice(dataset: Dataset, panel: Panel, model: Model, has_cycles: bool) -> t
             f"Under one-way or two-way effects it has no bias, and needs only the mean to be right.{without_gmm}",
         )
     if not panel.has_counts:
-        return "debiased" if panel.is_three_way else "ppml", f"The outcome is not a count.{without_gmm}"
+        reason = "The outcome is not a count, which only PPML can fit"
+        if panel.is_three_way:
+            return "debiased", f"{reason}, and under these effects PPML needs its correction.{without_gmm}"
+        return "ppml", f"{reason}.{without_gmm}"
     if panel.is_three_way and not panel.is_sparse:
         return (
             "debiased",

@@ -59,7 +59,7 @@ def _replications(
         return
     progress.stage("Replications", len(tasks))
     explained = False
-    with open_executor(run, path) as executor:
+    with open_executor(run, path, progress) as executor:
         for rows, messages in executor.map(replicate, plan, tasks):
             if messages and not explained:
                 progress.warn(Notice("draw_refused", messages[0]))

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-import filelock
-
 from polyads_cli._version import __version__
 from polyads_cli.errors import DataError, UsageError
 from polyads_cli.experiments.replication import Row
 from polyads_cli.experiments.study_plan import FORMAT_VERSION, Plan
 from polyads_cli.runtime.files import write_text
+from polyads_cli.runtime.locks import locked
 
 MANIFEST, ROWS, SUMMARY = "study.json", "replications.csv", "summary.json"
 
@@ -85,19 +84,13 @@ def _parse(record: dict[str, str]) -> Row:
 @contextmanager
 def open_folder(path: Path, plan: Plan) -> Iterator[StudyFolder]:
     """Claim a new folder, or one that the same study wrote."""
-    lock = filelock.FileLock(path / "study.lock")
     try:
         path.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise UsageError(f"Another study is running in {path}. Wait for it, or give another --out.") from None
     except OSError:
         raise UsageError(f"Cannot use {path} as a folder. Give --out a folder that you may write to.") from None
-    try:
+    with locked(path / "study.lock", f"Another study is running in {path}. Wait for it, or give another --out.", 0o644):
         _claim(path, plan)
         yield StudyFolder(path, plan)
-    finally:
-        lock.release()
 
 
 def _claim(path: Path, plan: Plan) -> None:

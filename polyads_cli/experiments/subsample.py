@@ -129,7 +129,7 @@ def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failu
     outcomes = []
     progress.stage("Fitting the draws", reps)
     threads, memory = (run.threads, run.memory) if run.scheduler else _share_memory(job, reps)
-    with open_executor(dataclasses.replace(run, threads=threads), folder) as executor:
+    with open_executor(dataclasses.replace(run, threads=threads), folder, progress) as executor:
         workdir = str(folder.resolve()) if folder else None
         one = dataclasses.replace(run, threads=1, scheduler=None, memory=memory, workdir=workdir)
         job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, run=one))

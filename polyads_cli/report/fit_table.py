@@ -1,5 +1,6 @@
 """One result as plain text for a terminal or a log."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ _REASONS = {
     "separated": "separated, so that no finite value fits best",
     "withheld": "withheld, as it rests on too few units",
 }
+_LONGEST_DEFINITION = 160
 Fact = tuple[str, str]
 
 
@@ -62,7 +64,7 @@ def _model(result: Result) -> Iterator[Fact]:
     yield "Fixed effects", " + ".join(model.get("fixed_effects") or [])
     yield "Undirected", " and ".join(model.get("undirected") or [])
     for name, expression in (model.get("define") or {}).items():
-        yield "Define", f"{name} = {expression}"
+        yield "Define", textwrap.shorten(f"{name} = {expression}", _LONGEST_DEFINITION, placeholder=" ...")
     yield "Where", model.get("where") or ""
     yield "Reference", ", ".join(f"{name} = {value}" for name, value in (model.get("references") or {}).items())
     if not result.converged:
@@ -121,7 +123,7 @@ def _evidence(result: Result) -> Iterator[Fact]:
     yield "Variance", variance_name(result) + (f" ({counted(clusters, 'cluster')})" if clusters else "")
     yield "Leverage", concentration.get("leverage") or ""
     if edges := concentration.get("edges_per_effect"):
-        yield "Density", f"{fixed(edges, 1)} edges for each fixed effect"
+        yield "Sparsity", f"{fixed(edges, 1)} edges for each fixed effect"
     if result.dispersion is not None:
         yield "Dispersion", f"{fixed(result.dispersion, 2)} (1 under Poisson)"
     yield "Concentration", _concentration(concentration)

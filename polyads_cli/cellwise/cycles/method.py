@@ -149,7 +149,7 @@ def _estimate(
     blind &= ~thin
     covariance[blind], covariance[:, blind] = np.nan, np.nan
     informing = np.min([own.informing[reported] for own in scores[: len(clusters.ways)]], axis=0)
-    dispersion = scores[-1].dispersion if model.model == "poisson" else None
+    dispersion = scores[-1].dispersion if model.model == "poisson" and not thin.all() else None
     notices = list(_doubts(outcome, names, reported, thin))
     notices += filter(None, [advice.overdispersion(dataset, model, dispersion)])
     if dataset.clusters or blind.any():
@@ -186,7 +186,10 @@ def _estimate(
 
 def _doubts(outcome: Outcome, names: list[str], reported: list[int], thin: np.ndarray) -> Iterator[Notice]:
     more = "Raise --max-iter; with --workdir the chains go on from here."
-    if not outcome.converged:
+    if outcome.is_held_up:
+        message = "The chains were trapped, as some cells are far likelier than their neighbours."
+        yield Notice("not_converged", f"{message} Look for extreme terms or offsets, or give --method debiased.")
+    if not outcome.is_precise:
         yield Notice(
             "not_converged",
             f"The chains stopped after {counted(outcome.state.stage, 'run')}, before they had found the estimate to "

@@ -32,7 +32,7 @@ _SCOUTING_WORK, _MOST_WORK = 50_000, 3e7  # Events times rounds, in one run of a
 _LONGEST_STEP = 1.5
 # Squared distances from the estimate, in standard errors: to stop scouting, and to go on without moving.
 _NEAR, _NEAR_ENOUGH = 3.0, 0.5
-_LEAST_EFFICIENCY = 0.3
+_LEAST_EFFICIENCY, _MOST_HELD_UP = 0.3, 0.25
 _ROUNDS_PER_DRAW = 6  # A guess, for scouting runs that are too short to tell.
 _RECORD = "chain-0"
 
@@ -68,7 +68,17 @@ class State:
 class Outcome:
     state: State
     reading: Reading
-    converged: bool
+    is_precise: bool
+
+    @property
+    def is_held_up(self) -> bool:
+        """Whether worms were so often too long that parts of the network may have stood still."""
+        chains, rounds, _ = self.state.kept["samples"].shape
+        return bool(self.state.kept["held_up"] > _MOST_HELD_UP * chains * rounds * self.state.colours.shape[1])
+
+    @property
+    def converged(self) -> bool:
+        return self.is_precise and not self.is_held_up
 
 
 class Search:

@@ -9,6 +9,7 @@ from polyads_cli.cellwise.forecast import Size, forecast
 from polyads_cli.cellwise.netting.passes import Passes
 from polyads_cli.cellwise.ppml import doubts
 from polyads_cli.cellwise.ppml.correction import invert_nodes
+from polyads_cli.cellwise.ppml.dispersion import dispersion_of
 from polyads_cli.cellwise.ppml.leverage import MOST_EXACT_EFFECTS, Leverage
 from polyads_cli.cellwise.ppml.newton import Fit, Newton
 from polyads_cli.cellwise.ppml.variance import Sandwich, sandwich
@@ -99,7 +100,8 @@ def _forecast(outline: Outline, settings: Settings, journal: Journal) -> Forecas
     if Panel(outline.dataset).is_three_way and _undoes_bias_or_leverage(model):
         seconds += _SECONDS_PER_ENTRY * outline.width * (size.fibres + size.effects / 30) * outline.width
         memory += 8 * ((sum(outline.dataset.sizes) - outline.width) * outline.width**2 + size.cells)
-    if model.variance != "robust" and size.effects <= 3 * MOST_EXACT_EFFECTS:  # Some are not in use.
+    may_be_exact = size.effects <= 3 * MOST_EXACT_EFFECTS and not outline.dataset.undirected  # Some are not in use.
+    if model.variance != "robust" and may_be_exact:
         exact = min(size.effects, MOST_EXACT_EFFECTS)
         seconds, memory = seconds + _SECONDS_PER_CUBE * exact**3, memory + 4 * 8 * exact**2
     return forecast(outline, size, settings, journal.elapsed(), seconds, memory)
@@ -114,7 +116,7 @@ def _estimate(
     blind = ~(np.diag(covariance) > _DEGENERATE * sums.cell_variances[reported]) | (clusters.fewest < 2)
     blind |= sums.pearson < _DEGENERATE**2 * passes.weights.sum()  # The fit is perfect.
     covariance[blind], covariance[:, blind] = np.nan, np.nan
-    dispersion, informing = _dispersion(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
+    dispersion, informing = dispersion_of(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
     notices = [] if found.converged else [not_converged(found.iterations, model.max_iter)]
     notices += doubts.on_bias(dataset, panel, model, dispersion)
     notices += doubts.on_leverage(sums, reported, names, model)
@@ -141,17 +143,3 @@ def _estimate(
         n_cells=int(np.count_nonzero(passes.table.cells.live)) // images,
         uncorrected=found.beta[reported] if is_corrected else None,
     )
-
-
-def _dispersion(passes: Passes, panel: Panel, pearson: float, n_terms: int) -> float | None:
-    """Pearson's ratio, where the outcome is a count and the effects' degrees of freedom are easy to tell."""
-    if not panel.has_counts or not (panel.is_two_way or panel.is_three_way):
-        return None
-    table = passes.table
-    in_use = passes.totals(lambda run: passes.weights[run.cells]) > 0
-    effects = np.count_nonzero(np.logical_or.reduceat(table.cells.live, table.group_cells[:-1])) + in_use.sum()
-    if panel.is_three_way:  # The pairs span each node's mean, and the two sides share each period's.
-        by_node = in_use.reshape(-1, table.width)
-        effects -= by_node.any(axis=1).sum() + by_node.any(axis=0).sum() - 1
-    freedom = np.count_nonzero(table.cells.live) - effects - n_terms
-    return pearson / float(freedom) if freedom > 0 else None

@@ -21,7 +21,7 @@ from polyads_cli.report.study_table import render_study
 from polyads_cli.report.tables import number
 from tests.made_results import AWKWARD_TERMS, make_result
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.fixture

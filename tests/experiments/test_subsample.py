@@ -16,7 +16,7 @@ from polyads_cli.experiments.subsample_options import Subsampling
 from polyads_cli.pipeline import run_fit
 from polyads_cli.spec.options import resolve_settings
 
-HEALTH_STUDY = Path(__file__).parents[1] / "configs" / "health-study.toml"
+HEALTH_STUDY = Path(__file__).parents[2] / "configs" / "health-study.toml"
 
 
 @pytest.fixture(scope="module")

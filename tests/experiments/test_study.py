@@ -24,8 +24,8 @@ from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
 from tests.commands import invoke
 
-STUDIES = Path(__file__).parents[1] / "configs" / "studies"
-SAMPLE = Path(__file__).parent / "samples" / "study-v1"
+STUDIES = Path(__file__).parents[2] / "configs" / "studies"
+SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
 SMALL = 'design = "three-way"\nreplications = 3\n[grid]\nsize = 40\ndensity = [0.1, 0.15]\n'
 
 
