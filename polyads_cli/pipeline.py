@@ -2,11 +2,13 @@
 
 import dataclasses
 import importlib
+import os
 from pathlib import Path
 from typing import Any, Protocol, cast
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.load import load_dataset
+from polyads_cli.errors import UsageError
 from polyads_cli.estimate.estimate import Estimate
 from polyads_cli.estimate.forecast import Forecast
 from polyads_cli.estimate.result import Result
@@ -14,6 +16,7 @@ from polyads_cli.estimate.summary import summarise
 from polyads_cli.runtime.journal import Journal
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.workdir import open_workdir
+from polyads_cli.spec.fields import several
 from polyads_cli.spec.options import Settings
 
 _MODULES = {
@@ -59,6 +62,11 @@ def run_plan(data: Any, settings: Settings, progress: Progress | None = None) ->
 
 
 def read(data: Any, settings: Settings, journal: Journal) -> Dataset:
+    if (fitted := settings.run.fitted) and os.path.exists(fitted):
+        inputs = (*several(data), *settings.model.table, *(file for _, file in settings.model.nodes))
+        paths = [given for given in inputs if isinstance(given, str | os.PathLike) and os.path.exists(given)]
+        if any(os.path.samefile(fitted, path) for path in paths):
+            raise UsageError(f"--fitted {fitted} is also an input, and would be overwritten. Choose another name.")
     with journal.timed("read"):
         dataset = load_dataset(data, settings, journal.progress)
     levels = "; ".join(f"{name} on {','.join(dims) or 'no dim'}" for name, dims in dataset.resolved["levels"].items())

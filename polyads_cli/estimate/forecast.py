@@ -57,7 +57,7 @@ class Forecast:
             more = "a --workdir on a larger disk"
         else:
             lack = f"{in_bytes(self.memory_bytes)} of memory, and the limit is {in_bytes(self.memory_limit)}"
-            more = "a higher --memory"
+            more = "a higher --memory" + ", or --method polyads, which lists no zeros" * (self.n_polyads is None)
         budget = self.max_polyads_that_fit
         sample = f"--max-polyads {budget:.0e}".replace("e+0", "e").replace("e+", "e") + ", or " if budget else ""
         raise ResourceError(f"This job, of {self._size()}, needs {lack}. Give {sample}{more}.")

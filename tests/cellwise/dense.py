@@ -54,10 +54,11 @@ def estimable(x, groups):
 
 
 class Poisson:
-    """A fit by statsmodels on dummies."""
+    """A fit by statsmodels on dummies. `groups` has the codes of each effect, or is the matrix of dummies."""
 
     def __init__(self, y, x, groups, offset=None):
-        self.y, self.k, self.effects = y, x.shape[1], basis(dummies(groups))
+        self.y, self.k = y, x.shape[1]
+        self.effects = basis(groups if isinstance(groups, np.ndarray) else dummies(groups))
         self.design = np.column_stack([x, self.effects])
         self._model = sm.GLM(y, self.design, family=sm.families.Poisson(), offset=offset)
         fit = self._model.fit(tol=1e-12)

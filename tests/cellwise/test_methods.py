@@ -136,6 +136,18 @@ def test_covariates_unknown_at_zero_cells_are_refused_and_never_floored(method):
         fit(PANEL.filter(pl.col("y") > 0), "i,j,t", "y ~ x", method=method)
 
 
+def test_fitted_values_never_replace_the_edge_list(tmp_path):
+    PANEL.write_parquet(path := tmp_path / "d.parquet")
+    with pytest.raises(UsageError, match="also an input"):
+        fit(path, "i,j,t", FORMULA, method="ppml", fitted=path)
+    assert pl.read_parquet(path).equals(PANEL)
+
+
+def test_sparse_poisson_counts_are_not_called_bunched():
+    for seed in range(4):
+        assert "sparse_bias" in codes(fit(drawn(ThreeWay(50, 0.03), seed), "i,j,t", method="ppml"))
+
+
 def test_an_unlogged_exposure_is_not_called_separation():
     panel = PANEL.with_columns(size=(10 + 3 * pl.col("x")).exp())
     with pytest.raises(DataError, match=r"offset\(log"):

@@ -171,31 +171,30 @@ def test_one_way_and_two_way_models_get_both_variances_and_no_correction(effects
         assert np.array(result.covariance) == pytest.approx(expected, rel=1e-5, abs=1e-6 * expected.max())
 
 
-@pytest.mark.parametrize("cluster", [None, "i,j,t", "i"])
-def test_an_undirected_table_agrees_with_one_row_for_each_link(cluster):
-    links = three_way(3, 2.0, masked=False).filter(pl.col("i") < pl.col("j"))
-    links = links.filter(pl.col("y").sum().over("i", "j") > 0)
+@settings(max_examples=25, phases=[Phase.generate])
+@given(st.integers(0, 10_000), st.sampled_from([None, "i,j,t", "i", "i,j+t"]), *[st.booleans()] * 3)
+def test_an_undirected_table_agrees_with_one_row_for_each_link(seed, cluster, masked, with_offset, by_region):
+    links = three_way(seed, 30.0, masked).filter(pl.col("i") < pl.col("j"), pl.len().over("i", "j") > 1)
     i, j, t, y = (links[name].to_numpy() for name in "ijty")
-    ends = np.eye(36)[4 * i + t] + np.eye(36)[4 * j + t]
-    x = links.select("x", "w").to_numpy()
-    reference = dense.Poisson(
-        y,
-        np.column_stack([x, dense.basis(np.column_stack([ends, dense.dummies([dense.codes(i, j)])]))[:, 1:]]),
-        [0 * i],
-    )
-    result = polyads_cli.fit(
-        links, "i,j,t", "y ~ x + w", method="ppml", undirected="i,j", absent="unobserved", cluster=cluster
-    )
+    group = np.arange(9) // 3 if by_region else np.arange(9)
+    ends = np.eye(36)[4 * group[i] + t] + np.eye(36)[4 * group[j] + t]
+    effects = np.column_stack([ends, dense.dummies([dense.codes(i, j)])])
+    offset = links["o"].to_numpy() * with_offset
+    reference = dense.Poisson(y, links.select("x", "w").to_numpy(), effects, offset)
+    options = {"method": "ppml", "undirected": "i,j", "absent": "unobserved", "cluster": cluster}
+    options |= {"nodes": {"i,j": pl.DataFrame({"i": range(9), "region": group})}} if by_region else {}
+    formula = f"y ~ x + w{' + offset(o)' * with_offset}{' | i^j + i.region^t + j.region^t' * by_region}"
+    result = polyads_cli.fit(links, "i,j,t", formula, **options)
     assert (result.n_cells, result.n_edges) == (len(links), (y > 0).sum())
-    assert [c.estimate for c in result.coefficients] == pytest.approx(reference.beta[:2], rel=1e-6)
+    assert [c.estimate for c in result.coefficients] == pytest.approx(reference.beta, rel=1e-6, abs=1e-8)
     if cluster == "i":  # Links that share a node may be correlated.
-        influence = (reference.net * reference.score[:, None] @ reference.bread)[:, :2]
+        influence = reference.net * reference.score[:, None] @ reference.bread
         meet = (i[:, None] == i) | (i[:, None] == j) | (j[:, None] == i) | (j[:, None] == j)
         expected = influence.T @ meet @ influence * 9 / 8
     else:
-        expected = reference.robust([dense.codes(i, j, t) if cluster else dense.codes(i, j)])[:2, :2]
+        expected = reference.robust(grouped(links, cluster or "i,j", ","))
     known = np.diag(expected) > 0
-    assert known.any()
+    assert [c.std_error is not None for c in result.coefficients] == known.tolist()
     assert np.diag(np.array(result.covariance, float))[known] == pytest.approx(np.diag(expected)[known], rel=1e-5)
 
 

@@ -11,7 +11,7 @@ from polyads_cli.estimate import advice
 from polyads_cli.estimate.panel import EDGES_FOR_PPML, Panel
 from polyads_cli.spec.options import Model
 
-MOST_JACKKNIFE_RATIO = 1.1
+MOST_JACKKNIFE_RATIO = 1.3
 
 
 def on_bias(dataset: Dataset, panel: Panel, model: Model, dispersion: float | None) -> Iterator[Notice]:
