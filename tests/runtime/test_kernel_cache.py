@@ -1,6 +1,7 @@
 """A cache of compiled kernels may cost a recompile, and never anything else."""
 
 import errno
+import functools
 import importlib.util
 import sys
 from pathlib import Path
@@ -8,24 +9,45 @@ from pathlib import Path
 import numba
 import pytest
 
-SOURCE = "from polyads_cli.runtime.kernels import kernel\n\n@kernel\ndef add(x):\n    return x + {}\n"
+from polyads_cli.runtime import kernel_cache
+
+KERNEL = (
+    "from helper import step\nfrom polyads_cli.runtime.kernels import kernel\n@kernel\ndef add(x): return step(x)\n"
+)
+HELPER = "from polyads_cli.runtime.kernels import inlined\n@inlined\ndef step(x): return x + {}\n"
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Import a kernel afresh and call it. Returns its answer, and whether it came from the cache."""
+    """Call the kernel of a small package as a new process would. Returns its answer, and whether it was cached."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    (tmp_path / "adding.py").write_text(SOURCE.format(1), encoding="utf-8")
+    monkeypatch.setattr(kernel_cache, "PACKAGE", tmp_path)
+    (tmp_path / "adding.py").write_text(KERNEL, encoding="utf-8")
+    (tmp_path / "helper.py").write_text(HELPER.format(1), encoding="utf-8")
 
     def run():
-        spec = importlib.util.spec_from_file_location("adding", tmp_path / "adding.py")
-        module = importlib.util.module_from_spec(spec)
-        monkeypatch.setitem(sys.modules, "adding", module)
-        spec.loader.exec_module(module)
+        for name in ("_package_digest", "_remove_stale"):
+            monkeypatch.setattr(kernel_cache, name, functools.cache(getattr(kernel_cache, name).__wrapped__))
+        for name in ("helper", "adding"):
+            spec = importlib.util.spec_from_file_location(name, tmp_path / f"{name}.py")
+            module = importlib.util.module_from_spec(spec)
+            monkeypatch.setitem(sys.modules, name, module)
+            spec.loader.exec_module(module)
         return module.add(1), bool(module.add.stats.cache_hits)
 
     return run
+
+
+def test_an_upgrade_that_changes_only_a_helper_is_seen_and_leaves_nothing_stale(run, tmp_path):
+    assert [run(), run()] == [(2, False), (2, True)]
+    cache = tmp_path / "__pycache__"
+    (file,) = cache.iterdir()
+    for name in ("renamed.kernel", "first_release.nbi", "first_release.1.nbc", "kept.pyc"):
+        (cache / name).write_bytes(file.read_bytes())
+    (tmp_path / "helper.py").write_text(HELPER.format(2), encoding="utf-8")
+    assert [run(), run()] == [(3, False), (3, True)]
+    assert set(cache.iterdir()) == {file, cache / "kept.pyc"}
 
 
 def flip_a_bit(content):
@@ -46,7 +68,7 @@ def test_a_full_disk_neither_stops_a_kernel_nor_revives_its_old_code(run, tmp_pa
         raise OSError(errno.ENOSPC, "full")
 
     run()
-    (tmp_path / "adding.py").write_text(SOURCE.format(20), encoding="utf-8")
+    (tmp_path / "helper.py").write_text(HELPER.format(20), encoding="utf-8")
     monkeypatch.setattr(Path, "write_bytes", refuse)
     assert [run(), run()] == [(21, False), (21, False)]
 
