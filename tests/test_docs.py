@@ -12,20 +12,22 @@ from tests.commands import invoke
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = ROOT / "docs" / "example.md"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 def sessions(page):
     """Each command of a page's console blocks, with the output shown under it."""
-    for block in re.findall(r"^```console\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+    for block in blocks(page, "console"):
         for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.M)[1:]:
             command, _, shown = entry.partition("\n")
             yield shlex.split(command), shown
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if any(sessions(page))], ids=lambda page: page.name)
-def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "configs", tmp_path / "configs")
-    monkeypatch.chdir(tmp_path)
+def run_sessions(page):
     for (program, *arguments), shown in sessions(page):
         done = invoke(*arguments)
         assert program == "polyads"
@@ -35,10 +37,44 @@ def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
             assert " ".join(line.removesuffix("...").split()) in printed, f"{arguments} printed:\n{done.stdout}"
 
 
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(sessions(page)) and page != EXAMPLE], ids=lambda page: page.name
+)
+def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    run_sessions(page)
+
+
+def test_the_worked_example_needs_only_its_data(shared_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(shared_data / "football" / "results.csv", tmp_path)
+    (config,) = blocks(EXAMPLE, "toml")
+    Path("football.toml").write_text(config, encoding="utf-8")
+    run_sessions(EXAMPLE)
+    assert "Europe, 2022" in Path("table.tex").read_text(encoding="utf-8")
+    assert Path("event.png").read_bytes().startswith(b"\x89PNG")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"`.*?`", "", page.read_text(encoding="utf-8")))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", re.sub(r"`.*?`", "", page.read_text(encoding="utf-8")))
+    targets = [(page.parent / path if path else page, anchor) for path, anchor in links]
+    assert [path.name for path, _ in targets if not path.exists()] == []
+    assert [f"{path.name}#{anchor}" for path, anchor in targets if anchor and anchor not in anchors(path)] == []
+
+
+def test_every_warning_code_is_documented():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "polyads_cli").rglob("*.py"))
+    codes = set(re.findall(r'Notice\(\s*"(\w+)"', source))
+    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "results.md").read_text(encoding="utf-8")))
+    assert "overdispersion" in codes
+    assert codes - documented == set()
 
 
 def test_the_command_reference_is_current():
@@ -60,5 +96,5 @@ def test_the_commands_at_the_top_of_a_config_run(config, tmp_path, monkeypatch):
 def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     invoke("simulate", "claims", "--share", "0.02", "--out", "claims.parquet")
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(encoding="utf-8"), re.S)[1], {})
+    exec(blocks(ROOT / "docs" / "python.md", "python")[0], {})
     assert capsys.readouterr().out.startswith("minutes:post:treated 0.00")
