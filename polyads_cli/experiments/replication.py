@@ -24,6 +24,7 @@ from polyads_cli.spec.formula.parser import quoted
 from polyads_cli.spec.options import resolve_settings
 
 CONVERGED = "converged"
+_DIAGNOSTICS = ("largest_cell_variance_share", "max_polyads_on_a_cell", "edges_per_effect")
 _SMALL = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02))
 
 # What a draw can do to a fit, by the name it is counted under. Any other error is the caller's, and ends the run.
@@ -64,6 +65,9 @@ class Row:
     dispersion: float | None = None
     largest_cell_variance_share: float | None = None
     max_polyads_on_a_cell: int | None = None
+    edges_per_effect: float | None = None
+    warnings: str | None = None
+    """The fit's codes, between spaces, or `none`."""
 
 
 @dataclass(frozen=True)
@@ -164,8 +168,9 @@ def _fit(label: str, design: Design, drawn: _Simulation | _Planting, options: Ma
         if term not in terms:
             raise UsageError(f"Estimator '{label}' lacks the design's term {term}. Add it to its formula.")
     concentration = result.concentration or {}
-    shared = {name: concentration.get(name) for name in ("largest_cell_variance_share", "max_polyads_on_a_cell")}
-    shared |= {"n_polyads": result.n_polyads, "dispersion": result.dispersion}
+    shared = {name: concentration.get(name) for name in _DIAGNOSTICS}
+    codes = " ".join(dict.fromkeys(notice.code for notice in result.warnings))
+    shared |= {"n_polyads": result.n_polyads, "dispersion": result.dispersion, "warnings": codes or "none"}
     return _Outcome({term: figures | shared for term, figures in terms.items()})
 
 

@@ -22,6 +22,7 @@ MANIFEST, ROWS, SUMMARY = "study.json", "replications.csv", "summary.json"
 
 _TYPES: dict[str, Any] = {field.name: (get_args(field.type) or [field.type])[0] for field in dataclasses.fields(Row)}
 _OPTIONAL = {field.name for field in dataclasses.fields(Row) if field.default is None}
+_NOT_IN_FIRST_RELEASE = ("edges_per_effect", "warnings")
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ def fit_key(row: Row) -> tuple[int, int, str]:
 
 
 def _parse(record: dict[str, str]) -> Row:
+    record = dict.fromkeys(_NOT_IN_FIRST_RELEASE, "") | record
     values: dict[str, Any] = {
         name: None if name in _OPTIONAL and record[name] == "" else kind(record[name]) for name, kind in _TYPES.items()
     }

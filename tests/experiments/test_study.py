@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from click.testing import CliRunner
+from threadpoolctl import threadpool_limits
 
 import polyads_cli
 from polyads_cli.cli.main import polyads
@@ -51,7 +52,8 @@ def plan_of(config, replications=None):
 
 
 def study(config, folder, replications=None, progress=None, only=(), **run):
-    return run_study(plan_of(config, replications), Path(folder), RunOptions(**run), progress or Progress(), only)
+    with threadpool_limits(1, "blas"):  # As the command has it.
+        return run_study(plan_of(config, replications), Path(folder), RunOptions(**run), progress or Progress(), only)
 
 
 def rows_of(folder):
@@ -63,7 +65,7 @@ def rows_of(folder):
 @pytest.mark.parametrize("config", sorted(STUDIES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_config_is_valid(config):
     plan = read_plan(config)
-    assert plan.replications == {"quick": 10, "weights": 400}.get(plan.name, 600)
+    assert plan.replications == {"quick": 10, "claims": 200, "weights": 400}.get(plan.name, 600)
 
 
 def test_the_quick_study_runs_from_the_command_line():
@@ -191,6 +193,14 @@ def test_a_version_1_folder_is_read_and_extended():
     assert load_saved(SAMPLE / "summary.json") == saved
     run_study(read_plan(SAMPLE / "config.toml", 3), Path("old"), RunOptions(), progress)
     assert len(rows_of("old")) == len(rows_of(SAMPLE)) + 2
+    assert [bool(row["warnings"]) for row in rows_of("old")] == [row["replication"] == "2" for row in rows_of("old")]
+
+
+def test_each_fit_keeps_the_codes_of_its_warnings():
+    study('design = "three-way"\nreplications = 1\n[grid]\nsize = 50\ndensity = [0.05, 0.7]\n[estimators.ppml]', "a")
+    sparse, dense = rows_of("a")
+    assert (sparse["warnings"], dense["warnings"]) == ("sparse_bias", "none")
+    assert float(sparse["edges_per_effect"]) < 3 < 8 < float(dense["edges_per_effect"])
 
 
 @pytest.mark.parametrize(
