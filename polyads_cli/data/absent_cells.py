@@ -11,7 +11,7 @@ from polyads_cli.data.factors import all_hold, batches
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import Notice, counted
 
-_PROBE_CELLS = 1 << 18
+_FEWEST_PROBES, _MOST_PROBES = 1 << 13, 1 << 18
 
 
 def is_known_at(column: Column, cells: np.ndarray) -> bool:
@@ -24,6 +24,7 @@ class AbsentCells:
     def __init__(self, dataset: Dataset, listed: np.ndarray, zeros: np.ndarray) -> None:
         self._dataset, self._listed, self._zeros = dataset, listed, zeros
         self._axes = range(len(dataset.dims))
+        self._probes = min(max(len(listed), _FEWEST_PROBES), _MOST_PROBES)  # The check must not outweigh a small fit.
         self._filled = {name: column for name, column in dataset.columns.items() if isinstance(column, Filled)}
 
     def notices(self) -> Iterator[Notice]:
@@ -75,7 +76,7 @@ class AbsentCells:
         dataset, random = self._dataset, np.random.default_rng(0)
         if len(self._listed) == np.prod(dataset.sizes, dtype=float):
             return self._listed[:0]
-        drawn = np.stack([random.choice(nodes, min(_PROBE_CELLS, 8 * len(nodes))) for nodes in dataset.edges.T], axis=1)
+        drawn = np.stack([random.choice(nodes, min(self._probes, 8 * len(nodes))) for nodes in dataset.edges.T], axis=1)
         probes = np.concatenate([drawn, *(self._short_fibres(axis, random) for axis in self._axes)])
         probes = self._in_use(probes[group_rows(self._listed, self._axes)[1].find(probes, self._axes) < 0])
         return probes[all_hold(dataset.mask, probes, dataset.columns)]
@@ -86,7 +87,7 @@ class AbsentCells:
         numbers, index = group_rows(self._listed, others)
         rows = np.bincount(numbers)
         linked = np.bincount(index.find(self._dataset.edges, others), minlength=len(rows)) > 0
-        short, most = np.flatnonzero(linked & (rows < size)), max(1, _PROBE_CELLS // size)
+        short, most = np.flatnonzero(linked & (rows < size)), max(1, self._probes // size)
         if len(short) > 2 * most:
             short = np.concatenate([short[np.argpartition(rows[short], most)[:most]], random.choice(short, most)])
         cells = np.repeat(self._listed[first_rows(numbers, len(rows))[short]], size, axis=0)
