@@ -70,11 +70,14 @@ def test_with_three_periods_frequencies_match_the_exact_law(links):
         seen, index = rng.random(shape) < 0.95, 0.4 * rng.normal(size=shape)
         y = (rng.multinomial(1, [1 / 3] * 3, shape[:2]) if links else rng.poisson(0.7, shape)) * seen
         tables = tables_like(y, seen, links)
-    draws = Counter(t.tobytes() for t, _ in itertools.islice(chain_on(y, seen, index, links, 0), 0, 30_000, 15))
+    # The test needs independent draws. Rounds 15 apart are still correlated by 0.3, and rounds 60 apart by under 0.01.
+    draws = Counter(t.tobytes() for t, _ in itertools.islice(chain_on(y, seen, index, links, 0), 0, 120_000, 60))
     reached = np.array([table for table in tables if table.tobytes() in draws])
     assert len(reached) == len(draws) >= 8
     law = softmax((reached * index - gammaln(reached + 1)).sum(axis=(1, 2, 3)))
-    assert chisquare([draws[table.tobytes()] for table in reached], law * draws.total()).pvalue > 0.01
+    bins = np.unique(np.where(law * draws.total() < 5, -1, np.arange(len(law))), return_inverse=True)[1]
+    found = np.bincount(bins, [draws[table.tobytes()] for table in reached])
+    assert chisquare(found, np.bincount(bins, law * draws.total())).pvalue > 0.01
 
 
 def blocks(n_blocks, links, seed):
