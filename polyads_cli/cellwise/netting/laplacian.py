@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polyads_cli.cellwise.arrays import Codes, Floats, Ints, Places
+from polyads_cli.cellwise.arrays import Codes, Flags, Floats, Ints, Places
 from polyads_cli.cellwise.netting.lanes import load, store
 from polyads_cli.runtime.kernels import inlined, kernel, uniform
 
@@ -24,6 +24,8 @@ class Factor(NamedTuple):
     start: Ints
     neighbour: Places
     share: Floats
+    has_edges: Flags
+    """Whether some step eliminates each vertex."""
 
 
 class _Graph(NamedTuple):
@@ -45,7 +47,7 @@ def factorise(ends: np.ndarray, weights: np.ndarray, n_vertices: int) -> Factor:
             *lists, np.ascontiguousarray(ends, np.int32).ravel(), weights.copy(), np.zeros(n_vertices, np.int32)
         )
         steps = (np.empty(n_vertices, np.uint32), np.empty(n_vertices), np.zeros(n_vertices + 1, np.int64))
-        factor = Factor(*steps, np.empty(capacity, np.uint32), np.empty(capacity))
+        factor = Factor(*steps, np.empty(capacity, np.uint32), np.empty(capacity), np.zeros(n_vertices, np.bool_))
         scratch = (np.arange(n_vertices, dtype=np.int32), np.full(n_vertices, -1, np.int32))
         n_steps = _eliminate(graph, *scratch, np.empty(n_vertices, np.int32), factor)
         if n_steps >= 0:
@@ -105,7 +107,7 @@ def _eliminate(graph: _Graph, waiting: Codes, half_to: Codes, halves: Codes, out
                 1 / total if found else 0.0,
                 first + found,
             )
-            steps += 1
+            out.has_edges[vertex], steps = True, steps + 1
             later = 0.0  # For now, `share` holds the weight of the neighbours after each.
             for n in range(found - 1, -1, -1):
                 out.neighbour[first + n], out.share[first + n] = far_end[halves[n]], later
@@ -129,14 +131,14 @@ def _eliminate(graph: _Graph, waiting: Codes, half_to: Codes, halves: Codes, out
 
 
 @kernel
-def add_solution(factor: Factor, residual: Floats, second: int, flow: Floats, out: Floats) -> None:
+def add_solution(factor: Factor, effects: Codes, residual: Floats, second: int, flow: Floats, out: Floats) -> None:
     """Add the potentials that drive `residual` to `out`. All are in lanes, and `flow` is scratch.
 
-    Effects add where a Laplacian subtracts, so signs turn from vertex `second` on.
+    Each vertex is one of `effects`. They add where a Laplacian subtracts, so signs turn from effect `second` on.
     """
-    vertex, per_weight, start, neighbour, share = factor
-    for own in vertex:
-        store(flow, own, load(residual, own) * (1.0 if own < second else -1.0))
+    vertex, per_weight, start, neighbour, share, has_edges = factor
+    for place, effect in enumerate(effects):
+        store(flow, place, load(residual, effect) * (1.0 if effect < second else -1.0))
     for step in range(len(vertex)):
         own = load(flow, vertex[step])
         for entry in range(np.uint64(start[step]), np.uint64(start[step + 1])):
@@ -146,4 +148,6 @@ def add_solution(factor: Factor, residual: Floats, second: int, flow: Floats, ou
         for entry in range(np.uint64(start[step]), np.uint64(start[step + 1])):
             own += load(flow, neighbour[entry]) * share[entry]
         store(flow, vertex[step], own)
-        store(out, vertex[step], load(out, vertex[step]) + own * (1.0 if vertex[step] < second else -1.0))
+    for place, effect in enumerate(effects):
+        if has_edges[place]:
+            store(out, effect, load(out, effect) + load(flow, place) * (1.0 if effect < second else -1.0))
