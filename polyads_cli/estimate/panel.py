@@ -36,6 +36,7 @@ class Panel:
             for axis in longest_first
             if axis in time_axes(dataset, TIME_NAMES | _SHORT_TIME_NAMES) and axis not in ends
         ]
+        self.is_timed = bool(timed)
         self.period = timed[0] if timed else longest_first[-1]
         """The time dim, or else the shortest."""
         self.pair = tuple(axis for axis in longest_first if axis != self.period)[:2]

@@ -14,7 +14,7 @@ _FAR_APART = 3.0
 _CAUTIONS = frozenset(
     {
         *("not_converged", "chains_disagree", "thin_evidence", "overdispersion", "sparse_bias", "sparse_bunches"),
-        *("influential_pairs", "few_clusters", "few_informing_clusters", "no_standard_error"),
+        *("influential_pairs", "few_clusters", "few_informing_clusters", "no_standard_error", "periods_unclustered"),
     }
 )
 

@@ -105,8 +105,11 @@ def _heterogeneity(result: Result) -> str:
 
 
 def _evidence(result: Result) -> Iterator[Fact]:
+    by_reason: dict[str, list[str]] = {}
     for dropped in result.dropped:
-        yield "Dropped", f"{dropped.term}: {explain(dropped)}"
+        by_reason.setdefault(explain(dropped), []).append(dropped.term)
+    for reason, terms in by_reason.items():
+        yield "Dropped", f"{', '.join(terms)}: {reason}"
     if result.meta:
         yield "Draws", _draws(result.meta.get("subsample"))
         yield "Left out", ", ".join(f"{out['label']} ({out['reason']})" for out in result.meta["left_out"])

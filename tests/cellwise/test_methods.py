@@ -8,6 +8,7 @@ import pytest
 
 from polyads_cli import DataError, ResourceError, UsageError, fit
 from polyads_cli.cellwise.cycles import search
+from polyads_cli.cellwise.netting import components, preconditioners
 from polyads_cli.experiments.designs import Claims, FourWay, ThreeWay
 from polyads_cli.experiments.meta import pool
 from polyads_cli.experiments.simulate import draw
@@ -48,6 +49,20 @@ def test_ppml_agrees_with_pyfixest():
     (theirs,) = pyfixest_fit.fit(rows, ssc=pyfixest.ssc(k_adj=False), iwls_tol=1e-12)["coefficients"]
     (ours,) = fit(panel, "i,j,t", "y ~ x", method="ppml").coefficients
     assert (ours.estimate, ours.std_error) == pytest.approx((theirs["estimate"], theirs["std_error"]), rel=1e-5)
+
+
+def test_a_preconditioner_in_pieces_gives_the_same_fit_on_any_threads(monkeypatch):
+    edges, sizes = drawn(ThreeWay(200, sparse=True)), []
+    whole = fit(edges, "i,j,t", method="ppml").coefficients[0]
+    monkeypatch.setattr(components, "_PIECE_VERTICES", 64)
+    monkeypatch.setattr("polyads_cli.cellwise.netting.gradients._STEPS_BEFORE_FACTORING", (1, 1))
+    monkeypatch.setattr(
+        preconditioners, "split", lambda *graph: sizes.append(len((found := components.split(*graph)).edges)) or found
+    )
+    one, other = (fit(edges, "i,j,t", method="ppml", threads=threads).coefficients[0] for threads in (1, 3))
+    assert min(sizes) >= 5
+    assert one == other
+    assert (one.estimate, one.std_error) == pytest.approx((whole.estimate, whole.std_error), rel=1e-6)
 
 
 @pytest.mark.parametrize("method", NEW)
@@ -98,6 +113,19 @@ def test_ppml_sends_a_middling_network_to_the_correction_and_a_dense_one_nowhere
     assert [n.message[-23:] for n in fit(middling, "i,j,t", method="ppml").warnings] == ["Give --method debiased."]
     assert "sparse_bias" not in codes(fit(middling, "i,j,t", method="debiased"))
     assert not codes(fit(full_panel(30, 3, mean=3), "i,j,t", "y ~ x", method="ppml"))
+
+
+def test_a_panel_clustered_on_cells_is_warned_of_and_the_advice_restores_coverage():
+    rng, (units, years) = np.random.default_rng(0), np.indices((100, 12))
+    treated, covered = (units % 2 == 0) & (years >= 6), {None: 0, "unit": 0}
+    for _ in range(40):
+        counts = rng.poisson(20 * np.exp(rng.normal(0, 0.15, units.shape).cumsum(axis=1)))
+        panel = pl.DataFrame({"unit": units.ravel(), "year": years.ravel(), "y": counts.ravel(), "d": treated.ravel()})
+        for cluster in covered:
+            result = fit(panel, "unit,year", "y ~ d", method="ppml", cluster=cluster)
+            assert ("periods_unclustered" in codes(result)) == (cluster is None)
+            covered[cluster] += result.coefficients[0].p_value > 0.05
+    assert covered[None] < 30 < 35 <= covered["unit"]
 
 
 def test_a_term_that_few_clusters_inform_is_warned_of_and_the_jackknife_widens_it():

@@ -197,7 +197,9 @@ def _doubts(outcome: Outcome, names: list[str], reported: list[int], thin: np.nd
         )
     if (apart := outcome.reading.disagreement[reported] > MOST_DISAGREEMENT).any():
         yield Notice(
-            "chains_disagree", f"The chains disagree on {advice.listed(names, apart)}: they mix slowly. {more}"
+            "chains_disagree",
+            f"The chains disagree on {advice.listed(names, apart)}: they mix slowly, as in a network that has barely "
+            "any cycles. Raise --max-iter tenfold, or give --method polyads, which needs no chains.",
         )
     if thin.any():
         yield Notice(

@@ -1,5 +1,6 @@
 """When not to trust PPML, corrected or not. The thresholds come from the simulations in docs/validation.md."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -37,6 +38,18 @@ def on_bias(dataset: Dataset, panel: Panel, model: Model, dispersion: float | No
         yield Notice("sparse_bunches", f"{opening}, {bunched}. {advice.for_bunches(dataset, panel)}")
     else:
         yield Notice("sparse_bias", f"{opening}. {advice.for_sparse_counts(dataset, panel)}")
+
+
+def on_periods(dataset: Dataset, panel: Panel) -> Iterator[Notice]:
+    """Without pair effects the default clusters are the cells, which few who bring a panel mean."""
+    if dataset.clusters or panel.pair_effects or not panel.is_timed or dataset.sizes[panel.period] < 3:
+        return
+    if math.prod(dataset.sizes[axis] for axis in panel.pair) >= advice.FEW_CLUSTERS:
+        yield Notice(
+            "periods_unclustered",
+            f"The standard errors take the cells to be independent, also over {dataset.dims[panel.period]}. If shocks "
+            f"last for several periods they are too small: give --cluster {panel.pair_names}.",
+        )
 
 
 def on_leverage(sums: Sandwich, reported: list[int], names: list[str], model: Model) -> Iterator[Notice]:

@@ -33,7 +33,7 @@ from polyads_cli.spec.options import Model, Settings
 
 _DEGENERATE = 1e-9
 # Processor seconds: for a cell and a block of terms; for an entry of a pair's block; and to invert, by the cube.
-_SECONDS_PER_CELL, _SECONDS_PER_THIN_CELL, _SECONDS_PER_ENTRY, _SECONDS_PER_CUBE = 1.5e-6, 15e-6, 20e-9, 8e-11
+_SECONDS_PER_CELL, _SECONDS_PER_THIN_CELL, _SECONDS_PER_ENTRY, _SECONDS_PER_CUBE = 2.4e-6, 30e-6, 20e-9, 8e-11
 _THIN_CELLS_PER_EFFECT = 6
 
 
@@ -119,6 +119,7 @@ def _estimate(
     dispersion, informing = dispersion_of(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
     notices = [] if found.converged else [not_converged(found.iterations, model.max_iter)]
     notices += doubts.on_bias(dataset, panel, model, dispersion)
+    notices += doubts.on_periods(dataset, panel)
     notices += doubts.on_leverage(sums, reported, names, model)
     notices += advice.on_clusters(names, blind, informing, clusters.fewest, model)
     images, is_corrected = 1 + bool(dataset.undirected), model.method == "debiased"
