@@ -62,7 +62,7 @@ def measure_speed(index: Index, number: int, unit: float | None) -> Speed:
     frames = np.tile(pilot.frames[number][:: math.ceil(surplus)], (max(1, int(1 / surplus)), 1))
     terms = tuple(range(len(family.covariates.terms)))
     point = Point(Selection(terms), (0.0,) * len(terms), unit)
-    _time_pass(family, frames[:: len(frames) // 100 + 1].copy(), point)  # It may load or compile the kernels.
+    _time_pass(family, frames, point)  # It loads or compiles the kernels. Fewer frames might not reach them all.
     return _time_pass(family, frames, point)
 
 
