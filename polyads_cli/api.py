@@ -22,6 +22,7 @@ class FitOptions(TypedDict, total=False):
     count_rows: bool
     duplicates: Literal["error", "sum"]
     undirected: Names
+    period: str
     define: Mapping[str, str] | Names
     nodes: Mapping[str, Any] | Sequence[str]
     table: Any
@@ -34,6 +35,7 @@ class FitOptions(TypedDict, total=False):
     model: Literal["poisson", "logit", "gmm"]
     method: Literal["polyads", "ppml", "debiased", "cycles"]
     variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife"]
+    exact_leverage: bool
     cluster: Names
     weighting: Literal["equal", "balanced"]
     max_polyads: float | None

@@ -67,8 +67,12 @@ class _Relay(Progress):
 
 
 def _without_method_advice(message: str) -> str:
-    """A fit's message ends by naming another method. Here the advice does that, and there is no --method."""
-    return re.sub(r"(?<=\.) (Give )?--method \w+(,| uses|\.).*", "", message)
+    """A last sentence that only names another method goes, since the advice does that."""
+    return _in_own_flags(re.sub(r"(?<=\.) (Give )?--method \w+(, which (has|needs)| uses|\.$).*", "", message))
+
+
+def _in_own_flags(message: str) -> str:
+    return message.replace("--method ", "--methods ")
 
 
 def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict[str, Settings | UsageError]:
@@ -79,6 +83,8 @@ def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict
         own = {name: value for name, value in options.items() if method in OWN_OPTIONS.get(name, METHODS)}
         if own.get("variance") not in VARIANCES[method] and own.get("variance") in sum(VARIANCES.values(), ()):
             del own["variance"]
+        if own.get("variance", VARIANCES[method][0]) == "robust":
+            own.pop("exact_leverage", None)
         if isinstance(own.get("workdir"), str):
             own["workdir"] = str(Path(own["workdir"]) / method)
         try:
@@ -124,7 +130,8 @@ def compare(data: Any, asked: Mapping[str, Settings | UsageError], are_named: bo
     for failure in failed.values() if reader.run.show_values else ():
         failure.reveal()
     skipped = {method: _without_method_advice(str(failed[method])) for method in asked if method in failed}
-    return Comparison(results, skipped, list(which_to_trust(dataset, reader.model, results)))
+    advice = [Notice(line.code, _in_own_flags(line.message)) for line in which_to_trust(dataset, reader.model, results)]
+    return Comparison(results, skipped, advice)
 
 
 def _require_fitting(dataset: Dataset, panel: Panel, settings: Settings, is_wanted: bool) -> None:

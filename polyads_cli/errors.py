@@ -4,7 +4,7 @@ No message holds an id or a cell value. Those go in `values`, which is shown onl
 """
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 
@@ -78,6 +78,10 @@ def suggest_column(name: str, columns: Iterable[str]) -> str:
         return likeness >= 0.6 and (has_digit or not any(map(str.isdigit, column)))
 
     return suggest(name, filter(is_near, columns))
+
+
+def first_few(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def counted(number: int, noun: str) -> str:

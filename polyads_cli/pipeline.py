@@ -63,7 +63,7 @@ def run_plan(data: Any, settings: Settings, progress: Progress | None = None) ->
 
 def read(data: Any, settings: Settings, journal: Journal) -> Dataset:
     if (fitted := settings.run.fitted) and os.path.exists(fitted):
-        inputs = (*several(data), *settings.model.table, *(file for _, file in settings.model.nodes))
+        inputs = (*several(data), *settings.model.side_files)
         paths = [given for given in inputs if isinstance(given, str | os.PathLike) and os.path.exists(given)]
         if any(os.path.samefile(fitted, path) for path in paths):
             raise UsageError(f"--fitted {fitted} is also an input, and would be overwritten. Choose another name.")

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from polyads_cli.cli import shared, terminal
-from polyads_cli.errors import NotConvergedError, UsageError
+from polyads_cli.errors import NotConvergedError, Notice, UsageError
 from polyads_cli.runtime.files import write_failure, write_text
 from polyads_cli.spec.fields import build, choice, names, option, options_of, text
 from polyads_cli.spec.methods import METHODS
@@ -51,20 +51,24 @@ def command(**flags: Any) -> None:
     with shared.running(common.run, build(shared.Verbosity, given)) as progress:
         from polyads_cli.comparison import compare, settings_by_method
         from polyads_cli.report.formats import check_outputs, save
-        from polyads_cli.report.methods_table import render_comparison
+        from polyads_cli.report.methods_table import render_methods
 
         asked = settings_by_method(options, comparing.methods)
         saved = _paths_in(comparing.out_dir, [method for method in asked if isinstance(asked[method], Settings)])
         check_outputs([*files, *saved.values()], inputs := shared.input_files(data, common))
         check_outputs(filter(None, [given.get("fitted")]), inputs, (".parquet",), "--fitted")
         comparison = compare(data, asked, bool(comparing.methods), progress)
+        others = _paths_in(comparing.out_dir, [method for method in METHODS if method not in comparison.results])
+        if stale := [path.name for path in others.values() if path.exists()]:
+            message = f"--out-dir still holds {', '.join(stale)} from an earlier run. Do not report it with these."
+            progress.warn(Notice("stale_results", message))
     try:
         for method in saved.keys() & comparison.results.keys():
             save(comparison.results[method], [saved[method]])
         for path in files:
-            write_text(path, render_comparison(comparison, path.rpartition(".")[2].lower()))
+            write_text(path, render_methods(comparison, path.rpartition(".")[2].lower()))
     finally:
-        terminal.emit(render_comparison(comparison, output.format))
+        terminal.emit(render_methods(comparison, output.format))
     if stopped := [method for method, result in comparison.results.items() if not result.converged]:
         raise NotConvergedError(f"The fit by {' and '.join(stopped)} did not converge, so do not rely on it.")
 

@@ -48,7 +48,7 @@ class Commands(click.Group):
             terminal.tell(_describe(fault))
             ctx.exit(1)
         except MemoryError:
-            error: PolyadsError = ResourceError("Memory ran out. Try fewer --threads, or --max-polyads.")
+            error: PolyadsError = ResourceError("Memory ran out. Try fewer --threads or, for polyads, --max-polyads.")
         except PolyadsError as raised:
             error = raised
         terminal.tell(f"error: {error}")
@@ -62,7 +62,7 @@ class Commands(click.Group):
 )
 @click.version_option(__version__, prog_name="polyads")
 def polyads() -> None:
-    """Poisson models with any fixed effects on large count networks, by the Polyads method."""
+    """Poisson models with any fixed effects on large count networks: by polyads, PPML, debiased PPML or cycles."""
 
 
 def main() -> None:

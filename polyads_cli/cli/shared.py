@@ -85,6 +85,13 @@ def data_and_config(command: Any) -> Any:
     return click.argument("data", nargs=-1, type=click.Path(readable=False, allow_dash=True))(command)
 
 
+@dataclass(frozen=True)
+class _Definitions:
+    define: tuple[tuple[str, str], ...] = option(
+        (), fields.assignments("NAME=EXPR", fields.text, fields.text), "", repeat=True
+    )
+
+
 def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
     """The flags that were typed, over the values of `--config`."""
     typed = {name: value for name, value in flags.items() if value not in (None, ()) and name != "config"}
@@ -97,6 +104,9 @@ def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
     fields.refuse_unknown(stored, known)
     if typed.keys() & _SHORT_FLAGS:
         stored = {name: value for name, value in stored.items() if name not in _SHORT_FLAGS}
+    if "define" in typed and "define" in stored:  # Definitions build on each other, so a flag replaces its own name.
+        saved, own = (fields.build(_Definitions, given).define for given in (stored, typed))
+        typed["define"] = [{name: text} for name, text in (*(d for d in saved if d[0] not in dict(own)), *own)]
     return (
         anchor_paths(stored, Path(flags["config"]).parent, {name: kind for name, kind in known.items() if kind}) | typed
     )
@@ -117,7 +127,7 @@ def data_and_settings(given: Mapping[str, Any]) -> tuple[list[str], Settings]:
 
 def input_files(data: Sequence[str], settings: Settings) -> list[str]:
     """Every file that a fit reads, so that no output replaces one."""
-    return [*data, *(path for _, path in settings.model.nodes), *settings.model.table]
+    return [*data, *settings.model.side_files]
 
 
 @contextmanager

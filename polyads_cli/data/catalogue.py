@@ -204,7 +204,10 @@ class Catalogue:
             advice = f" A node attribute goes by its dim: write {' or '.join(attributes)}."
         if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
             advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
-        advice = advice or " Put text between quotes. --show-values lists the columns."
+        advice = advice or (
+            " Give a file that has it with --table or --nodes, or put text between quotes. "
+            "--show-values lists the columns."
+        )
         where = self._rows.source.label + " or its side files" * bool(self._node_files or self._tables)
         return UsageError(f"There is no column '{name}' in {where}.{advice}", ", ".join(known))
 

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.data.catalogue import node_values
-from polyads_cli.data.columns import Column, mirrored
+from polyads_cli.data.columns import Column
 from polyads_cli.data.factors import Factor, Listed, Term
 from polyads_cli.data.groupings import Dim, Grouping, unordered
 from polyads_cli.data.keys import group_rows
@@ -33,6 +33,8 @@ class Dataset:
     """Whether `clusters` are the two ends of an undirected link, and so do not hold a cell with its image."""
     undirected: tuple[int, int] | None
     """The axes that name the two ends of a link. They share their labels, and every cell has its mirror image."""
+    period: int | None
+    """The axis that `--period` names."""
     columns: dict[str, Column]
     terms: tuple[Term, ...]
     offset: Term | None
@@ -58,10 +60,6 @@ class Dataset:
     def n_links(self) -> int:
         """The number of edges, with an undirected one counted once."""
         return len(self.edges) // 2 if self.undirected else len(self.edges)
-
-    def mirrored(self, cells: np.ndarray) -> np.ndarray:
-        assert self.undirected
-        return mirrored(cells, self.undirected)
 
     def unordered_pair(self) -> Grouping:
         assert self.undirected

@@ -98,7 +98,6 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         "references": references,
         "levels": catalogue.levels(),
     }
-    # Only where they are set, since this is part of the fingerprint of a work folder.
     resolved |= {"define": dict(model.define)} if model.define else {}
     resolved |= {"undirected": list(model.undirected)} if model.undirected else {}
     dataset = Dataset(
@@ -111,6 +110,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         clusters=clusters,
         clusters_by_node=by_node,
         undirected=rows.ends,
+        period=model.dims.index(model.period) if model.period else None,
         columns=catalogue.columns,
         terms=terms,
         offset=offset,

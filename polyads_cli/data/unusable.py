@@ -23,7 +23,7 @@ def explain_unusable(dataset: Dataset, cells: np.ndarray, needed_by: str, comple
     """`needed_by` is `POLYADS` or the title of a method. `complete` says that there are no more such cells."""
 
     def error(subject: str, where: np.ndarray, advice: str) -> DataError:
-        number = f"{'' if complete else 'at least '}{counted(int(where.sum()), 'cell')}"
+        number = f"{counted(int(where.sum()), 'cell')}{'' if complete else ' or more'}"
         verb = "need" if needed_by.endswith("s") else "needs"
         shown = spell_cells(cells[where], dataset.dims, dataset.labels)
         return DataError(f"{subject} at {number} that {needed_by} {verb}. {advice}", shown)

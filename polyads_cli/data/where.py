@@ -101,8 +101,9 @@ def _on_rows(
 
 def _rows_only(condition: Node, rows_are_events: bool) -> Notice:
     fate = "rows that fail it are not counted" if rows_are_events else "rows that fail it are unobserved"
+    advice = "" if rows_are_events else " If they are not zeros, give --absent unobserved."
     return Notice(
         "where_filters_rows",
         f"The condition {spelling(condition)} cannot be evaluated on a cell that has no row, so {fate}, and cells "
-        "without a row stay zeros. If they are not zeros, give --absent unobserved.",
+        f"without a row stay zeros.{advice}",
     )

@@ -18,6 +18,7 @@ SINGLE_EVENTS = Notice(
     "No cell has more than one row, so --count-rows makes every count 1. If the file holds counts, name their column "
     "in its place. If it lists links, give --model logit.",
 )
+_HARMLESS_HEAP = 0.01  # Of the total count.
 
 
 def altered_small_counts(counts: np.ndarray, sizes: Sequence[int], model: Model, show_values: bool) -> Iterator[Notice]:
@@ -38,12 +39,15 @@ def altered_small_counts(counts: np.ndarray, sizes: Sequence[int], model: Model,
             f"counts were hidden, give --min-count {floor}, {needs}.{prints}",
         )
     elif uses_sizes and _is_heap(at_smallest, second, third):
-        yield Notice(
-            "rounded_counts",
-            f"The counts are heaped at the smallest, {floor}, as if smaller ones were rounded up to it. Those cells "
-            f"hold {smallest * at_smallest / counts.sum():.1%} of the total. If that is little, --method debiased and "
-            f"ppml are hardly moved. If the counts are Poisson, give --min-count {above}, {needs}.{prints}",
-        )
+        share = smallest * at_smallest / counts.sum()
+        if share >= _HARMLESS_HEAP or model.method not in ("ppml", "debiased"):
+            little = "That is too little to move --method debiased or ppml. " * bool(share < _HARMLESS_HEAP)
+            yield Notice(
+                "rounded_counts",
+                f"Cells with {share:.1%} of the total are heaped at the smallest count, as if smaller ones were "
+                f"rounded up to it. {little}Only if the dispersion is near 1, give --min-count {above}, where that "
+                f"count is {floor}; it needs --method polyads and --model poisson.{prints}",
+            )
     elif smallest <= model.min_count or len(counts) > 0.9 * math.prod(sizes):
         return
     elif at_smallest >= 10 or (smallest >= 3 and not model.min_count and len(counts) >= _LEAST_CELLS):

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import Notice, counted
+from polyads_cli.errors import Notice, counted, first_few
 from polyads_cli.estimate.panel import Panel
 from polyads_cli.spec.options import Model
 
 MOST_DISPERSION = 1.5
 FEW_CLUSTERS, FEW_INFORMING_CLUSTERS, FEWEST_FOR_JACKKNIFE = 30, 20, 5
+FINER_EFFECTS = "Put the effects on the dims themselves, not on columns"
 PLANT = "To see how a method does on this data, plant an effect in it with `polyads study`."
 
 
@@ -35,14 +36,19 @@ def for_bunches(dataset: Dataset, panel: Panel) -> str:
     """What serves a sparse network whose counts come in bunches."""
     if not panel.has_rare_links:
         return f"No method is sure to be free of that bias here. {PLANT}"
-    method = "cycles" if panel.is_three_way and not dataset.undirected else "polyads"
-    return f"Give --method {method} --model logit: links are rare here, so their log odds are close to the log mean."
+    reason = "links are rare here, so their log odds are close to the log mean"
+    return f"{_give_conditional(dataset, panel)} --model logit: {reason}."
 
 
 def for_sparse_counts(dataset: Dataset, panel: Panel) -> str:
     """What serves a sparse network whose counts are about Poisson."""
-    method = "cycles" if panel.is_three_way and not dataset.undirected else "polyads"
-    return f"Give --method {method}, which has no such bias."
+    return f"{_give_conditional(dataset, panel)}, which has no such bias."
+
+
+def _give_conditional(dataset: Dataset, panel: Panel) -> str:
+    if panel.is_three_way and not dataset.undirected:
+        return "Give --method cycles"
+    return f"{FINER_EFFECTS}, and give --method polyads" if dataset.effects.refusal else "Give --method polyads"
 
 
 def for_thin_evidence(dataset: Dataset, model: Model, floor: int = 0) -> str:
@@ -88,8 +94,7 @@ def on_clusters(
 
 
 def listed(names: list[str], chosen: np.ndarray) -> str:
-    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
-    return ", ".join(found[:5]) + (f" and {len(found) - 5} more" if len(found) > 5 else "")
+    return first_few([name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen])
 
 
 def _without_gmm(model: Model) -> str:

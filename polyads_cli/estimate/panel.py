@@ -1,6 +1,7 @@
 """The shape of a network, as far as it decides which method serves: its effects, and the edges behind each."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.groupings import Grouping
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.rows import MAX_COUNT
+from polyads_cli.errors import Notice
 
 TIME_NAMES = frozenset({"t", "time", "period", "date", "day", "week", "month", "quarter", "year"})
 _SHORT_TIME_NAMES = frozenset({"yr", "qtr", "wk", "ym"})
@@ -19,9 +21,18 @@ RARE_LINKS = 0.06
 
 
 def time_axes(dataset: Dataset, names: frozenset[str] = TIME_NAMES) -> list[int]:
-    """The axes that are named as time is, or hold dates."""
-    named = zip(dataset.dims, dataset.labels, strict=True)
-    return [axis for axis, (dim, ids) in enumerate(named) if dim.lower() in names or ids.dtype.is_temporal()]
+    """The axes that `--period` names, that are named as time is, or that hold dates."""
+    return [
+        axis
+        for axis, (dim, ids) in enumerate(zip(dataset.dims, dataset.labels, strict=True))
+        if axis == dataset.period or dim.lower() in names or ids.dtype.is_temporal()
+    ]
+
+
+def _contains(other: Grouping, effect: Grouping) -> bool:
+    if effect.axes is None and other.axes is not None and effect.level <= other.axes:
+        return True
+    return {key.name for key in effect.keys} < {key.name for key in other.keys}
 
 
 class Panel:
@@ -30,23 +41,44 @@ class Panel:
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
         dims, sizes, ends = dataset.dims, dataset.sizes, dataset.undirected or ()
-        longest_first = sorted(range(len(dims)), key=lambda axis: (axis not in ends, -sizes[axis], dims[axis]))
-        timed = [
-            axis
-            for axis in longest_first
-            if axis in time_axes(dataset, TIME_NAMES | _SHORT_TIME_NAMES) and axis not in ends
-        ]
-        self.is_timed = bool(timed)
-        self.period = timed[0] if timed else longest_first[-1]
-        """The time dim, or else the shortest."""
-        self.pair = tuple(axis for axis in longest_first if axis != self.period)[:2]
-        keys = [frozenset(key.name for key in effect.keys) for effect in dataset.fixed_effects]
         self.effects = [
             effect
-            for effect, own in zip(dataset.fixed_effects, keys, strict=True)
-            if not any(own < other for other in keys)
+            for effect in dataset.fixed_effects
+            if not any(_contains(other, effect) for other in dataset.fixed_effects)
         ]
         """The fixed effects, but for those that another contains."""
+        longest_first = sorted(range(len(dims)), key=lambda axis: (axis not in ends, -sizes[axis], dims[axis]))
+        named = time_axes(dataset, TIME_NAMES | _SHORT_TIME_NAMES) if dataset.period is None else [dataset.period]
+        timed = [axis for axis in longest_first if axis in named and axis not in ends][:1]
+        self.is_timed = bool(timed)
+        untimed = [axis for axis in longest_first if axis not in timed]
+        pairs = list(itertools.combinations(untimed, min(2, len(dims) - 1)))
+        self.pair = pairs[0] if ends or len(pairs) == 1 or len(dims) == 2 else max(pairs, key=self._signs_of_a_pair)
+        """Two dims besides time, if there are two: those that look most like a pair, and then the longest."""
+        self.period = timed[0] if timed else [axis for axis in longest_first if axis not in self.pair][-1]
+        """The time dim, or else the shortest outside the pair."""
+
+    def _signs_of_a_pair(self, axes: tuple[int, ...]) -> tuple[bool, bool]:
+        """Whether two dims have an effect of their own, and whether they share their ids. Numbers do so by chance."""
+        one, other = (self._dataset.labels[axis] for axis in axes)
+        are_text = not (one.dtype.is_numeric() or other.dtype.is_numeric())
+        shared = len({*one} & {*other}) if are_text and max(len(one), len(other)) < 2 * min(len(one), len(other)) else 0
+        return any(effect.level == set(axes) for effect in self.effects), 2 * shared > max(len(one), len(other))
+
+    @property
+    def guess(self) -> Notice | None:
+        """A warning, if the default clusters and the correction rest on a guess of which dim is time."""
+        dims = self._dataset.dims
+        if self.is_timed or not self.pair_effects or (self._dataset.undirected and len(dims) == 3):
+            return None
+        if not any(self.period in effect.level and len(effect.level) > 1 for effect in self.effects):
+            return None  # No other two dims could be the pair.
+        return Notice(
+            "period_guessed",
+            f"No dim is named as time or holds dates, so the pairs {self.pair_names} are taken to be followed over "
+            f"{dims[self.period]}. That bears on the standard errors. Confirm it with --period {dims[self.period]}, "
+            "or name another dim.",
+        )
 
     @property
     def is_two_way(self) -> bool:

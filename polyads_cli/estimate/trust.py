@@ -14,7 +14,8 @@ _FAR_APART = 3.0
 _CAUTIONS = frozenset(
     {
         *("not_converged", "chains_disagree", "thin_evidence", "overdispersion", "sparse_bias", "sparse_bunches"),
-        *("influential_pairs", "few_clusters", "few_informing_clusters", "no_standard_error", "periods_unclustered"),
+        *("influential_pairs", "few_clusters", "few_informing_clusters", "no_standard_error"),
+        *("periods_unclustered", "period_guessed", "approximate_leverage"),
     }
 )
 
@@ -87,7 +88,8 @@ def _choice(dataset: Dataset, panel: Panel, model: Model, has_cycles: bool) -> t
             "cycles",
             f"{sparse}, corrected or not. Polyads have no bias either, but use less of the data.{without_gmm}",
         )
-    return "polyads", f"{sparse}; polyads have no such bias.{without_gmm}"
+    finer = f" {advice.FINER_EFFECTS}, so that polyads can remove them." * bool(dataset.effects.refusal)
+    return "polyads", f"{sparse}; polyads have no such bias.{finer}{without_gmm}"
 
 
 def _edges(panel: Panel) -> str:

@@ -1,4 +1,4 @@
-"""The simulated designs: their parameters, their true coefficients and how to fit them. Drawing is in `draws`."""
+"""The simulated designs: their parameters, their true coefficients and how to fit them."""
 
 import math
 from collections.abc import Mapping

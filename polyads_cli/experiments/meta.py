@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.errors import DataError, NothingToEstimateError, Notice, UsageError, counted
+from polyads_cli.errors import DataError, NothingToEstimateError, Notice, UsageError, counted, first_few
 from polyads_cli.estimate.result import Dropped, Result, infer_all
 
 _MEANING = ("formula", "model", "fixed_effects")
+_MEANING_IF_SET = ("define", "undirected")
 _FEW_RESULTS = 5
 
 
@@ -91,7 +92,7 @@ def shared_data_warnings(results: Sequence[Result], labels: Sequence[str]) -> li
             groups.setdefault(repr((hashes, result.model.get("where"))), []).append(label)
     shared = [label for label in labels if any(len(group) > 1 and label in group for group in groups.values())]
     message = (
-        f"Some results come from the same data ({_some(shared)}). They are not independent, so the pooled "
+        f"Some results come from the same data ({first_few(shared)}). They are not independent, so the pooled "
         "intervals are too narrow. Keep one result for each data set."
     )
     return [Notice("shared_data", message)] if shared else []
@@ -193,28 +194,26 @@ def _dropped(term: str, studies: Sequence[_Study]) -> Dropped:
     return Dropped(term, reason, f"{reason} in {times} of {len(studies)} results, and estimated in none")
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-
-
 def _warnings(
     studies: Sequence[_Study], pooled: Sequence[dict[str, Any]], left_out: Sequence[dict[str, str]]
 ) -> Iterator[Notice]:
     if left_out:
-        listed = _some([f"{out['label']} ({out['reason']})" for out in left_out])
+        listed = first_few([f"{out['label']} ({out['reason']})" for out in left_out])
         yield Notice("results_left_out", f"Left out {counted(len(left_out), 'result')}: {listed}.")
     partial = [f"{t['term']} (in {len(t['studies'])})" for t in pooled if len(t["studies"]) < len(studies)]
     if partial:
         yield Notice(
             "terms_missing",
-            f"Some terms are not estimated in all {len(studies)} results: {_some(partial)}. Each is pooled over the "
-            "results that have it. Check that the other terms mean the same with and without them.",
+            f"Some terms are not estimated in all {len(studies)} results: {first_few(partial)}. Each is pooled over "
+            "the results that have it. Check that the other terms mean the same with and without them.",
         )
     differing = [
         key.replace("_", " ")
         for key in _MEANING
         if len({repr(s.result.model[key]) for s in studies if s.result.model.get(key)}) > 1
     ]
+    recorded = [s.result.model for s in studies if s.result.model.get("formula")]  # A CSV records no model.
+    differing += [key for key in _MEANING_IF_SET if len({repr(model.get(key) or None) for model in recorded}) > 1]
     if differing:
         yield Notice(
             "models_differ",

@@ -18,13 +18,14 @@ from polyads_cli.estimate.result import Coefficient, Result
 from polyads_cli.experiments.designs import Binary, Claims, Design, FourWay, Planted, ThreeWay, TwoWay
 from polyads_cli.experiments.planted import plant
 from polyads_cli.experiments.simulate import draw
-from polyads_cli.experiments.study_plan import Estimator, Plan
+from polyads_cli.experiments.study_plan import Estimator, Plan, panel_files
 from polyads_cli.pipeline import fit_dataset, run_fit
 from polyads_cli.spec.formula.parser import quoted
 from polyads_cli.spec.options import resolve_settings
 
 CONVERGED = "converged"
 _DIAGNOSTICS = ("largest_cell_variance_share", "max_polyads_on_a_cell", "edges_per_effect")
+_CHOOSE_KERNELS = ("method", "model", "variance")
 _SMALL = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02))
 
 # What a draw can do to a fit, by the name it is counted under. Any other error is the caller's, and ends the run.
@@ -121,6 +122,7 @@ class _Planting:
     def warm_up(self, options: Mapping[str, Any]) -> None:
         with contextlib.suppress(*_FAILURES):
             self._read(options)
+        _warm_up(ThreeWay.name, json.dumps({name: options[name] for name in _CHOOSE_KERNELS if name in options}))
 
     def fit(self, options: Mapping[str, Any]) -> Result:
         settings = resolve_settings(
@@ -133,7 +135,7 @@ class _Planting:
 
     def _read(self, options: Mapping[str, Any]) -> Dataset:
         own = {name: value for name, value in options.items() if name not in ("seed", "confidence", "variance")}
-        stamps = [os.stat(path).st_mtime_ns for path in self._panel["data"] if os.path.exists(path)]
+        stamps = [os.stat(path).st_mtime_ns for path in panel_files(self._panel) if os.path.exists(path)]
         return _read_panel(json.dumps({**self._panel, **own}), tuple(stamps))
 
 

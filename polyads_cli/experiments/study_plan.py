@@ -74,8 +74,13 @@ class Plan:
             "confidence": self.confidence,
             "grid": [_changed(design) for design in self.settings],
             "estimators": {e.label: {"method": e.method, **e.options} for e in self.estimators},
-            **({"panel": {**self.panel, "data": _contents(self.panel["data"])}} if self.panel else {}),
+            **({"panel": {**self.panel, "data": _contents(panel_files(self.panel))}} if self.panel else {}),
         }
+
+
+def panel_files(panel: Mapping[str, Any]) -> list[str]:
+    options = {name: value for name, value in panel.items() if name != "data"}
+    return [*panel["data"], *resolve_settings(options).model.side_files]
 
 
 def _contents(paths: list[str]) -> str:

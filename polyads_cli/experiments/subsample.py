@@ -187,7 +187,9 @@ def _pooled(
     pooled = pool(list(fits.values()), settings.model.confidence, list(fits))
     model = settings.model
     both_ends = list(dict.fromkeys([*sampled, *map(model.other_end, sampled)]))
-    shared = max(overlap(options.share, both_ends, way) for way in model.cluster_ways or [()])
+    clustered_on = (next(iter(fits.values())).concentration or {}).get("clustered_on") or ""
+    by_default = tuple(dim for dim in model.dims if dim in clustered_on.split("^"))
+    shared = max(overlap(options.share, both_ends, way) for way in model.cluster_ways or [by_default])
     # Estimates that share this part of their data correlate by at most as much.
     factor = math.sqrt(1 + (len(fits) - 1) * shared)
     record = {

@@ -14,7 +14,7 @@ from polyads_cli.spec.options import Settings
 RECORDS_SINCE = "0.1.0"
 """The release since which a record of a given name has meant the same. If one must change, give it a new name."""
 _READ_OPTIONS = ("missing", "as_text", "decimal", "date_order", "delimiter", "encoding")
-_RESOLVED = ("formula", "count", "references", "levels")
+_RESOLVED = ("formula", "count", "references", "levels", "define", "undirected")  # The last two, only if set.
 _PROBE_FRAMES = 2000
 
 
@@ -28,7 +28,7 @@ def fingerprint(dataset: Dataset, given: Settings, index: Index, tasks: tuple[Ta
     reading = ", ".join(f"{name}={getattr(given.reading, name)!r}" for name in _READ_OPTIONS)
     options = (model.dims, model.model, model.where, model.absent, model.fill, model.weighting)
     settings = f"({', '.join(map(repr, options))}, ReadOptions({reading}))"
-    resolved = {name: dataset.resolved[name] for name in _RESOLVED}
+    resolved = {name: dataset.resolved[name] for name in _RESOLVED if name in dataset.resolved}
     hasher = hashlib.sha256(f"({RECORDS_SINCE!r}, {settings}, {dataset.sizes!r}, {resolved!r}, {tasks!r})".encode())
     hasher.update(repr([record["sha256"] for record in dataset.inputs]).encode())
     for family in index.families:

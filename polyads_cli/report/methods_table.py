@@ -8,7 +8,7 @@ from polyads_cli.report.formats import CSV_FIELDS, write_json
 from polyads_cli.report.side_by_side import side_by_side
 
 
-def render_comparison(comparison: Comparison, format: str) -> str:
+def render_methods(comparison: Comparison, format: str) -> str:
     if format == "json":
         return write_json(comparison.to_dict())
     if format == "csv":

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from polyads_cli.errors import Notice
+from polyads_cli.errors import Notice, counted
 from polyads_cli.estimate.result import Result
 from polyads_cli.report import level_names, tables
 from polyads_cli.report.comparison import Comparison
@@ -55,6 +55,8 @@ def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
     result = comparison.results[k]
     if not result.converged:
         yield "the fit did not converge, so its numbers cannot be relied on"
+    if hidden := sum(term not in comparison.terms for term in comparison.coefficients[k]):
+        yield f"the model has {counted(hidden, 'more term')}, not shown"
     for factor, level in (result.model.get("references") or {}).items():
         if any(f"{factor}::" in term for term in comparison.terms):
             levels = [level_names.in_words([result], factor, one) for one in reference_levels(level)]

@@ -29,7 +29,7 @@ def write_failure(problem: OSError, place: str | Path) -> PolyadsError:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str], keep_mode: bool = True) -> Iterator[Path]:
     """A temporary path for a file that the user named. Close it inside the block.
 
     As with a shell's redirect, a link is written through, a file keeps its permissions, and a pipe stays a pipe.
@@ -39,8 +39,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         if mode is None or stat.S_ISREG(mode) or stat.S_ISDIR(mode):
             with replacing(Path(os.path.realpath(path) if os.path.islink(path) else path)) as temporary:
                 yield temporary
-                with suppress(OSError):
-                    shutil.copymode(path, temporary)
+                if keep_mode:
+                    with suppress(OSError):
+                        shutil.copymode(path, temporary)
         else:
             with private_temporary_folder() as folder:
                 yield folder / "output"

@@ -18,6 +18,7 @@ OWN_OPTIONS = {
     **dict.fromkeys(("max_polyads", "weighting", "chunk_size"), ("polyads",)),
     **dict.fromkeys(("workdir", "scheduler"), ("polyads", "cycles")),
     "fitted": ("ppml",),
+    "exact_leverage": ("ppml", "debiased"),
 }
 """The methods that take each option which not all do."""
 TITLES = {"polyads": "polyads", "ppml": "PPML", "debiased": "debiased PPML", "cycles": "cycles"}
@@ -36,6 +37,10 @@ def _clashes(model: "Model", run: "RunOptions") -> Iterator[tuple[Any, str]]:
     )
     yield run.fitted and method != "ppml", f"{flag} has no fitted values. For --fitted, give --method ppml."
     yield run.fitted and not run.fitted.lower().endswith(".parquet"), f"--fitted {run.fitted} must end in .parquet."
+    yield (
+        model.exact_leverage and model.variance not in ("adjusted", "jackknife"),
+        "--exact-leverage serves the adjusted and jackknife variances of ppml and debiased. Leave it out.",
+    )
     if method == "polyads":
         return
     yield model.min_count, f"{flag} needs every count, so it cannot take --min-count. Give --method polyads."

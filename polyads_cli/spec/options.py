@@ -43,6 +43,7 @@ class Model:
     count_rows: bool = option(False, switch, "Each row is one event. Leave the formula's left side empty.")
     duplicates: str = option("error", choice("error", "sum"), "What to do with a cell on several rows.", "error|sum")
     undirected: tuple[str, ...] = option((), names, "These two dims name the two ends of one link.", "A,B")
+    period: str | None = option(None, text, "The dim over which pairs are followed. Default: by name or type.", "DIM")
     define: tuple[tuple[str, str], ...] = option(
         (), assignments("NAME=EXPR", _new_name, text), "A new column, as in yr=year(date).", "NAME=EXPR", repeat=True
     )
@@ -93,6 +94,7 @@ class Model:
         "Default: pairs for polyads, adjusted for debiased, else robust.",
         "pairs|cells|robust|adjusted|jackknife",
     )
+    exact_leverage: bool = option(False, switch, "Never approximate it, for the adjusted and jackknife variances.")
     cluster: tuple[str, ...] = option(
         (), names, "Let cells that share these dims or columns be correlated. a+b is multi-way.", "A[,B][+C]"
     )
@@ -117,6 +119,7 @@ class Model:
         ways = self.cluster_ways
         object.__setattr__(self, "cluster", ways[0] if len(ways) == 1 else _joined(ways))
         self.axes(self.unit_dims, "--unit-dims")
+        self.axes((self.period,) if self.period else (), "--period")
         if len(self.axes(self.undirected, "--undirected")) not in (0, 2):
             raise UsageError("--undirected names the two dims at the ends of a link, as in --undirected i,j.")
         for flag, pairs in (("--level", self.level), ("--fill", self.fill), ("--define", self.define)):
@@ -138,6 +141,12 @@ class Model:
                 raise UsageError("--cluster lacks a name. Write a,b for cells that share both, or a+b for either.")
             ways.setdefault(frozenset(keys), keys)
         return tuple(ways.values())
+
+    @property
+    def side_files(self) -> list[Any]:
+        """What a fit reads besides the edge list: paths, or from Python frames and functions."""
+        features = self.features.rpartition(":")[0] if isinstance(self.features, str) else self.features
+        return [*(given for _, given in self.nodes), *self.table, *([features] if features else [])]
 
     def other_end(self, name: str) -> str:
         """The same dim or attribute at the other end of an undirected link. Any other name is its own."""
@@ -167,6 +176,7 @@ class Model:
                 self.model == "gmm" and self.weighting == "balanced",
                 "--model gmm takes equal weights only, as it does not condition on the margins. Leave out --weighting.",
             ),
+            (self.period in self.undirected, "--period names an end of an --undirected link. Name the dim of time."),
             (self.unit_dims and not self.min_units, "--unit-dims does nothing without --min-units. Add it."),
         ]
 

@@ -1,6 +1,7 @@
 """PPML, its correction and cycles as a user meets them: options, warnings, limits, digits and known answers."""
 
 import json
+import os
 
 import numpy as np
 import polars as pl
@@ -276,3 +277,48 @@ def test_an_event_study_by_cycles_finds_each_period():
     errors = np.array([c.estimate for c in result.coefficients]) - truth[1:]
     assert result.converged
     assert 6 < errors @ np.linalg.solve(np.array(result.covariance), errors) < 55  # Chi-squared, 20 degrees of freedom.
+
+
+def test_exact_leverage_is_advised_where_it_matters_and_lifts_the_limit(monkeypatch):
+    home = pl.col("i") == pl.col("j")
+    edges = full_panel(8, 4, mean=3).with_columns(y=pl.col("y") * (1 + 20 * home))
+    options = {"method": "debiased", "variance": "jackknife"}
+    exact = fit(edges, "i,j,t", "y ~ x", **options)
+    monkeypatch.setattr("polyads_cli.cellwise.ppml.leverage.MOST_EXACT_EFFECTS", 10)
+    advised = {notice.code: notice.message for notice in fit(edges, "i,j,t", "y ~ x", method="debiased").warnings}
+    assert "--variance jackknife --exact-leverage" in advised["influential_pairs"]
+    assert "approximate_leverage" in codes(fit(edges, "i,j,t", "y ~ x", **options))
+    followed = fit(edges, "i,j,t", "y ~ x", exact_leverage=True, **options)
+    assert (numbers(followed), codes(followed)) == (numbers(exact), codes(exact))
+    for refused in ({"method": "ppml"}, {"method": "cycles"}, {**options, "cluster": "i"}):
+        with pytest.raises(UsageError, match="--exact-leverage"):
+            fit(edges, "i,j,t", "y ~ x", exact_leverage=True, **refused)
+
+
+@pytest.mark.parametrize("method", ["polyads", "debiased"])
+def test_an_undirected_term_on_one_node_is_withheld(method):
+    edges = full_panel(16, 3, mean=3).filter(pl.col("i") < pl.col("j"))
+    edges = edges.with_columns(own=pl.col("x") * ((pl.col("i") == 3) | (pl.col("j") == 3)))
+    result = fit(edges, "i,j,t", "y ~ x + own", method=method, undirected="i,j", min_units=5)
+    assert [(dropped.term, dropped.reason) for dropped in result.dropped] == [("own", "withheld")]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX permissions")
+def test_fitted_values_are_private_and_announced_even_if_every_term_is_withheld(tmp_path):
+    PANEL.write_parquet(data := tmp_path / "panel.parquet")
+    (fitted := tmp_path / "fitted.parquet").touch(0o644)
+    done = invoke("fit", data, "--dims=i,j,t", "--formula=y ~ x", "--method=ppml", "--fitted", fitted, "--min-units=99")
+    assert (done.exit_code, fitted.stat().st_mode & 0o777) == (4, 0o600)
+    assert "[microdata]" in done.stderr
+
+
+def test_subsamples_overlap_by_the_clusters_that_the_method_chose(tmp_path):
+    full_panel(12, 8, mean=3).write_parquet(data := tmp_path / "panel.parquet")
+    draws = ["--sample=i,t", "--share=0.6", "--reps=2", "--format=json"]
+    done = invoke("subsample", data, "--dims=i,j,t", "--formula=y ~ x", "--method=ppml", *draws)
+    assert json.loads(done.stdout)["meta"]["subsample"]["overlap"] == pytest.approx(0.6)
+
+
+def test_results_with_other_definitions_pool_with_a_warning():
+    results = [fit(PANEL, "i,j,t", "y ~ z", method="ppml", define=f"z={z}") for z in ("x", "100 * x")]
+    assert "models_differ" in codes(pool(results, 0.95, ["a", "b"]))

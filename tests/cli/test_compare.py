@@ -100,3 +100,17 @@ def test_methods_that_are_far_apart_are_pointed_out():
 def test_exit_codes(arguments, code, words):
     done = invoke("compare", *MODEL, *arguments)
     assert (done.exit_code, words in done.stderr) == (code, True)
+
+
+def test_results_left_from_an_earlier_run_are_pointed_out(tmp_path):
+    full_panel(8, 3, mean=3).write_parquet(data := tmp_path / "panel.parquet")
+    command = ["compare", data, "--dims=i,j,t", "--formula=y ~ x", "--out-dir", tmp_path / "fits", "--methods"]
+    assert "stale_results" not in invoke(*command, "ppml,debiased").stderr
+    assert "still holds debiased.json" in invoke(*command, "ppml").stderr
+
+
+def test_a_defining_flag_adds_to_the_definitions_of_a_config(tmp_path):
+    full_panel(8, 3, mean=3).write_parquet(data := tmp_path / "panel.parquet")
+    (config := tmp_path / "c.toml").write_text('dims = "i,j,t"\n[define]\na = "2 * x"\nb = "a"', encoding="utf-8")
+    result = fit_json(data, "--config", config, "--define=b=a + w", "--define=c=b", "--formula=y ~ c")
+    assert result["model"]["define"] == {"a": "2 * x", "b": "a + w", "c": "b"}

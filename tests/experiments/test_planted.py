@@ -66,3 +66,9 @@ def test_a_study_does_not_go_on_with_other_data():
 def test_wrong_panels_are_refused(options, words):
     done = study(PANEL, **options)
     assert (done.exit_code, words in done.stderr) == (2, True)
+
+
+def test_a_study_does_not_go_on_with_another_side_file():
+    for factor, code in ((1, 0), (1, 0), (2, 2)):
+        pl.DataFrame({"i": range(16), "size": [factor * n for n in range(16)]}).write_csv("nodes.csv")
+        assert study(PANEL, 1, 'nodes = "i=nodes.csv"\nwhere = "i.size > 3"').exit_code == code

@@ -80,4 +80,4 @@ def test_the_plan_checks_the_terms(tmp_path):
     assert "doubtful_terms" not in plan("y ~ x + d:post").stderr
     assert re.search(r"doubtful_terms.*nothing of d, I\(2 ?\* ?x\)\.", plan("y ~ x + d + I(2*x)").stderr)
     broken = plan("y ~ log(x)")
-    assert (broken.exit_code, "infinite or NaN at at least" in broken.stderr) == (3, True)
+    assert (broken.exit_code, "cells or more that" in broken.stderr) == (3, True)

@@ -151,7 +151,7 @@ def _estimate(
     informing = np.min([own.informing[reported] for own in scores[: len(clusters.ways)]], axis=0)
     dispersion = scores[-1].dispersion if model.model == "poisson" and not thin.all() else None
     notices = list(_doubts(outcome, names, reported, thin))
-    notices += filter(None, [advice.overdispersion(dataset, model, dispersion)])
+    notices += filter(None, [Panel(dataset).guess, advice.overdispersion(dataset, model, dispersion)])
     if dataset.clusters or blind.any():
         notices += advice.on_clusters(names, blind, informing, clusters.fewest, model)
     return Estimate(

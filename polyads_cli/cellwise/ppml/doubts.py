@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from polyads_cli.cellwise.ppml.leverage import Leverage
 from polyads_cli.cellwise.ppml.variance import Sandwich
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice
@@ -52,13 +53,21 @@ def on_periods(dataset: Dataset, panel: Panel) -> Iterator[Notice]:
         )
 
 
-def on_leverage(sums: Sandwich, reported: list[int], names: list[str], model: Model) -> Iterator[Notice]:
-    if model.variance != "adjusted":
+def on_leverage(
+    leverage: Leverage | None, sums: Sandwich, reported: list[int], names: list[str], model: Model
+) -> Iterator[Notice]:
+    if leverage is None:
         return
     jackknife, adjusted = (np.diag(sums.covariances[kind])[reported] for kind in ("jackknife", "adjusted"))
-    if (carried := (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)).any():
+    if not (carried := (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)).any():
+        return
+    opening = f"A few pairs carry the estimate of {advice.listed(names, carried)}"
+    if model.variance == "adjusted":
+        flags = "--variance jackknife" + " --exact-leverage" * leverage.could_be_exact
+        yield Notice("influential_pairs", f"{opening}, so the intervals may be too narrow. Give {flags}.")
+    elif leverage.could_be_exact:
         yield Notice(
-            "influential_pairs",
-            f"A few pairs carry the estimate of {advice.listed(names, carried)}, so the intervals may be too narrow. "
-            "Give --variance jackknife.",
+            "approximate_leverage",
+            f"{opening}, and their leverage is approximate, so the intervals may be twice too wide. "
+            "Give --exact-leverage.",
         )

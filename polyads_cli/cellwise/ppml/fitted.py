@@ -28,7 +28,7 @@ def write_fitted(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> Not
     frames = (_frame(fit, dataset, run, has_counts).to_arrow() for run in fit.netter.passes.table.runs())
     first = next(frames)
     with (
-        atomic_path(path) as temporary,
+        atomic_path(path, keep_mode=False) as temporary,
         open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
         pq.ParquetWriter(file, first.schema.with_metadata({"microdata": MICRODATA}), compression="zstd") as writer,
     ):

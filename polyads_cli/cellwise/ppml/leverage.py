@@ -12,15 +12,19 @@ from polyads_cli.cellwise.ppml.blocks import generalised_inverse
 from polyads_cli.cellwise.ppml.correction import Nodes
 from polyads_cli.cellwise.table.clusters import Clusters
 from polyads_cli.cellwise.table.table import Run
+from polyads_cli.errors import UsageError
 
 MOST_EXACT_EFFECTS = 4000
+_MOST_ADVISED_EFFECTS = 12_000  # Their inverse takes minutes, and 5 GB.
 _MOST_EXACT_STEPS = 2e9
 _LONGEST_EXACT_GROUP = 4000
 _FITTED_EXACTLY = 1e-9
 
 
 class Leverage:
-    def __init__(self, passes: Passes, clusters: Clusters, nodes: Nodes | None, is_mirrored: bool) -> None:
+    def __init__(
+        self, passes: Passes, clusters: Clusters, nodes: Nodes | None, is_mirrored: bool, must_be_exact: bool
+    ) -> None:
         table = passes.table
         self._passes, self._nodes = passes, nodes
         self.by_group = clusters.nest(table, table.concentrated)
@@ -29,13 +33,19 @@ class Leverage:
         self._totals = passes.totals(lambda run: passes.weights[run.cells])
         lengths, in_use = np.diff(table.group_cells), self._totals > 0
         self._longest = int(lengths.max())
-        self.is_exact = bool(
+        is_possible = bool(
             len(self._sets) == len(table.others)
             and not is_mirrored
-            and in_use.sum() <= MOST_EXACT_EFFECTS
             and self._longest <= _LONGEST_EXACT_GROUP
             and np.square(lengths * max(1.0, len(table.others))).sum() <= _MOST_EXACT_STEPS
         )
+        if must_be_exact and not is_possible:
+            raise UsageError(
+                "Leverage cannot be exact for undirected links, for very many or long groups, or where the clusters "
+                "contain a second set of effects. Leave out --exact-leverage."
+            )
+        self.is_exact = is_possible and bool(must_be_exact or in_use.sum() <= MOST_EXACT_EFFECTS)
+        self.could_be_exact = is_possible and not self.is_exact and bool(in_use.sum() <= _MOST_ADVISED_EFFECTS)
         if self.is_exact:
             self._number = np.where(in_use, np.cumsum(in_use), 0).astype(np.uint32)  # 0 stands for all unused.
             hessian = np.zeros((in_use.sum() + 1,) * 2)

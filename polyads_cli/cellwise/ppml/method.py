@@ -60,14 +60,15 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
             clusters = cluster(table, dataset)
             nodes = invert_nodes(passes) if by_node else None
             is_mirrored = bool(dataset.undirected)
-            leverage = None if model.variance == "robust" else Leverage(passes, clusters, nodes, is_mirrored)
+            leverage = None
+            if model.variance != "robust":
+                leverage = Leverage(passes, clusters, nodes, is_mirrored, model.exact_leverage)
             sums = sandwich(found, clusters, leverage, nodes, progress)
-        estimate = _estimate(dataset, panel, model, found, verdicts, clusters, sums)
-    estimate.concentration["leverage"] = leverage and ("exact" if leverage.is_exact else "approximate")
+        estimate = _estimate(dataset, panel, model, found, verdicts, clusters, leverage, sums)
     if settings.run.fitted:
         from polyads_cli.cellwise.ppml.fitted import write_fitted
 
-        estimate.notices.append(write_fitted(found, dataset, panel.has_counts, settings.run.fitted))
+        journal.warn(write_fitted(found, dataset, panel.has_counts, settings.run.fitted))
     return estimate
 
 
@@ -101,14 +102,21 @@ def _forecast(outline: Outline, settings: Settings, journal: Journal) -> Forecas
         seconds += _SECONDS_PER_ENTRY * outline.width * (size.fibres + size.effects / 30) * outline.width
         memory += 8 * ((sum(outline.dataset.sizes) - outline.width) * outline.width**2 + size.cells)
     may_be_exact = size.effects <= 3 * MOST_EXACT_EFFECTS and not outline.dataset.undirected  # Some are not in use.
-    if model.variance != "robust" and may_be_exact:
-        exact = min(size.effects, MOST_EXACT_EFFECTS)
+    if model.exact_leverage or (model.variance != "robust" and may_be_exact):
+        exact = size.effects if model.exact_leverage else min(size.effects, MOST_EXACT_EFFECTS)
         seconds, memory = seconds + _SECONDS_PER_CUBE * exact**3, memory + 4 * 8 * exact**2
     return forecast(outline, size, settings, journal.elapsed(), seconds, memory)
 
 
 def _estimate(
-    dataset: Dataset, panel: Panel, model: Model, found: Fit, verdicts: Verdicts, clusters: Clusters, sums: Sandwich
+    dataset: Dataset,
+    panel: Panel,
+    model: Model,
+    found: Fit,
+    verdicts: Verdicts,
+    clusters: Clusters,
+    leverage: Leverage | None,
+    sums: Sandwich,
 ) -> Estimate:
     passes, terms = found.netter.passes, verdicts.standing()
     reported, names = [found.netter.terms.index(k) for k in terms], [dataset.terms[k].name for k in terms]
@@ -119,8 +127,9 @@ def _estimate(
     dispersion, informing = dispersion_of(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
     notices = [] if found.converged else [not_converged(found.iterations, model.max_iter)]
     notices += doubts.on_bias(dataset, panel, model, dispersion)
+    notices += filter(None, [panel.guess])
     notices += doubts.on_periods(dataset, panel)
-    notices += doubts.on_leverage(sums, reported, names, model)
+    notices += doubts.on_leverage(leverage, sums, reported, names, model)
     notices += advice.on_clusters(names, blind, informing, clusters.fewest, model)
     images, is_corrected = 1 + bool(dataset.undirected), model.method == "debiased"
     return Estimate(
@@ -140,6 +149,7 @@ def _estimate(
             "fewest_informing_clusters": float(informing.min()),
             "edges_per_effect": None if panel.is_two_way else panel.edges_per_effect,
             "separated_cells": found.separated_cells // images,
+            "leverage": leverage and ("exact" if leverage.is_exact else "approximate"),
         },
         n_cells=int(np.count_nonzero(passes.table.cells.live)) // images,
         uncorrected=found.beta[reported] if is_corrected else None,

@@ -23,7 +23,6 @@ _BYTES_PER_PAIR_OF_PERIODS = 48
 class Division:
     tasks: tuple[Task, ...]
     largest_bytes: float
-    total_bytes: float
     chunk_bytes: float
     """The disk that all the chunks take."""
     split_share: float
@@ -51,7 +50,7 @@ def divide(index: Index, chunk_size: int | None, task_bytes: int = TASK_BYTES, t
                 tasks += [Task(number, low, high, part, parts) for part in range(parts)]
                 largest = max(largest, size * min(1, 2 / parts))
     largest += _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(index)
-    return Division(tuple(tasks), largest, total, sum(disk for _, disk in costs), split / max(total, 1))
+    return Division(tuple(tasks), largest, sum(disk for _, disk in costs), split / max(total, 1))
 
 
 def _largest_frame(index: Index) -> float:
