@@ -102,7 +102,7 @@ def _shape(dataset: Dataset, settings: Settings, informative: float, index: Inde
     table_bytes = _TABLE_GROWTH * face_bytes * coded_faces / max(index.polyads, 1)
     task_bytes, resident = TASK_BYTES, _resident_bytes(dataset, index)
     while True:
-        division = divide(index, settings.run.chunk_size, task_bytes, table_bytes)
+        division = divide(index, settings.run.chunk_size, task_bytes, table_bytes, informative)
         shared = face_bytes * _shared_faces(views, index, division, informative)
         buckets = min(_MOST_BUCKETS, math.ceil(shared / min(_BUCKET_BYTES, task_bytes / _TABLE_GROWTH)))
         disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
@@ -112,6 +112,8 @@ def _shape(dataset: Dataset, settings: Settings, informative: float, index: Inde
         if fixed + peak <= room.memory or task_bytes <= _SMALLEST_TASK_BYTES:
             break
         task_bytes //= 2
+    if not shared and all(by_frames(view, index.families, division.tasks) for view in views):
+        peak = _TASK_OVERHEAD_BYTES + division.largest_bytes_by_frames
     threads = int(max(1, min(thread_count(settings.run), (room.memory - fixed) // peak, len(division.tasks))))
     return Job(views, division, max(buckets, 1), threads, max(dataset.reading_bytes, fixed + threads * peak), disk)
 
