@@ -83,7 +83,8 @@ def _to_moments(total: Floats, first: Floats, second: Floats, with_loss: bool) -
         total[i] = total[i] if is_sound else np.nan
         failed += not is_sound
     for i in range(len(total) * with_loss):
-        total[i] = log(total[i]) + 0 * total[i]  # The product keeps a NaN.
+        loss = log(total[i])
+        total[i] = loss if total[i] < _LARGEST_TOTAL else np.nan  # This log makes a number of NaN.
     return failed
 
 
