@@ -139,6 +139,8 @@ def _from_arrow(column: Any) -> pl.Series:
         # Each chunk has a dictionary of its own.
         decoded = [_from_arrow(chunk.dictionary).gather(_from_arrow(chunk.indices)) for chunk in column.chunks]
         return pl.concat(decoded) if decoded else _from_arrow(pa.array([], column.type.value_type))
+    if getattr(column.type, "extension_name", None) == _PERIOD:  # Older releases of polars take no extension.
+        column = column.cast(column.type.storage_type)
     if pa.types.is_float16(column.type):
         column = column.cast(pa.float32())
     if pa.types.is_decimal256(column.type):

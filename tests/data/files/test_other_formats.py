@@ -105,6 +105,7 @@ def with_logical_type(path, code):
     return path
 
 
+@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="older pyarrow opens no file with this type")
 def test_a_geometry_harms_only_those_who_use_it(tmp_path, capfd):
     path = with_logical_type(tmp_path / "edges", 17)
     assert rows(path) == EDGES.rows()
@@ -134,6 +135,7 @@ def test_unused_columns_may_be_intervals_or_repeated_or_invalid(tmp_path, capfd)
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.skipif(not hasattr(pl, "Extension"), reason="older polars cannot hold such a frame")
 def test_an_unused_extension_does_not_stop_the_hash_of_a_frame():
     table = pa.table(pd.DataFrame({"t": pd.period_range("2020", periods=2, freq="M"), "bin": pd.interval_range(0, 2)}))
     assert opened(pl.DataFrame(table)).records() != opened(pl.DataFrame(table).reverse()).records()
