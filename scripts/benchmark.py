@@ -210,12 +210,12 @@ def run_pyfixest(cases: dict[str, Case], options: argparse.Namespace) -> None:
     """pyfixest gets only the cells that our fit uses, with their terms ready and their effects numbered."""
     from pyfixest_rows import ROWS
 
-    for name, rows_from in ROWS.items():
+    for name, (rows_from, demeaner) in ROWS.items():
         fit = [*POLYADS, "fit", *arguments_of(cases[name], options), *JSON]
         cells, rows = options.keep / "cells.parquet", options.keep / "rows.parquet"
         measure([*fit, "--fitted", str(cells)], options.data)
         rows_from(cells, options.data).write_parquet(rows)
-        commands = (fit, [sys.executable, str(ROOT / "scripts" / "pyfixest_fit.py"), str(rows)])
+        commands = (fit, [sys.executable, str(ROOT / "scripts" / "pyfixest_fit.py"), str(rows), demeaner])
         turns = [[measure(command, options.data) for command in commands] for _ in range(options.runs)]
         ours, theirs = (median(list(runs)) for runs in zip(*turns, strict=True))
         report(name, ours)

@@ -1,6 +1,8 @@
 """PPML by pyfixest, as a reference for the tests and the benchmark.
 
-python scripts/pyfixest_fit.py ROWS.parquet    with the columns y and pair, terms x0, x1... and effects f0, f1...
+python scripts/pyfixest_fit.py ROWS.parquet MapDemeaner
+
+The rows have the columns y and pair, terms x0, x1... and effects f0, f1...
 """
 
 import json
@@ -19,4 +21,5 @@ def fit(rows: pd.DataFrame, **options: object) -> dict:
 
 
 if __name__ == "__main__":
-    print(json.dumps(fit(pd.read_parquet(sys.argv[1]), copy_data=False, lean=True)))
+    demeaner = getattr(pyfixest, sys.argv[2])()
+    print(json.dumps(fit(pd.read_parquet(sys.argv[1]), copy_data=False, lean=True, demeaner=demeaner)))

@@ -33,4 +33,5 @@ def bikeshare(fitted: Path, data: Path) -> pl.DataFrame:
     return _numbered(cells, dims, "trips", *terms)
 
 
-ROWS = {"trade-ppml": trade, "bikeshare-ppml": bikeshare}
+# Each of pyfixest's demeaners gives up on the other case.
+ROWS = {"trade-ppml": (trade, "MapDemeaner"), "bikeshare-ppml": (bikeshare, "LsmrDemeaner")}
