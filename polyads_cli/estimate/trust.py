@@ -15,7 +15,7 @@ _CAUTIONS = frozenset(
     {
         *("not_converged", "chains_disagree", "thin_evidence", "overdispersion", "sparse_bias", "sparse_bunches"),
         *("influential_pairs", "few_clusters", "few_informing_clusters", "no_standard_error"),
-        *("periods_unclustered", "period_guessed", "approximate_leverage"),
+        *("periods_unclustered", "period_guessed", "approximate_leverage", "slow_mixing"),
     }
 )
 

@@ -260,6 +260,13 @@ def test_chains_that_disagree_are_not_called_converged(monkeypatch):
     assert (result.converged, "chains_disagree" in codes(result)) == (False, True)
 
 
+@pytest.mark.parametrize(("density", "warns"), [(0.01, True), (0.03, False)])
+def test_cycles_say_where_seeds_differ_by_more_than_their_error(tmp_path, density, warns):
+    invoke("simulate", "three-way", "--size", 100, "--density", density, "--seed", 1, "--out", tmp_path / "d.parquet")
+    result = fit(tmp_path / "d.parquet", "i,j,t", "y ~ x", method="cycles")
+    assert (result.converged, "slow_mixing" in codes(result)) == (True, warns)
+
+
 def test_cycles_on_large_counts_say_at_once_that_debiased_serves(tmp_path):
     PANEL.with_columns(pl.col("y") * 100_000).write_parquet(tmp_path / "d.parquet")
     done = invoke("plan", tmp_path / "d.parquet", "--dims", "i,j,t", "--formula", FORMULA, "--method", "cycles")

@@ -35,6 +35,8 @@ from polyads_cli.spec.options import Model, Settings
 
 THIN_CLUSTERS = 30
 """Under this many informing clusters, coverage falls off: see docs/validation.md."""
+_EDGES_TO_MIX = 0.95
+"""Under this many edges for each effect, seeds differ by more than the Monte Carlo error: see the same page."""
 _RECORD_VERSION = 1
 _MOST_EVENTS = 2**31 - 1
 _LONG_SECONDS = 120
@@ -150,8 +152,9 @@ def _estimate(
     covariance[blind], covariance[:, blind] = np.nan, np.nan
     informing = np.min([own.informing[reported] for own in scores[: len(clusters.ways)]], axis=0)
     dispersion = scores[-1].dispersion if model.model == "poisson" and not thin.all() else None
-    notices = list(_doubts(outcome, names, reported, thin))
-    notices += filter(None, [Panel(dataset).guess, advice.overdispersion(dataset, model, dispersion)])
+    panel = Panel(dataset)
+    notices = list(_doubts(outcome, names, reported, thin, panel.edges_per_effect))
+    notices += filter(None, [panel.guess, advice.overdispersion(dataset, model, dispersion)])
     if dataset.clusters or blind.any():
         notices += advice.on_clusters(names, blind, informing, clusters.fewest, model)
     return Estimate(
@@ -169,7 +172,7 @@ def _estimate(
             "clusters": clusters.fewest,
             "clustered_on": clusters.name,
             "fewest_informing_clusters": float(informing.min()),
-            "edges_per_effect": Panel(dataset).edges_per_effect,
+            "edges_per_effect": panel.edges_per_effect,
         },
         sampling={
             "seed": model.seed,
@@ -184,7 +187,9 @@ def _estimate(
     )
 
 
-def _doubts(outcome: Outcome, names: list[str], reported: list[int], thin: np.ndarray) -> Iterator[Notice]:
+def _doubts(
+    outcome: Outcome, names: list[str], reported: list[int], thin: np.ndarray, edges_per_effect: float
+) -> Iterator[Notice]:
     more = "Raise --max-iter; with --workdir the chains go on from here."
     if outcome.is_held_up:
         message = "The chains were trapped, as some cells are far likelier than their neighbours."
@@ -200,6 +205,14 @@ def _doubts(outcome: Outcome, names: list[str], reported: list[int], thin: np.nd
             "chains_disagree",
             f"The chains disagree on {advice.listed(names, apart)}: they mix slowly, as in a network that has barely "
             "any cycles. Raise --max-iter tenfold, or give --method polyads, which needs no chains.",
+        )
+    elif outcome.converged and edges_per_effect < _EDGES_TO_MIX:
+        # All chains start from the data, so they can agree before any has found the cycles that open late.
+        yield Notice(
+            "slow_mixing",
+            f"With {edges_per_effect:.2g} edges for each fixed effect the chains find cycles slowly, and another "
+            "--seed can move the estimate by up to a standard error. Report it beside --method polyads, which needs "
+            "no chains.",
         )
     if thin.any():
         yield Notice(
