@@ -22,7 +22,7 @@ def dispersion_of(passes: Passes, panel: Panel, pearson: float, n_terms: int) ->
     freedom = np.count_nonzero(table.cells.live) - effects - n_terms
     # Where means are tiny the ratio runs high. Variance over mean cannot pass the mean square over the mean.
     y = table.cells.y
-    return float(min(pearson / freedom, y @ y / y.sum())) if freedom > 0 else None
+    return min(float(pearson / freedom), float(y @ y / y.sum())) if freedom > 0 else None
 
 
 @kernel
