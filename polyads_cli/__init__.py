@@ -3,7 +3,7 @@
 from polyads_cli._version import __version__
 from polyads_cli.api import fit
 from polyads_cli.errors import DataError, NothingToEstimateError, PolyadsError, ResourceError, UsageError
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 
 __all__ = [
     "DataError",

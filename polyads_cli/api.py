@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from polyads_cli.errors import PolyadsError
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 from polyads_cli.spec.options import resolve_settings
 
 if TYPE_CHECKING:

@@ -1,23 +1,21 @@
 """Every method that applies, on data that is read once."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from polyads_cli.advice.trust import which_to_trust
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.shape import Panel
 from polyads_cli.errors import Notice, PolyadsError, UsageError
-from polyads_cli.estimate.panel import Panel
-from polyads_cli.estimate.result import FORMAT_VERSION, Result
-from polyads_cli.estimate.trust import which_to_trust
+from polyads_cli.inference.result import FORMAT_VERSION, Result
+from polyads_cli.methods.registry import METHODS, OWN_OPTIONS, VARIANCES
 from polyads_cli.pipeline import fit_dataset, method_of, read
-from polyads_cli.runtime.journal import Journal
 from polyads_cli.runtime.limits import in_time
-from polyads_cli.runtime.progress import Progress
+from polyads_cli.runtime.progress import Journal, Progress
 from polyads_cli.spec.fields import flag_of
-from polyads_cli.spec.methods import METHODS, OWN_OPTIONS, VARIANCES
 from polyads_cli.spec.options import Settings, resolve_settings
 
 # Unless it is asked for by name, a method is skipped if it would take longer than both of these.
@@ -36,7 +34,7 @@ class Comparison:
             "kind": "comparison",
             "results": {method: result.to_dict() for method, result in self.results.items()},
             "skipped": self.skipped,
-            "advice": [dataclasses.asdict(line) for line in self.advice],
+            "advice": [line.to_dict() for line in self.advice],
         }
 
 

@@ -5,7 +5,7 @@ No message holds an id or a cell value. Those go in `values`, which is shown onl
 
 import difflib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 class PolyadsError(Exception):
@@ -56,10 +56,21 @@ class ResourceError(PolyadsError):
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning: a stable code for programs and a message for people."""
+    """A warning: a stable code for programs and, for people, what was found and what to do about it.
+
+    The `message` is the finding and then the remedy. It alone is saved, so a saved notice is all finding.
+    """
 
     code: str
-    message: str
+    finding: str = field(compare=False)
+    remedy: str = field(default="", compare=False)
+    message: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "message", f"{self.finding} {self.remedy}" if self.remedy else self.finding)
+
+    def to_dict(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message}
 
 
 def suggest(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:

@@ -9,21 +9,20 @@ from typing import Any, Protocol, cast
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.load import load_dataset
 from polyads_cli.errors import UsageError
-from polyads_cli.estimate.estimate import Estimate
-from polyads_cli.estimate.forecast import Forecast
-from polyads_cli.estimate.result import Result
-from polyads_cli.estimate.summary import summarise
-from polyads_cli.runtime.journal import Journal
-from polyads_cli.runtime.progress import Progress
+from polyads_cli.inference.estimate import Estimate
+from polyads_cli.inference.forecast import Forecast
+from polyads_cli.inference.result import Result
+from polyads_cli.inference.summary import summarise
+from polyads_cli.runtime.progress import Journal, Progress
 from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.fields import several
 from polyads_cli.spec.options import Settings
 
 _MODULES = {
-    "polyads": "polyad.method",
-    "ppml": "cellwise.ppml.method",
-    "debiased": "cellwise.ppml.method",
-    "cycles": "cellwise.cycles.method",
+    "polyads": "methods.polyads.method",
+    "ppml": "methods.ppml.method",
+    "debiased": "methods.ppml.method",
+    "cycles": "methods.cycles.method",
 }
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from polyads_cli.estimate.result import Dropped, Result, infer_all
+from polyads_cli.inference.result import Dropped, Result, infer_all
 
 AWKWARD_TERMS = [
     "=SUM(A1:A9)",

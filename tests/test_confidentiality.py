@@ -9,7 +9,7 @@ import pytest
 
 from polyads_cli import DataError, NothingToEstimateError, fit
 from polyads_cli.cli import main
-from polyads_cli.data.files.source import open_source
+from polyads_cli.readers.source import open_source
 from polyads_cli.spec.reading import ReadOptions
 from tests.commands import full_panel, invoke
 

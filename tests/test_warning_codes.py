@@ -6,12 +6,12 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from polyads_cli.advice.trust import which_to_trust
 from polyads_cli.data.load import load_dataset
-from polyads_cli.estimate.trust import which_to_trust
-from polyads_cli.experiments.meta import pool
 from polyads_cli.report.formats import save
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import resolve_settings
+from polyads_cli.studies.meta import pool
 from tests.commands import codes, full_panel, invoke
 from tests.made_results import make_result
 

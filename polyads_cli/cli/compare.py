@@ -8,9 +8,9 @@ import click
 
 from polyads_cli.cli import shared, terminal
 from polyads_cli.errors import NotConvergedError, Notice, UsageError
+from polyads_cli.methods.registry import METHODS
 from polyads_cli.runtime.files import write_failure, write_text
 from polyads_cli.spec.fields import build, choice, names, option, options_of, text
-from polyads_cli.spec.methods import METHODS
 from polyads_cli.spec.options import FIT_GROUPS, Settings
 
 

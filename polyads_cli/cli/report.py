@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from polyads_cli.cli import shared, terminal
-from polyads_cli.report.options import Destinations, Request
+from polyads_cli.report.options import Destinations, ReportRequest
 from polyads_cli.runtime.files import atomic_path
 from polyads_cli.spec.fields import build
 from polyads_cli.spec.options import RunOptions
@@ -19,14 +19,14 @@ Example:
 
 @click.command(epilog=_EXAMPLE)
 @click.argument("results", nargs=-1, required=True, metavar="RESULT...", type=click.Path(readable=False))
-@shared.flags_for(Destinations, Request, shared.Verbosity)
+@shared.flags_for(Destinations, ReportRequest, shared.Verbosity)
 def command(results: tuple[str, ...], **flags: Any) -> None:
     """Make tables, tests and plots from saved results.
 
     Each RESULT is a .json or .csv file from fit, meta or subsample, or - for standard input. Several are set side by
     side. The summary of a study is given alone. No data is read.
     """
-    request, destinations = build(Request, flags), build(Destinations, flags)
+    request, destinations = build(ReportRequest, flags), build(Destinations, flags)
     with shared.running(RunOptions(), build(shared.Verbosity, flags)) as progress:
         from polyads_cli.report.documents import build_report
 

@@ -18,7 +18,7 @@ from polyads_cli.spec.fields import choice, option, switch, texts
 from polyads_cli.spec.options import FIT_GROUPS, RunOptions, Settings, resolve_settings
 
 if TYPE_CHECKING:
-    from polyads_cli.estimate.result import Result
+    from polyads_cli.inference.result import Result
 
 _SHORT_FLAGS = {"quiet": ["-q"], "verbose": ["-v"]}
 

@@ -13,10 +13,10 @@ import click
 
 from polyads_cli.cli import shared, terminal
 from polyads_cli.errors import UsageError, counted
-from polyads_cli.experiments.designs import DESIGNS, build_design
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import option, text, whole
 from polyads_cli.spec.options import RunOptions
+from polyads_cli.studies.designs import DESIGNS, build_design
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def command(design: str, **flags: Any) -> None:
     if simulation.out is None:
         raise UsageError(f"Name the file to write, as in: polyads simulate {design} --out {design}.parquet")
     with shared.running(RunOptions(), fields.build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.experiments.simulate import write_network
+        from polyads_cli.studies.simulate import write_network
 
         written = write_network(chosen, simulation.seed, Path(simulation.out), progress)
         files = ", ".join([simulation.out, *map(str, written.node_files.values())])

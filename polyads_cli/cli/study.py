@@ -37,15 +37,15 @@ def command(config: str, **flags: Any) -> None:
     CONFIG is a TOML file with a design, a grid of its parameters and the estimators to compare. The same command
     continues a study that was stopped, and more --replications extend one that is finished.
     """
-    from polyads_cli.experiments.study_plan import read_plan
+    from polyads_cli.studies.study_plan import read_plan
 
     options = build(StudyOptions, flags)
     plan = read_plan(Path(config), options.replications)
     folder = Path(options.out or f"{plan.name}-study")
     run = RunOptions(threads=options.threads, scheduler=options.scheduler)
     with shared.running(run, build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.experiments.study import run_study
         from polyads_cli.report.study_table import render_study
+        from polyads_cli.studies.study import run_study
 
         summary = run_study(plan, folder, run, progress, options.estimator)
         progress.say(f"Wrote summary.json and replications.csv in {folder}.")

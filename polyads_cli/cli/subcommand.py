@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from polyads_cli import hints
 from polyads_cli.cli.option_groups import grouped
 from polyads_cli.errors import UsageError
-from polyads_cli.spec import habits
 
 SHELL_EXPANDS = sys.platform != "win32"
 
@@ -39,7 +39,7 @@ class Subcommand(click.Command):
         except click.NoSuchOption as unknown:
             # Click would answer another tool's --weights with our --weighting, which is something else.
             is_a_fit = any(parameter.name == "formula" for parameter in self.params)
-            if is_a_fit and (advice := habits.OPTIONS.get(unknown.option_name.lstrip("-"))):
+            if is_a_fit and (advice := hints.OPTIONS.get(unknown.option_name.lstrip("-"))):
                 raise UsageError(f"There is no option {unknown.option_name}. {advice}") from None
             raise
 

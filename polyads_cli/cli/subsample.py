@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from polyads_cli.cli import shared
-from polyads_cli.experiments.subsample_options import Subsampling
 from polyads_cli.spec.fields import build
 from polyads_cli.spec.options import FIT_GROUPS
+from polyads_cli.studies.subsample_options import Subsampling
 
 GROUPS = (Subsampling, *FIT_GROUPS, shared.Output, shared.Verbosity)
 EXAMPLE = """\b
@@ -32,7 +32,7 @@ def command(**flags: Any) -> None:
     subsampling, output = build(Subsampling, given), build(shared.Output, given)
     check_outputs(output.out, shared.input_files(data, settings))
     with shared.running(settings.run, build(shared.Verbosity, given)) as progress:
-        from polyads_cli.experiments.subsample import run_subsample
+        from polyads_cli.studies.subsample import run_subsample
 
         result = run_subsample(data, settings, subsampling, progress)
     shared.deliver(result, output)

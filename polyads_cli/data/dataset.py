@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.catalogue import node_values
-from polyads_cli.data.columns import Column
-from polyads_cli.data.factors import Factor, Listed, Term
+from polyads_cli.data.covariates.catalogue import node_values
+from polyads_cli.data.covariates.columns import Column
+from polyads_cli.data.covariates.factors import Factor, Listed, Term
 from polyads_cli.data.groupings import Dim, Grouping, unordered
 from polyads_cli.data.keys import group_rows
-from polyads_cli.data.polyad_effects import node_groups
+from polyads_cli.data.polyad_effects import Effects, node_groups
 from polyads_cli.errors import Notice, UsageError
-from polyads_cli.spec.effects import Effects
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,22 @@
-"""Groupings of cells: the clusters of the variance, and the groups that share a fixed effect."""
+"""Columns as the keys of clusters and fixed effects.
 
+Groupings of cells: the clusters of the variance, and the groups that share a fixed effect.
+"""
+
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import polars as pl
+
+from polyads_cli.data.covariates.columns import CellBatch, Column, Computed, Stored
+from polyads_cli.data.covariates.dependence import narrowed
+from polyads_cli.data.covariates.factors import batches
+from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.errors import DataError, counted
 
 
 class Key(Protocol):
@@ -84,3 +96,80 @@ class Unordered:
 
 def unordered(one: Key, other: Key) -> tuple[Key, Key]:
     return Unordered((one, other), higher=False), Unordered((one, other), higher=True)
+
+
+_MOST_LISTED = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnKey:
+    """`distinct` holds the sorted values of `column`, or is None if that holds the codes themselves."""
+
+    name: str
+    column: Column
+    distinct: pl.Series | None
+    remedy: str
+
+    @property
+    def level(self) -> frozenset[int]:
+        return self.column.level
+
+    def codes(self, cells: np.ndarray) -> np.ndarray:
+        codes = self.codes_where_known(cells)
+        if unknown := int(np.count_nonzero(codes < 0)):
+            raise DataError(
+                f"'{self.name}' groups the cells for --cluster or a fixed effect, and is unknown at "
+                f"{counted(unknown, 'cell')} or more that the fit needs. {self.remedy}".strip()
+            )
+        return codes
+
+    def codes_where_known(self, cells: np.ndarray) -> np.ndarray:
+        """-1 where it is unknown. A null has a code of its own, though its cells are unobserved."""
+        values, known = CellBatch(cells, {self.name: self.column}).column(self.name)
+        codes = values.fill_null(-1).to_numpy() if self.distinct is None else _places(self.distinct, values)
+        return np.where(known, codes, -1).astype(np.int32, copy=False)
+
+
+def column_key(name: str, column: Column, dims: tuple[str, ...], sizes: Sequence[int], seen: np.ndarray) -> ColumnKey:
+    """`seen` holds the observed cells that have a row."""
+    remedy, column = column.remedy, _narrowest(column, dims)
+    if isinstance(column, Stored):
+        codes = pl.Series(_places(_distinct([column.values]), column.values))
+        return ColumnKey(name, dataclasses.replace(column, values=codes), None, remedy)
+    readings = (batch.column(name) for batch in batches(_witnesses(column.level, sizes, seen), {name: column}))
+    return ColumnKey(name, column, _distinct([values.filter(known).unique() for values, known in readings]), remedy)
+
+
+def _narrowest(column: Column, dims: tuple[str, ...]) -> Column:
+    if isinstance(column, Computed):
+        return Computed(column.expression, {name: _narrowest(part, dims) for name, part in column.inputs.items()})
+    return narrowed(column, dims) if isinstance(column, Stored) else column
+
+
+def _witnesses(level: frozenset[int], sizes: Sequence[int], seen: np.ndarray) -> np.ndarray:
+    """A cell for every combination of nodes on some axes or, if those are too many, for each that has a row."""
+    shape = [size if axis in level else 1 for axis, size in enumerate(sizes)]
+    if len(level) < 2 or math.prod(shape) <= _MOST_LISTED:
+        return np.ascontiguousarray(np.indices(shape, np.int32).reshape(len(shape), -1).T)
+    numbers, index = group_rows(seen, sorted(level))
+    return seen[first_rows(numbers, len(index))]
+
+
+def _distinct(pieces: list[pl.Series]) -> pl.Series:
+    return _sortable(pl.concat(pieces)).drop_nulls().unique().sort()
+
+
+def _sortable(values: pl.Series) -> pl.Series:
+    if values.dtype.is_float():
+        return values.cast(pl.Float64).fill_nan(None) + 0.0
+    return values.cast(pl.Int8) if values.dtype in (pl.Boolean, pl.Null) else values.to_physical()
+
+
+def _places(distinct: pl.Series, values: pl.Series) -> np.ndarray:
+    """The place of each value among the distinct ones: past the end if it is null, -1 if it is not there or NaN."""
+    places = np.full(len(values), -1, np.int32)
+    if len(distinct) and len(values):
+        order = pl.Series(np.arange(len(distinct), dtype=np.int32))
+        found = _sortable(values).replace_strict(distinct, order, default=-1, return_dtype=pl.Int32)
+        places = found.fill_null(-1).to_numpy()
+    return np.where(values.is_null().to_numpy(), np.int32(len(distinct)), places)

@@ -1,4 +1,7 @@
-"""From the user's files and options to a Dataset."""
+"""From the user's files and options to a Dataset.
+
+What a model asks of the data: its expressions and keys, with the definitions written out.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -6,29 +9,64 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.data import dim_checks, undirected, zero_warnings
-from polyads_cli.data.absent_cells import AbsentCells
-from polyads_cli.data.catalogue import Catalogue
-from polyads_cli.data.column_keys import column_key
+from polyads_cli.data.checks import dim_checks
+from polyads_cli.data.checks.slips import formula_warnings, offset_warnings
+from polyads_cli.data.checks.zero_checks import AbsentCells
+from polyads_cli.data.covariates.catalogue import Catalogue
+from polyads_cli.data.covariates.dependence import LevelFinder
+from polyads_cli.data.covariates.factors import Distinct, Factor
+from polyads_cli.data.covariates.terms import build_terms, count_column
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.dependence import LevelFinder
-from polyads_cli.data.factors import Distinct, Factor
-from polyads_cli.data.files.source import Source, open_source
-from polyads_cli.data.formula_warnings import formula_warnings
-from polyads_cli.data.groupings import Dim, Grouping, Key
-from polyads_cli.data.observed import observe
-from polyads_cli.data.offset_warnings import offset_warnings
-from polyads_cli.data.polyad_effects import polyad_effects
-from polyads_cli.data.request import Request
-from polyads_cli.data.rows import Cells, Rows
-from polyads_cli.data.terms import build_terms, count_column
-from polyads_cli.data.where import apply_where
+from polyads_cli.data.edges import undirected
+from polyads_cli.data.edges.observed import apply_where, observe
+from polyads_cli.data.edges.rows import ListedCells, Rows
+from polyads_cli.data.edges.undirected import for_both_ends
+from polyads_cli.data.groupings import Dim, Grouping, Key, column_key
+from polyads_cli.data.polyad_effects import default_effects, polyad_effects
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
+from polyads_cli.formula.definitions import Definitions
+from polyads_cli.formula.parser import parse_condition, parse_formula, plain_formula
+from polyads_cli.formula.syntax import Formula, Node, Variable, guarded_names, variables
+from polyads_cli.readers.source import Source, open_source
 from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, memory_limit
 from polyads_cli.runtime.progress import Progress
-from polyads_cli.spec.formula.parser import parse_formula, plain_formula
-from polyads_cli.spec.formula.syntax import Formula, Node, variables
-from polyads_cli.spec.options import Model, Settings
+from polyads_cli.spec.options import ModelOptions, Settings
+
+
+class DataRequest:
+    """Everything here is parsed before any file is opened. `also` names columns to keep beside the model's."""
+
+    def __init__(self, model: ModelOptions, also: Sequence[str]) -> None:
+        self._dims = model.dims
+        self.definitions = definitions = Definitions(model.define, model.dims)
+        self.formula = definitions.in_formula(parse_formula(model.formula)) if model.formula else None
+        self.conditions = tuple(map(definitions.apply, parse_condition(model.where))) if model.where else ()
+        self.effects = (self.formula and self.formula.effects) or default_effects(model.dims)
+        if model.undirected:
+            self.effects = for_both_ends(self.effects, model)
+        names = (name for grouping in (*self.effects, *model.cluster_ways) for name in grouping)
+        self.keys = {name: definitions.apply(Variable(name)) for name in names if name not in model.dims}
+        self.also = {name: definitions.apply(Variable(name)) for name in also}
+        for flag, pairs in (("--level", model.level), ("--fill", model.fill)):
+            for name in (name for name, _ in pairs if name in definitions):
+                inputs = ", ".join(variables(definitions.on_rows(name)))
+                raise UsageError(f"{flag} names '{name}', which --define makes. Give it for its columns: {inputs}.")
+
+    @property
+    def nodes(self) -> list[Node]:
+        formula = self.formula.parts if self.formula else []
+        return [*formula, *self.conditions, *self.keys.values(), *self.also.values()]
+
+    @property
+    def guarded(self) -> set[str]:
+        return guarded_names(self.nodes)
+
+    def inputs(self, name: str) -> tuple[str, ...]:
+        """The columns of the edge list from which a dim or the count is read."""
+        return variables(self.definitions.on_rows(name)) if name in self.definitions else (name,)
+
+    def expected_columns(self, count: str | None) -> list[str]:
+        return [column for name in (*self._dims, count) if name for column in self.inputs(name)]
 
 
 def load_dataset(data: Any, settings: Settings, progress: Progress | None = None, also: Sequence[str] = ()) -> Dataset:
@@ -37,7 +75,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     The method changes nothing here, except that polyads and cycles refuse counts that are not whole.
     """
     model, progress = settings.model, progress or Progress()
-    request = Request(model, also)
+    request = DataRequest(model, also)
 
     progress.stage("Reading")
     expected = request.expected_columns(request.formula.count if request.formula else model.count)
@@ -55,7 +93,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     mask += apply_where(request.conditions, rows, catalogue, model)
 
     progress.stage("Checking")
-    cells = Cells(rows)
+    cells = ListedCells(rows)
     counts = _cell_counts(count, rows, cells, model)
     nulls = _add_edge_columns(own, rows, cells, catalogue, model)
     for name, node in (request.keys | request.also).items():
@@ -90,7 +128,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     notices = [*catalogue.notices(), *rows.notices, *formula_warnings(formula.parts, catalogue.stored_values())]
     notices += [Notice("unused_input", f"The model does not use --define {n}.") for n in request.definitions.unused()]
     if model.count_rows and model.model != "logit" and not cells.repeated:
-        notices.append(zero_warnings.SINGLE_EVENTS)
+        notices.append(zero_checks.SINGLE_EVENTS)
     dropped = {reason: number for reason, number in rows.dropped.items() if number}
     resolved: dict[str, Any] = {
         "formula": formula.text,
@@ -136,13 +174,13 @@ def _check_layout(dataset: Dataset, seen: np.ndarray, zeros: np.ndarray, setting
     dim_checks.refuse_lone_nodes(dataset, seen)
     if reads_zeros:
         dim_checks.refuse_nested_dims(dataset, seen)
-    yield from zero_warnings.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
+    yield from zero_checks.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
     yield from dim_checks.shared_id_warnings(dataset, reads_zeros)
     if reads_zeros:
         yield from AbsentCells(dataset, seen, zeros).notices()
-        yield from zero_warnings.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
+        yield from zero_checks.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
     elif not model.min_count:
-        yield from zero_warnings.unlisted_zeros(len(seen), len(zeros), dataset.sizes, model)
+        yield from zero_checks.unlisted_zeros(len(seen), len(zeros), dataset.sizes, model)
 
 
 def _on_edge_list(nodes: Iterable[Node], catalogue: Catalogue) -> list[str]:
@@ -151,7 +189,7 @@ def _on_edge_list(nodes: Iterable[Node], catalogue: Catalogue) -> list[str]:
 
 
 def _refuse_use_of_count(
-    count: str, in_model: list[str], in_where: list[str], request: Request, source: Source
+    count: str, in_model: list[str], in_where: list[str], request: DataRequest, source: Source
 ) -> None:
     """A count that is a rate times a population may have either beside it, but not both."""
     inputs = {source.find(name) for name in request.inputs(count)} - {None}
@@ -161,14 +199,16 @@ def _refuse_use_of_count(
         raise UsageError(f"--where may not mention the count '{count}', as that biases the fit. See --min-count.")
 
 
-def _cell_counts(count: str | None, rows: Rows, cells: Cells, model: Model) -> np.ndarray:
+def _cell_counts(count: str | None, rows: Rows, cells: ListedCells, model: ModelOptions) -> np.ndarray:
     adds_up = model.count_rows or model.duplicates == "sum"
     if not adds_up:
         cells.refuse_repeats()
     return cells.link_total(rows.counts(count), adds_up) if rows.ends else cells.total(rows.counts(count))
 
 
-def _keys(request: Request, catalogue: Catalogue, rows: Rows, seen: np.ndarray, model: Model) -> dict[str, Key]:
+def _keys(
+    request: DataRequest, catalogue: Catalogue, rows: Rows, seen: np.ndarray, model: ModelOptions
+) -> dict[str, Key]:
     sizes = [len(labels) for labels in rows.labels]
     keys: dict[str, Key] = {dim: Dim(dim, axis) for axis, dim in enumerate(model.dims)}
     for name in request.keys:
@@ -179,13 +219,13 @@ def _keys(request: Request, catalogue: Catalogue, rows: Rows, seen: np.ndarray, 
     return keys
 
 
-def _why_no_edge(rows: Rows, model: Model) -> str:
+def _why_no_edge(rows: Rows, model: ModelOptions) -> str:
     reach = f"a count of {model.min_count} or more, as --min-count asks" if model.min_count else "a positive count"
     causes = [notice.message for notice in rows.notices if notice.code in ("null_counts", "null_covariates")]
     return " ".join([f"No observed cell has {reach}.", *causes, "Check the count, and the columns in the formula."])
 
 
-def _require_memory(sources: Sequence[Source], settings: Settings, request: Request) -> int:
+def _require_memory(sources: Sequence[Source], settings: Settings, request: DataRequest) -> int:
     """The peak memory of reading, which must be within the limit."""
     dims, needed, n_rows = settings.model.dims, PROCESS_BYTES, 0
     used = [*request.expected_columns(None), *(name for node in request.nodes for name in variables(node))]
@@ -202,7 +242,7 @@ def _require_memory(sources: Sequence[Source], settings: Settings, request: Requ
     return needed
 
 
-def _plain_formula(count: str | None, request: Request, catalogue: Catalogue) -> Formula:
+def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
     terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys])
     if not terms:
         raise NothingToEstimateError(
@@ -213,7 +253,7 @@ def _plain_formula(count: str | None, request: Request, catalogue: Catalogue) ->
 
 
 def _add_edge_columns(
-    names: list[str], rows: Rows, cells: Cells, catalogue: Catalogue, model: Model
+    names: list[str], rows: Rows, cells: ListedCells, catalogue: Catalogue, model: ModelOptions
 ) -> dict[str, np.ndarray]:
     """Find each column's level. Returns the null cells of those that have any."""
     finder, nulls = LevelFinder(cells.codes, model.dims, catalogue.guarded), {}

@@ -7,25 +7,25 @@ from functools import partial
 from typing import TypeVar
 
 from polyads_cli.errors import NothingToEstimateError
-from polyads_cli.estimate.result import Coefficient, Result, infer
-from polyads_cli.experiments.meta import all_terms
+from polyads_cli.inference.result import Coefficient, Result, infer
+from polyads_cli.methods.registry import TITLES
 from polyads_cli.report import level_names, patterns
 from polyads_cli.report.event_series import find_series
 from polyads_cli.report.fit_table import confidence_of
 from polyads_cli.report.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
 from polyads_cli.report.linear import read_linear, split_list
-from polyads_cli.report.options import Request
+from polyads_cli.report.options import ReportRequest
 from polyads_cli.report.renaming import new_names
-from polyads_cli.spec.methods import TITLES
+from polyads_cli.studies.meta import all_terms
 
 Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Lineup:
     """Each list has an item for each result. A text in place of an answer says why there is none."""
 
-    request: Request
+    request: ReportRequest
     labels: Sequence[str]
     results: Sequence[Result]
     confidence: float
@@ -73,14 +73,14 @@ class Comparison:
         return " or ".join(dict.fromkeys(names))
 
 
-def compare(results: Sequence[Result], labels: Sequence[str], request: Request) -> Comparison:
+def compare(results: Sequence[Result], labels: Sequence[str], request: ReportRequest) -> Lineup:
     terms = all_terms(results)
     confidence = _confidence(results, request)
     combinations = {text: read_linear(text, terms, "--lincom") for text in request.lincom}
     hypotheses = {text: read_hypothesis(text, terms) for text in request.wald}
     series_names = [name for series in find_series(terms) for name in (series.name, series.factor)]
     others = [*combinations, *hypotheses, *series_names, *(name for result in results for name in _nameable(result))]
-    return Comparison(
+    return Lineup(
         request,
         labels,
         results,
@@ -108,7 +108,7 @@ def _at_level(c: Coefficient, confidence: float) -> Coefficient:
     return infer(c.term, c.estimate, c.std_error and c.std_error * c.std_error, confidence)
 
 
-def _confidence(results: Sequence[Result], request: Request) -> float:
+def _confidence(results: Sequence[Result], request: ReportRequest) -> float:
     """The level asked for, else the one that the results share, else 95%."""
     saved = {confidence_of(result) for result in results}
     return request.confidence or (saved.pop() if len(saved) == 1 else 0.95)

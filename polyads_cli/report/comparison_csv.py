@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from polyads_cli.estimate.result import Coefficient, Result
+from polyads_cli.inference.result import Coefficient, Result
 from polyads_cli.report import tables
-from polyads_cli.report.comparison import Comparison, ratio
+from polyads_cli.report.comparison import Lineup, ratio
 from polyads_cli.report.fit_table import explain
 from polyads_cli.report.hypotheses import WaldTest
 from polyads_cli.report.notes import remark_on
@@ -14,7 +14,7 @@ _CSV_FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "con
 _RATIO_FIELDS = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
 
 
-def comparison_csv(comparison: Comparison) -> str:
+def comparison_csv(comparison: Lineup) -> str:
     fields = [*_CSV_FIELDS, *(_RATIO_FIELDS if comparison.request.rate_ratios else ())]
     fields += [*(["df"] if comparison.tests else []), "note"]
     lines: list[list[Field]] = [["term", "kind", *(f"{label}:{key}" for label in comparison.labels for key in fields)]]
@@ -24,7 +24,7 @@ def comparison_csv(comparison: Comparison) -> str:
     return tables.write_csv(lines)
 
 
-def _csv_rows(comparison: Comparison) -> Iterator[tuple[str, str, Sequence[object]]]:
+def _csv_rows(comparison: Lineup) -> Iterator[tuple[str, str, Sequence[object]]]:
     reasons = [{dropped.term: explain(dropped) for dropped in result.dropped} for result in comparison.results]
     for term in comparison.terms:
         pairs = zip(comparison.coefficients, reasons, strict=True)

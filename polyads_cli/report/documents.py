@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import Notice, UsageError, suggest
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 from polyads_cli.report import canvas, fit_plots, study_plots
 from polyads_cli.report.comparison import compare, kept_terms
 from polyads_cli.report.event_plot import event_plot
@@ -15,7 +15,7 @@ from polyads_cli.report.formats import check_outputs
 from polyads_cli.report.latex_table import fits_a_page
 from polyads_cli.report.loading import labels_for, load_saved
 from polyads_cli.report.notes import saved_warnings
-from polyads_cli.report.options import TABLE_ONLY, Destinations, Request
+from polyads_cli.report.options import TABLE_ONLY, Destinations, ReportRequest
 from polyads_cli.report.side_by_side import regression_table, render_comparison
 from polyads_cli.report.study_table import render_study
 from polyads_cli.spec.fields import flag_of, options_of
@@ -46,7 +46,7 @@ class _Subject:
     warnings: list[Notice]
 
 
-def build_report(paths: Sequence[str], request: Request, destinations: Destinations) -> Report:
+def build_report(paths: Sequence[str], request: ReportRequest, destinations: Destinations) -> Report:
     outs = destinations.out
     pictures = [_kind_and_file(plot) for plot in destinations.plot]
     check_outputs(outs, paths, tuple(_FORMATS))
@@ -67,11 +67,11 @@ def build_report(paths: Sequence[str], request: Request, destinations: Destinati
     return Report(subject.render(destinations.format), files, list(dict.fromkeys(warnings)))
 
 
-def _refuse_unseen(request: Request, formats: set[str]) -> None:
+def _refuse_unseen(request: ReportRequest, formats: set[str]) -> None:
     if request.latex_label and "latex" not in formats:
         raise UsageError("--latex-label needs LaTeX. Give --format latex, or --out with a .tex file.")
     for name in TABLE_ONLY if formats == {"csv"} else ():
-        if getattr(request, name) != getattr(Request, name):
+        if getattr(request, name) != getattr(ReportRequest, name):
             raise UsageError(f"A CSV has no place for {flag_of(name)}. Leave it out, or choose another format.")
 
 
@@ -85,20 +85,20 @@ def _kind_and_file(plot: str) -> tuple[str, Path]:
     return kind, Path(file).expanduser()
 
 
-def _subject(paths: Sequence[str], request: Request, for_latex: bool) -> _Subject:
+def _subject(paths: Sequence[str], request: ReportRequest, for_latex: bool) -> _Subject:
     saved = [load_saved(path) for path in paths]
     results = [item for item in saved if isinstance(item, Result)]
     if len(results) == len(saved):
         return _fits(results, labels_for(paths, request.label), request, for_latex)
     if len(saved) > 1 or isinstance(saved[0], Result):
         raise UsageError("The summary of a study is reported alone. Give that one file.")
-    for name, field in options_of(Request).items():
+    for name, field in options_of(ReportRequest).items():
         if name != "keep" and getattr(request, name) != field.default:
             raise UsageError(f"{flag_of(name)} applies to fits, not to a study. Leave it out.")
     return _study(saved[0], request.keep)
 
 
-def _fits(results: Sequence[Result], labels: Sequence[str], request: Request, for_latex: bool) -> _Subject:
+def _fits(results: Sequence[Result], labels: Sequence[str], request: ReportRequest, for_latex: bool) -> _Subject:
     comparison = compare(results, labels, request)
     plots = {kind: partial(draw, comparison) for kind, draw in _FIT_PLOTS.items()}
     warned: dict[Notice, list[str]] = {}

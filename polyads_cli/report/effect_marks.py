@@ -3,18 +3,18 @@
 import math
 from typing import Any
 
-from polyads_cli.estimate.result import Coefficient
+from polyads_cli.inference.result import Coefficient
 from polyads_cli.report import canvas, tables
-from polyads_cli.report.comparison import Comparison, ratio
+from polyads_cli.report.comparison import Lineup, ratio
 
 
-def scaled(comparison: Comparison, value: float | None) -> float:
+def scaled(comparison: Lineup, value: float | None) -> float:
     shown = ratio(value) if comparison.request.rate_ratios else value
     return math.nan if shown is None else shown
 
 
 def mark(
-    axes: Any, comparison: Comparison, c: Coefficient, place: float, look: dict[str, Any], upright: bool = False
+    axes: Any, comparison: Lineup, c: Coefficient, place: float, look: dict[str, Any], upright: bool = False
 ) -> None:
     """A point and its interval."""
     low, middle, high = (scaled(comparison, value) for value in (c.conf_low, c.estimate, c.conf_high))
@@ -23,7 +23,7 @@ def mark(
     axes.plot(*(place, middle)[::order], **look)
 
 
-def effect_axis(axes: Any, comparison: Comparison, upright: bool = False, ticks: int = 8) -> None:
+def effect_axis(axes: Any, comparison: Lineup, upright: bool = False, ticks: int = 8) -> None:
     from matplotlib import ticker
 
     axis = axes.yaxis if upright else axes.xaxis
@@ -39,7 +39,7 @@ def effect_axis(axes: Any, comparison: Comparison, upright: bool = False, ticks:
     axis.set_label_text(f"{name} and {tables.level(comparison.confidence)} interval")
 
 
-def result_names(comparison: Comparison) -> list[str]:
+def result_names(comparison: Lineup) -> list[str]:
     """Each label, with the method if that differs and the label does not give it away."""
     names = []
     for label, method, result in zip(comparison.headings, comparison.methods, comparison.results, strict=True):
@@ -50,7 +50,7 @@ def result_names(comparison: Comparison) -> list[str]:
     return names
 
 
-def result_entries(comparison: Comparison) -> list[tuple[str, dict[str, Any]]]:
+def result_entries(comparison: Lineup) -> list[tuple[str, dict[str, Any]]]:
     if len(comparison.results) == 1 and comparison.results[0].converged:
         return []
     return [(name, canvas.look(k)) for k, name in enumerate(result_names(comparison))]

@@ -4,7 +4,7 @@ from typing import Any
 
 from polyads_cli.errors import UsageError
 from polyads_cli.report import canvas, level_names
-from polyads_cli.report.comparison import Comparison
+from polyads_cli.report.comparison import Lineup
 from polyads_cli.report.effect_marks import effect_axis, mark, result_entries, scaled
 from polyads_cli.report.event_axis import EventAxis, lay_out
 from polyads_cli.report.event_series import Series, find_series, in_order, reference_levels
@@ -13,7 +13,7 @@ _REFERENCE = {"marker": "o", "markersize": 5.5, "markerfacecolor": "white", "col
 _MISSING = {"marker": "x", "markersize": 5.5, "color": canvas.GREY}
 
 
-def event_plot(comparison: Comparison, figure: Any) -> None:
+def event_plot(comparison: Lineup, figure: Any) -> None:
     found = find_series(comparison.terms)
     found = [series for series in found if series.is_over_time] or found
     if not found:
@@ -24,7 +24,7 @@ def event_plot(comparison: Comparison, figure: Any) -> None:
     canvas.legend(figure, [*result_entries(comparison), *marks.items()])
 
 
-def _panel(axes: Any, comparison: Comparison, series: Series) -> dict[str, dict[str, Any]]:
+def _panel(axes: Any, comparison: Lineup, series: Series) -> dict[str, dict[str, Any]]:
     """Draw one series for every result, and return the legend entries of the special marks used."""
     references = [_references(comparison, k, series) for k in range(len(comparison.results))]
     every_reference = in_order(level for own in references for level in own)
@@ -52,7 +52,7 @@ def _panel(axes: Any, comparison: Comparison, series: Series) -> dict[str, dict[
     return marks
 
 
-def _level_axis(axes: Any, comparison: Comparison, series: Series, axis: EventAxis, references: list[str]) -> None:
+def _level_axis(axes: Any, comparison: Lineup, series: Series, axis: EventAxis, references: list[str]) -> None:
     places = axis.places
     axes.set_xlim(min(places.values()) - 0.7 * axis.step, max(places.values()) + 0.7 * axis.step)
     names = {level: _tick_name(comparison, series, level) for level in places}
@@ -69,14 +69,14 @@ def _level_axis(axes: Any, comparison: Comparison, series: Series, axis: EventAx
     axes.set_xlabel(canvas.label(comparison.name(series.factor) + remark, 80))
 
 
-def _tick_name(comparison: Comparison, series: Series, level: str) -> str:
+def _tick_name(comparison: Lineup, series: Series, level: str) -> str:
     """A reference has no term, so it reads as in the results that have any of the series."""
     terms = [series.terms[level]] if level in series.terms else series.terms.values()
     results = [result for term in terms for result in level_names.with_term(comparison.results, term)]
     return level_names.in_signs(results, series.factor, level)
 
 
-def _references(comparison: Comparison, k: int, series: Series) -> list[str]:
+def _references(comparison: Lineup, k: int, series: Series) -> list[str]:
     """The levels that a result measures this series against, if it has the series and leaves those levels out."""
     result = comparison.results[k]
     saved = (result.model.get("references") or {}).get(series.factor)

@@ -4,16 +4,16 @@ import math
 from typing import Any
 
 from polyads_cli.errors import UsageError
-from polyads_cli.estimate.result import Coefficient, infer
+from polyads_cli.inference.result import Coefficient, infer
 from polyads_cli.report import canvas, tables
-from polyads_cli.report.comparison import Comparison
+from polyads_cli.report.comparison import Lineup
 from polyads_cli.report.effect_marks import effect_axis, mark, result_entries, result_names, scaled
 from polyads_cli.report.event_series import find_series
 
 _MAX_NAMED_STUDIES = 40
 
 
-def default_kind(comparison: Comparison) -> str:
+def default_kind(comparison: Lineup) -> str:
     if any(series.is_over_time for series in find_series(comparison.terms)):
         return "event"
     if len({*comparison.methods} - {""}) > 1 and len(_rows(comparison)) <= canvas.MAX_PANELS:
@@ -21,7 +21,7 @@ def default_kind(comparison: Comparison) -> str:
     return "forest" if len(comparison.results) == 1 and comparison.results[0].meta else "coefficients"
 
 
-def coefficient_plot(comparison: Comparison, figure: Any) -> None:
+def coefficient_plot(comparison: Lineup, figure: Any) -> None:
     rows, count = _rows(comparison), len(comparison.results)
     (axes,) = canvas.panels(figure, 1, 6.5, 1.1 + len(rows) * (0.2 + 0.12 * count))
     names = []
@@ -36,7 +36,7 @@ def coefficient_plot(comparison: Comparison, figure: Any) -> None:
     canvas.legend(figure, result_entries(comparison))
 
 
-def method_plot(comparison: Comparison, figure: Any) -> None:
+def method_plot(comparison: Lineup, figure: Any) -> None:
     """A panel for each term, on a scale of its own, with a line for each result."""
     rows, names = _rows(comparison), result_names(comparison)
     width = 5.0 if len(rows) == 1 else 3.25
@@ -54,14 +54,14 @@ def method_plot(comparison: Comparison, figure: Any) -> None:
         effect_axis(axes, comparison, ticks=4)
 
 
-def _rows(comparison: Comparison) -> list[tuple[str, list[Coefficient | None]]]:
+def _rows(comparison: Lineup) -> list[tuple[str, list[Coefficient | None]]]:
     rows = [(term, [found.get(term) for found in comparison.coefficients]) for term in comparison.terms]
     for text, answers in comparison.combinations.items():
         rows.append((text, [None if isinstance(answer, str) else answer for answer in answers]))
     return rows
 
 
-def forest_plot(comparison: Comparison, figure: Any) -> None:
+def forest_plot(comparison: Lineup, figure: Any) -> None:
     meta = comparison.results[0].meta
     if len(comparison.results) > 1 or not meta:
         raise UsageError("A forest plot needs one JSON file from `polyads meta` or `polyads subsample`.")
@@ -80,7 +80,7 @@ def _fewest_gaps(term: dict[str, Any]) -> int:
     return -len(term["studies"])
 
 
-def _forest_panel(axes: Any, comparison: Comparison, term: dict[str, Any], labels: list[str]) -> None:
+def _forest_panel(axes: Any, comparison: Lineup, term: dict[str, Any], labels: list[str]) -> None:
     crowding = max(1, len(labels) / _MAX_NAMED_STUDIES)
     heaviest = max(study["weight"] for study in term["studies"])
     for study in term["studies"]:

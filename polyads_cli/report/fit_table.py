@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from polyads_cli.errors import counted
-from polyads_cli.estimate.result import Dropped, Result
+from polyads_cli.inference.result import Dropped, Result
+from polyads_cli.methods.registry import TITLES
 from polyads_cli.report import tables
 from polyads_cli.report.tables import Table, fixed, number, p_value, percent, whole
-from polyads_cli.spec.methods import TITLES
 
 MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
 _REASONS = {

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 
-from polyads_cli.estimate.result import Result
-from polyads_cli.report.comparison import Comparison
+from polyads_cli.inference.result import Result
+from polyads_cli.report.comparison import Lineup
 from polyads_cli.report.fit_table import MODEL_NAMES
 from polyads_cli.report.grid import Row
 from polyads_cli.report.options import FOOTER_ROWS
@@ -80,7 +80,7 @@ _SIZES = {
 }
 
 
-def make_footer(comparison: Comparison) -> Footer:
+def make_footer(comparison: Lineup) -> Footer:
     results = comparison.results
     # A CSV records no setting, which is not the same as having another.
     recorded = [result for result in results if result.variance != "unknown"]
@@ -100,12 +100,12 @@ def make_footer(comparison: Comparison) -> Footer:
     )
 
 
-def _texts(comparison: Comparison, key: str, fact: _Fact) -> list[str]:
+def _texts(comparison: Lineup, key: str, fact: _Fact) -> list[str]:
     texts = fact.texts(comparison.results)
     return [comparison.name(text) for text in texts] if key in ("outcome", "cluster") else texts
 
 
-def _row(comparison: Comparison, key: str, marks: dict[str, str]) -> list[Row]:
+def _row(comparison: Lineup, key: str, marks: dict[str, str]) -> list[Row]:
     fact = (_SETTINGS | _SIZES)[key]
     cells = _texts(comparison, key, fact)
     if not any(cells):
@@ -128,16 +128,16 @@ def _mark(number: int) -> str:
     return f"[{ascii_lowercase[letter] * (rounds + 1)}]"
 
 
-def _sentences(comparison: Comparison, key: str, fact: _Fact) -> list[str]:
+def _sentences(comparison: Lineup, key: str, fact: _Fact) -> list[str]:
     grouped = comparison.by_columns([[text] if text else [] for text in _texts(comparison, key, fact)])
     return [f"{fact.title}{' in ' * bool(where)}{where}: {text}." for text, where in grouped.items()]
 
 
-def _effect_names(comparison: Comparison, result: Result) -> str:
+def _effect_names(comparison: Lineup, result: Result) -> str:
     return ", ".join(map(comparison.name, result.model.get("fixed_effects") or []))
 
 
-def _effect_rows(comparison: Comparison) -> list[Row]:
+def _effect_rows(comparison: Lineup) -> list[Row]:
     """i^j and j^i are one effect."""
     columns = [
         {frozenset(name.split("^")): name for name in result.model.get("fixed_effects") or []}

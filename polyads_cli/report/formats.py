@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import UsageError
-from polyads_cli.estimate.result import Coefficient, Result
+from polyads_cli.inference.result import Coefficient, Result
 from polyads_cli.report.fit_table import fit_table
 from polyads_cli.report.tables import write_csv
 from polyads_cli.runtime.files import write_text

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.errors import UsageError
-from polyads_cli.estimate.result import Coefficient, Result, infer
+from polyads_cli.inference.result import Coefficient, Result, infer
 from polyads_cli.report import patterns
 from polyads_cli.report.linear import Linear, read_linear, split_list
 

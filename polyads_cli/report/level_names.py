@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 
 LOW, HIGH = "low", "high"
 

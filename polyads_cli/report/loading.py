@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import DataError, Notice, UsageError
-from polyads_cli.estimate.result import FORMAT_VERSION, Coefficient, Dropped, Result
+from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Dropped, Result
 from polyads_cli.report import shapes
 from polyads_cli.report.escaping import unguard_cell
 from polyads_cli.report.formats import CSV_FIELDS, PathLike

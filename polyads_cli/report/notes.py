@@ -4,16 +4,16 @@ import re
 from collections.abc import Iterator, Sequence
 
 from polyads_cli.errors import Notice, counted
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 from polyads_cli.report import level_names, tables
-from polyads_cli.report.comparison import Comparison
+from polyads_cli.report.comparison import Lineup
 from polyads_cli.report.event_series import find_series, reference_levels
 from polyads_cli.report.fit_table import explain
 from polyads_cli.report.footer import Footer
 from polyads_cli.report.hypotheses import WaldTest
 
 
-def make_notes(comparison: Comparison, footer: Footer) -> list[str]:
+def make_notes(comparison: Lineup, footer: Footer) -> list[str]:
     columns = range(len(comparison.results))
     remarks = comparison.by_columns([list(_remarks(comparison, k)) for k in columns])
     warnings = comparison.by_columns([list(_warnings(comparison, k)) for k in columns])
@@ -38,7 +38,7 @@ def remark_on(answer: object) -> str:
     return answer if isinstance(answer, str) else ""
 
 
-def _legend(comparison: Comparison) -> Iterator[str]:
+def _legend(comparison: Lineup) -> Iterator[str]:
     request = comparison.request
     intervals = f"{tables.level(comparison.confidence)} confidence intervals in brackets."
     if request.rate_ratios:
@@ -51,7 +51,7 @@ def _legend(comparison: Comparison) -> Iterator[str]:
         yield "Wald tests give chi-squared, with its degrees of freedom in parentheses."
 
 
-def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
+def _remarks(comparison: Lineup, k: int) -> Iterator[str]:
     result = comparison.results[k]
     if not result.converged:
         yield "the fit did not converge, so its numbers cannot be relied on"
@@ -82,7 +82,7 @@ def _remarks(comparison: Comparison, k: int) -> Iterator[str]:
             yield f"for {comparison.name(text)}, {remark}"
 
 
-def _warnings(comparison: Comparison, k: int) -> Iterator[str]:
+def _warnings(comparison: Lineup, k: int) -> Iterator[str]:
     """A warning opens with what is wrong. The rest is advice to the author, which a reader does not need."""
     wanted, result = comparison.request.warnings, comparison.results[k]
     for notice in saved_warnings(result) if wanted != "none" else ():

@@ -48,7 +48,7 @@ class Destinations:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReportRequest:
     """What a report shows. Only `keep` applies to a study."""
 
     label: tuple[str, ...] = option((), texts, "The heading of each result, in order.", "NAME", repeat=True)

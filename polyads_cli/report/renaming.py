@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.estimate.result import Result
+from polyads_cli.inference.result import Result
 from polyads_cli.report import level_names, patterns
 from polyads_cli.report.event_series import find_series
 

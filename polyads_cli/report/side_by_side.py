@@ -3,15 +3,15 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 
-from polyads_cli.estimate.result import Coefficient, Result
+from polyads_cli.inference.result import Coefficient, Result
 from polyads_cli.report import grid, tables
-from polyads_cli.report.comparison import Comparison, compare, ratio
+from polyads_cli.report.comparison import Lineup, compare, ratio
 from polyads_cli.report.comparison_csv import comparison_csv
 from polyads_cli.report.footer import make_footer
 from polyads_cli.report.grid import Figure, Row, Table
 from polyads_cli.report.latex_table import SMALL_WIDTH
 from polyads_cli.report.notes import make_notes
-from polyads_cli.report.options import Request
+from polyads_cli.report.options import ReportRequest
 from polyads_cli.report.tables import fixed, number, p_value
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -20,15 +20,15 @@ _WIDTHS = {"table": tables.LINE_WIDTH, "latex": SMALL_WIDTH}
 
 def side_by_side(results: Mapping[str, Result]) -> str:
     """Some results as a text table, each under its label. Their warnings are left to the caller."""
-    return render_comparison(compare(list(results.values()), list(results), Request(warnings="none")), "table")
+    return render_comparison(compare(list(results.values()), list(results), ReportRequest(warnings="none")), "table")
 
 
-def render_comparison(comparison: Comparison, format: str) -> str:
+def render_comparison(comparison: Lineup, format: str) -> str:
     """The comparison as `table`, `markdown`, `latex` or `csv`."""
     return comparison_csv(comparison) if format == "csv" else tables.write(regression_table(comparison, format), format)
 
 
-def regression_table(comparison: Comparison, format: str) -> Table:
+def regression_table(comparison: Lineup, format: str) -> Table:
     estimates = [
         row
         for term in comparison.terms
@@ -62,13 +62,13 @@ def _stacked_intervals(rows: Sequence[Row]) -> Iterator[Row]:
             yield row
 
 
-def _estimate_rows(comparison: Comparison, name: str, answers: Sequence[Coefficient | str | None]) -> list[Row]:
+def _estimate_rows(comparison: Lineup, name: str, answers: Sequence[Coefficient | str | None]) -> list[Row]:
     cells = [_cells(comparison, c) if isinstance(c, Coefficient) else ("", "") for c in answers]
     rows: list[Row] = [[name, *(above for above, _ in cells)], ["", *(below for _, below in cells)]]
     return [row for row in rows if any(row)]
 
 
-def _cells(comparison: Comparison, c: Coefficient) -> tuple[str, str]:
+def _cells(comparison: Lineup, c: Coefficient) -> tuple[str, str]:
     """The estimate, and what goes under it."""
     request = comparison.request
 
@@ -89,13 +89,13 @@ def _cells(comparison: Comparison, c: Coefficient) -> tuple[str, str]:
     return above, Figure(f"({show(c.std_error)})")
 
 
-def _combination_rows(comparison: Comparison) -> Iterator[Row]:
+def _combination_rows(comparison: Lineup) -> Iterator[Row]:
     for text, answers in comparison.combinations.items():
         yield from _estimate_rows(comparison, comparison.name(text), answers)
         yield ["  p-value", *("" if isinstance(c, str) else p_value(c.p_value) for c in answers)]
 
 
-def _test_rows(comparison: Comparison) -> Iterator[Row]:
+def _test_rows(comparison: Lineup) -> Iterator[Row]:
     for text, tests in comparison.tests.items():
         statistics = ("" if isinstance(t, str) else Figure(f"{fixed(t.statistic, 2)} ({t.df})") for t in tests)
         yield [f"Wald: {comparison.name(text)}", *statistics]

@@ -1,16 +1,38 @@
-"""One interface for running tasks on threads or on Dask's workers."""
+"""One interface for running tasks on threads or on Dask's workers.
 
+Results in the order of their tasks, whichever finishes first.
+"""
+
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 from polyads_cli.runtime.files import private_temporary_folder
 from polyads_cli.runtime.limits import thread_count
-from polyads_cli.runtime.ordering import Context, Item, Output, in_order
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
+
+Context = TypeVar("Context")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Iterator[Any]:
+    """The results of futures in the order of their items, with a bounded number waiting."""
+    waiting: deque[Any] = deque()
+    try:
+        for item in items:
+            waiting.append(submit(item))
+            if len(waiting) > ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
 
 
 class Executor(Protocol):
@@ -49,7 +71,7 @@ def open_executor(run: RunOptions, folder: Path | None = None, progress: Progres
         if run.scheduler is None:
             yield stack.enter_context(closing(Threads(thread_count(run))))
         else:
-            from polyads_cli.runtime.dask_executor import open_workers
+            from polyads_cli.runtime.dask_workers import open_workers
 
             shared = folder or stack.enter_context(private_temporary_folder())
             yield stack.enter_context(open_workers(run.scheduler, shared, progress or Progress()))

@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from polyads_cli import hints
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.spec import habits
 
 T = TypeVar("T")
 Parser = Callable[[Any], Any]
@@ -36,7 +36,7 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
     names = list(known)
     for name in given:
         if name not in names:
-            advice = f" {habits.OPTIONS[name]}" if name in habits.OPTIONS else suggest(name, names)
+            advice = f" {hints.OPTIONS[name]}" if name in hints.OPTIONS else suggest(name, names)
             raise UsageError(f"There is no option '{name}'.{advice}")
 
 

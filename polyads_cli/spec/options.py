@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from polyads_cli.errors import UsageError, suggest
+from polyads_cli.methods.registry import METHODS, VARIANCES, refusal
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import assignments, between, choice, names, option, several, size, switch, text, whole
-from polyads_cli.spec.methods import METHODS, VARIANCES, refusal
 from polyads_cli.spec.reading import ReadOptions
 
 MAX_DIMS = 8
@@ -32,7 +32,7 @@ def _new_name(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelOptions:
     """Everything that decides the numbers in a result."""
 
     dims: tuple[str, ...] = option(
@@ -156,7 +156,7 @@ class Model:
         return name
 
     def _dims_in_effects(self) -> tuple[str, ...]:
-        from polyads_cli.spec.formula.parser import parse_formula
+        from polyads_cli.formula.parser import parse_formula
 
         effects = parse_formula(self.formula).effects if self.formula else None
         with_nodes = [dim for dims, _ in self.nodes for dim in dims]
@@ -212,7 +212,7 @@ class RunOptions:
 class Settings:
     """All the options of a fit, checked."""
 
-    model: Model
+    model: ModelOptions
     reading: ReadOptions
     run: RunOptions
 
@@ -221,10 +221,12 @@ class Settings:
             raise UsageError(message)
 
 
-FIT_GROUPS = (Model, ReadOptions, RunOptions)
+FIT_GROUPS = (ModelOptions, ReadOptions, RunOptions)
 
 
 def resolve_settings(given: Mapping[str, Any]) -> Settings:
     """Check options given by their long names, with underscores."""
     fields.refuse_unknown(given, fields.options_of(*FIT_GROUPS))
-    return Settings(fields.build(Model, given), fields.build(ReadOptions, given), fields.build(RunOptions, given))
+    return Settings(
+        fields.build(ModelOptions, given), fields.build(ReadOptions, given), fields.build(RunOptions, given)
+    )

@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from polyads_cli import pipeline
-from polyads_cli.experiments.designs import ThreeWay
-from polyads_cli.experiments.simulate import draw
+from polyads_cli.studies.designs import ThreeWay
+from polyads_cli.studies.simulate import draw
 from tests.commands import fit_json, full_panel, invoke, numbers
 
 DENSE = full_panel(12, 3, mean=2)

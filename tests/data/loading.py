@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polyads_cli.data.columns import CellBatch
-from polyads_cli.data.factors import all_hold, product
+from polyads_cli.data.covariates.columns import CellBatch
+from polyads_cli.data.covariates.factors import all_hold, product
 from polyads_cli.data.load import load_dataset
 from polyads_cli.spec.options import resolve_settings
 

@@ -9,12 +9,12 @@ import pyreadstat
 import pytest
 
 from polyads_cli import DataError, UsageError, fit
-from polyads_cli.data.coded_columns import CodedColumns
-from polyads_cli.data.files.date_formats import stata_format
+from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.load import load_dataset
-from polyads_cli.spec.formula.compile import as_number
-from polyads_cli.spec.formula.parser import parse_formula
-from polyads_cli.spec.formula.value_labels import ValueLabels
+from polyads_cli.formula.compile import as_number
+from polyads_cli.formula.parser import parse_formula
+from polyads_cli.formula.value_labels import ValueLabels
+from polyads_cli.readers.date_formats import stata_format
 from polyads_cli.spec.options import resolve_settings
 from tests.commands import codes, full_panel
 

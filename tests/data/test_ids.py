@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyads_cli.data import ids
-from polyads_cli.data.ids import doubtful_ids, encode_ids, id_values, match_ids
+from polyads_cli.data.edges import ids
+from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, id_values, match_ids
 from polyads_cli.errors import DataError, PolyadsError
 from polyads_cli.spec.reading import ReadOptions
 

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from polyads_cli import DataError, NothingToEstimateError, fit
-from polyads_cli.data.unusable import POLYADS, explain_unusable
+from polyads_cli.data.checks.unusable import POLYADS, explain_unusable
 from tests.commands import full_panel
 from tests.data.loading import load, observed_cells, spelled_out, warned
 

@@ -10,7 +10,7 @@ import pytest
 
 import polyads_cli
 from polyads_cli.errors import DataError
-from tests.data.files.sas_writer import sas7bdat
+from tests.readers.sas_writer import sas7bdat
 
 DIMS = ["origin", "fips", "day"]
 FORMULA = "trips ~ x + origin.size:I(fips == '01001'):month(day) + price"

@@ -6,13 +6,13 @@ from matplotlib.figure import Figure
 from polyads_cli.report.comparison import compare
 from polyads_cli.report.event_plot import event_plot
 from polyads_cli.report.fit_plots import default_kind, method_plot
-from polyads_cli.report.options import Request
+from polyads_cli.report.options import ReportRequest
 from tests.made_results import make_result, make_staggered_study
 
 
 def drawn(plot, *results, **request):
     figure = Figure()
-    plot(compare(results, "abcd"[: len(results)], Request(**request)), figure)
+    plot(compare(results, "abcd"[: len(results)], ReportRequest(**request)), figure)
     return figure
 
 
@@ -63,7 +63,7 @@ def test_a_long_axis_keeps_its_binned_ends_and_zero():
 
 def test_methods_stand_side_by_side_on_a_scale_for_each_term():
     results = [make_result({"x": 50.0, "z": 0.1}), make_result({"x": 60.0}, model={"method": "ppml"})]
-    assert default_kind(compare(results, "ab", Request())) == "methods"
+    assert default_kind(compare(results, "ab", ReportRequest())) == "methods"
     x, z = drawn(method_plot, *results).axes
     assert ticks(x.yaxis) == ["a (Polyads)", "b (PPML)"]
     assert [tuple(line.get_xydata()[0]) for line in x.lines if line.get_marker() != "None"] == [(50, 0), (60, 1)]

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from polyads_cli.errors import DataError, Notice, PolyadsError, UsageError
-from polyads_cli.estimate.result import Dropped, Result
+from polyads_cli.inference.result import Dropped, Result
 from polyads_cli.report.comparison import compare
 from polyads_cli.report.escaping import guard_cell, unguard_cell
 from polyads_cli.report.formats import check_outputs, render, save
 from polyads_cli.report.loading import labels_for, load_result, load_saved
-from polyads_cli.report.options import Request
+from polyads_cli.report.options import ReportRequest
 from polyads_cli.report.side_by_side import render_comparison
 from polyads_cli.report.study_table import render_study
 from polyads_cli.report.tables import number
@@ -179,7 +179,7 @@ def test_any_damaged_field_gives_a_report_or_a_clean_error(name, tmp_path):
                 continue
             if isinstance(loaded, Result):
                 assert render(loaded, "table")
-                assert render_comparison(compare([loaded], ["a"], Request()), "latex")
+                assert render_comparison(compare([loaded], ["a"], ReportRequest()), "latex")
             else:
                 assert render_study(loaded, "table")
         holder[key] = original

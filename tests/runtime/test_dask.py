@@ -13,7 +13,7 @@ import dask.config
 import pytest
 
 from polyads_cli.errors import ResourceError, UsageError
-from polyads_cli.runtime import dask_connection, dask_executor
+from polyads_cli.runtime import dask_workers
 from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
@@ -60,8 +60,8 @@ def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypa
         with pytest.raises(ResourceError, match=f"A worker failed: {os.strerror(errno.ENOENT)}"):
             list(executor.map(os.rename, tmp_path / "missing", [tmp_path / "other"]))
 
-        monkeypatch.setattr(dask_executor, "WAIT_FOR_WORKERS_SECONDS", 0.2)
-        monkeypatch.setattr(dask_executor, "POLL_SECONDS", 0.1)
+        monkeypatch.setattr(dask_workers, "WAIT_FOR_WORKERS_SECONDS", 0.2)
+        monkeypatch.setattr(dask_workers, "POLL_SECONDS", 0.1)
         workers[1].kill()
         with pytest.raises(ResourceError, match=r"No worker joined.*continues from here"):
             list(executor.map(max, 1, range(50)))
@@ -72,8 +72,8 @@ def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypa
             scheduler.kill()
             yield from range(50)
 
-        monkeypatch.setattr(dask_executor, "ANSWER_SECONDS", 0.5)
-        monkeypatch.setattr(dask_connection, "CONNECT_SECONDS", 0.5)
+        monkeypatch.setattr(dask_workers, "ANSWER_SECONDS", 0.5)
+        monkeypatch.setattr(dask_workers, "CONNECT_SECONDS", 0.5)
         with pytest.raises(ResourceError, match="The scheduler was lost"):
             list(executor.map(max, 1, items()))
     assert caplog.records == []

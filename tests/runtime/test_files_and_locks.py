@@ -13,8 +13,7 @@ import pytest
 from polyads_cli.errors import UsageError
 from polyads_cli.report.formats import check_outputs
 from polyads_cli.runtime.files import write_text
-from polyads_cli.runtime.records import write_private
-from polyads_cli.runtime.workdir import LOCK_NAME, open_workdir
+from polyads_cli.runtime.workdir import LOCK_NAME, open_workdir, write_private
 
 fcntl = pytest.importorskip("fcntl", reason="links, pipes and signals as POSIX has them")
 

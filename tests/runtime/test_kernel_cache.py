@@ -27,7 +27,7 @@ def run(tmp_path, monkeypatch):
     (tmp_path / "helper.py").write_text(HELPER.format(1), encoding="utf-8")
 
     def run():
-        for name in ("_package_digest", "_remove_stale"):
+        for name in ("_file_digest", "_remove_stale"):
             monkeypatch.setattr(kernel_cache, name, functools.cache(getattr(kernel_cache, name).__wrapped__))
         for name in ("helper", "adding"):
             spec = importlib.util.spec_from_file_location(name, tmp_path / f"{name}.py")
@@ -47,7 +47,29 @@ def test_an_upgrade_that_changes_only_a_helper_is_seen_and_leaves_nothing_stale(
         (cache / name).write_bytes(file.read_bytes())
     (tmp_path / "helper.py").write_text(HELPER.format(2), encoding="utf-8")
     assert [run(), run()] == [(3, False), (3, True)]
+    (tmp_path / "adding.py").write_text(KERNEL + "# A new release.\n", encoding="utf-8")
+    assert [run(), run()] == [(3, False), (3, True)]
     assert set(cache.iterdir()) == {file, cache / "kept.pyc"}
+
+
+def test_an_edit_recompiles_only_the_kernels_that_it_can_affect(run, tmp_path):
+    adding = "import helper\nfrom polyads_cli.runtime.kernels import kernel\n@kernel\ndef add(x): return x + helper.K\n"
+    (tmp_path / "adding.py").write_text(adding, encoding="utf-8")
+    (tmp_path / "helper.py").write_text("K = 1\n", encoding="utf-8")
+    assert run() == (2, False)
+    (tmp_path / "unrelated.py").write_text("K = 9\n", encoding="utf-8")
+    assert run() == (2, True)
+    (tmp_path / "helper.py").write_text("K = 5\n", encoding="utf-8")
+    assert run() == (6, False)
+
+
+def test_numbas_own_cache_serves_if_its_private_names_change(run, tmp_path, monkeypatch):
+    def renamed(self, function):
+        raise AttributeError("_impl")
+
+    monkeypatch.setattr(kernel_cache._Cache, "__init__", renamed)
+    assert [run(), run()] == [(2, False), (2, True)]
+    assert {path.suffix for path in (tmp_path / "__pycache__").iterdir()} == {".nbi", ".nbc"}
 
 
 def flip_a_bit(content):

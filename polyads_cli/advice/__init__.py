@@ -1,0 +1,1 @@
+"""Which method to trust, and every remedy that names one."""

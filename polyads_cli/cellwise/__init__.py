@@ -1,1 +1,0 @@
-"""Methods that work on the cells of the linked fibres: PPML, its correction, and cycles."""

@@ -1,1 +1,0 @@
-"""PPML, its bias correction and its variances."""

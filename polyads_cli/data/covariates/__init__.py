@@ -1,0 +1,1 @@
+"""Columns as functions of a cell, and the terms that are made of them."""

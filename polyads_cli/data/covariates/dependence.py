@@ -1,0 +1,187 @@
+"""Which dims an edge-list column depends on, so that it can be known at cells that have no row."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polyads_cli.data.covariates.columns import Agreeing, Column, Keyed, Stored
+from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.errors import DataError, counted
+
+# A level is believed if enough rows repeat a key, and would agree by chance less than once in a thousand times.
+LEAST_REPEATS = 3
+LEAST_EVIDENCE = math.log(1000)
+_QUICK_LOOK_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class EdgeColumn:
+    """`levels` is empty if the column is known on its own rows alone; then `varies` says that the rows prove it."""
+
+    column: Column
+    levels: tuple[tuple[int, ...], ...]
+    varies: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Grouping:
+    finder: Keyed
+    numbers: np.ndarray
+    first: np.ndarray
+
+
+class LevelFinder:
+    """Finds the level of a column, the axes that it depends on, on a fixed set of distinct cells.
+
+    A null agrees with any value, except in the columns named by `guarded`, whose nulls the model reads.
+    """
+
+    def __init__(self, cells: np.ndarray, dims: tuple[str, ...], guarded: Collection[str] = ()) -> None:
+        self._guarded = guarded
+        self._cells = cells
+        self._dims = dims
+        self._groupings: dict[tuple[tuple[int, ...], int], _Grouping] = {}
+
+    def declared(self, values: pl.Series, axes: tuple[int, ...]) -> EdgeColumn:
+        if len(axes) == len(self._dims):
+            return self._on_own_rows(values, varies=True)
+        conflicts = self._conflicts(*self._numbers(values), axes, len(values))
+        if conflicts:
+            raise DataError(
+                f"Column '{values.name}' does not depend on {self._spell(axes)} alone: {counted(conflicts, 'row')} "
+                "differ from another row with the same key. Correct --level, or leave it out."
+            )
+        return EdgeColumn(self._stored(values, axes), (axes,))
+
+    def detect(self, values: pl.Series) -> EdgeColumn:
+        numbers, present = self._numbers(values)
+        fitting = list(self._smallest_fitting(numbers, present))
+        shown = tuple(axes for axes in fitting if not axes or self._is_shown(numbers, present, axes))
+        if not shown:
+            return self._on_own_rows(values, varies=not fitting)
+        if len(shown) == 1:
+            return EdgeColumn(self._stored(values, shown[0]), shown)
+        remedy = (
+            f"By the rows it could depend on {' or on '.join(map(self._spell, shown))}, which disagree there. "
+            f"Say which is right, as in --level {values.name}={self._spell(shown[0])}."
+        )
+        return EdgeColumn(Agreeing(tuple(self._stored(values, axes) for axes in shown), remedy), shown)
+
+    def determines(self, axes: tuple[int, ...], numbers: np.ndarray, least_repeats: int) -> bool:
+        """Whether the rows show that some axes fix a number."""
+        lengths = sorted({min(_QUICK_LOOK_ROWS, len(numbers)), len(numbers)})
+        if any(self._conflicts(numbers, None, axes, length) for length in lengths):
+            return False
+        repeats = len(numbers) - len(self._grouping(axes, len(numbers)).first)
+        return repeats >= least_repeats and self._is_shown(numbers, None, axes)
+
+    def _numbers(self, values: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
+        """Integers that are equal where the values are, and the rows that count if some do not."""
+        if not values.has_nulls():
+            return _comparable(values), None
+        present = values.is_not_null().to_numpy()
+        if values.name not in self._guarded:
+            return _comparable(values), present
+        return np.where(present, np.unique(_comparable(values), return_inverse=True)[1], -1), None
+
+    def _smallest_fitting(self, numbers: np.ndarray, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
+        found: list[set[int]] = []
+        lengths = sorted({min(_QUICK_LOOK_ROWS, len(numbers)), len(numbers)})
+        for size in range(len(self._dims)):
+            for axes in itertools.combinations(range(len(self._dims)), size):
+                if not any(smaller <= set(axes) for smaller in found) and not any(
+                    self._conflicts(numbers, present, axes, length) for length in lengths
+                ):
+                    found.append(set(axes))
+                    yield axes
+
+    def _grouping(self, axes: tuple[int, ...], length: int) -> _Grouping:
+        if (axes, length) not in self._groupings:
+            numbers, index = group_rows(self._cells[:length], axes)
+            self._groupings[axes, length] = _Grouping(Keyed(axes, index), numbers, first_rows(numbers, len(index)))
+        return self._groupings[axes, length]
+
+    def _witnesses(self, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> np.ndarray:
+        """For each key, a row that gives its value: one that is not null, if there is any."""
+        grouping = self._grouping(axes, length)
+        if present is None:
+            return grouping.first
+        rows, witnesses = np.flatnonzero(present[:length]), grouping.first.copy()
+        witnesses[grouping.numbers[rows]] = rows
+        return witnesses
+
+    def _conflicts(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> int:
+        expected = numbers[self._witnesses(present, axes, length)][self._grouping(axes, length).numbers]
+        differs = expected != numbers[:length]
+        return int(np.count_nonzero(differs if present is None else differs & present[:length]))
+
+    def _is_shown(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...]) -> bool:
+        grouping = self._grouping(axes, len(numbers))
+        rows_per_key = np.bincount(grouping.numbers, present, len(grouping.first))
+        kinds = np.unique(numbers[self._witnesses(present, axes, len(numbers))], return_inverse=True)[1]
+        chance = np.bincount(kinds, rows_per_key)[kinds] / rows_per_key.sum()
+        repeated = rows_per_key > 1
+        repeats = rows_per_key[repeated] - 1
+        return bool(repeats.sum() >= LEAST_REPEATS and -(repeats * np.log(chance[repeated])).sum() >= LEAST_EVIDENCE)
+
+    def _stored(self, values: pl.Series, axes: tuple[int, ...]) -> Stored:
+        remedy = (
+            f"It depends on {self._spell(axes)}, and no row has the key of those cells. Give its values there with "
+            "--table FILE."
+        )
+        witnesses = self._witnesses(self._numbers(values)[1], axes, len(values))
+        return Stored(self._grouping(axes, len(values)).finder, values.gather(witnesses), remedy)
+
+    def _on_own_rows(self, values: pl.Series, varies: bool) -> EdgeColumn:
+        name = values.name
+        opening = (
+            "It varies with every dim, so only its own rows give it. Add rows with a count of 0"
+            if varies
+            else f"Too few keys repeat to show which dims it depends on. Declare them with --level {name}=DIM[,DIM]"
+        )
+        remedy = f"{opening}, or give it for every cell with --table FILE or --features FILE.py:NAME."
+        finder = self._grouping(tuple(range(len(self._dims))), len(values)).finder
+        return EdgeColumn(Stored(finder, values, remedy), (), varies)
+
+    def _spell(self, axes: tuple[int, ...]) -> str:
+        return ",".join(self._dims[axis] for axis in axes) or "no dim"
+
+
+def narrowed(column: Stored, dims: tuple[str, ...]) -> Column:
+    """A table's column on the fewest of its keys that determine it, as a pair's id in a table of pairs and years."""
+    finder = column.finder
+    if finder.index is None or not finder.recode or len(set(finder.axes)) < max(2, len(finder.axes)):
+        return column
+    cells = np.zeros((len(finder.index), len(dims)), np.int32)
+    for place, (axis, key_of_node) in enumerate(zip(finder.axes, finder.recode, strict=True)):
+        if key_of_node is None or not np.array_equal(np.sort(key_of_node), np.arange(len(key_of_node))):
+            return column
+        cells[:, axis] = np.argsort(key_of_node)[finder.index.keys[:, place]]
+    found = LevelFinder(cells, dims, guarded=[column.values.name]).detect(column.values)
+    return found.column if len(found.levels) == 1 else column
+
+
+def varies_within(values: pl.Series, starts: np.ndarray) -> np.ndarray:
+    """The rows whose value differs from an earlier one of their run. Nulls differ from nothing."""
+    rows = np.flatnonzero(values.is_not_null().to_numpy())
+    numbers, runs = _comparable(values)[rows], np.cumsum(starts)[rows]
+    return rows[1:][(numbers[1:] != numbers[:-1]) & (runs[1:] == runs[:-1])]
+
+
+def _comparable(values: pl.Series) -> np.ndarray:
+    """Integers that are equal where the values are."""
+    if values.dtype == pl.String:
+        values = values.rank("dense")
+    if values.dtype.is_float():
+        numbers = values.to_numpy() + 0.0  # Adding zero turns -0.0 into 0.0.
+        numbers[np.isnan(numbers)] = np.nan
+        return numbers.view(f"i{numbers.itemsize}")
+    return (
+        (values.cast(pl.Int8) if values.dtype in (pl.Boolean, pl.Null) else values.to_physical())
+        .fill_null(0)
+        .to_numpy()
+    )

@@ -1,0 +1,1 @@
+"""The edge list: its ids, its rows, and which cells are observed."""

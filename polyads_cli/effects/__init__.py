@@ -1,0 +1,1 @@
+"""The table of cells, and the solver that demeans terms by the fixed effects."""

@@ -1,1 +1,0 @@
-"""Simulated designs, Monte Carlo studies, subsamples and meta-analysis."""

@@ -1,0 +1,101 @@
+"""`--define`: named expressions, which are written out wherever their names stand."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+from polyads_cli.errors import UsageError
+from polyads_cli.formula.grammar import SourceText, parse_tree
+from polyads_cli.formula.parser import covariate, too_large
+from polyads_cli.formula.syntax import (
+    MAX_NESTING,
+    Formula,
+    Node,
+    Operation,
+    Variable,
+    children,
+    spelling,
+    variables,
+    with_children,
+)
+
+
+class Definitions:
+    """A definition may use the others, in any order. One that makes a dim is that dim from then on."""
+
+    def __init__(self, given: Iterable[tuple[str, str]], dims: Sequence[str]) -> None:
+        self._typed = {name: _parse(name, text) for name, text in given}
+        self._written: dict[str, Node] = {}
+        self._used = set(dims)
+        for name in self._typed:
+            self._write_out(name, ())
+        self._dim_of = {self._written[dim]: dim for dim in dims if dim in self._written}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._typed
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._typed)
+
+    def on_rows(self, name: str) -> Node:
+        """A definition in the columns of the files alone."""
+        self._used.add(name)
+        return self._written[name]
+
+    def apply(self, node: Node) -> Node:
+        """An expression in dims and columns alone. It is still spelled as it was typed."""
+        if not self._typed:
+            return node
+        self._used.update(variables(node))
+        written = self._with_dims(self._substituted(node))
+        _refuse_large(written, f"With its definitions written out, {spelling(node)}")
+        return written
+
+    def in_formula(self, formula: Formula) -> Formula:
+        terms = tuple(tuple(map(self.apply, term)) for term in formula.terms)
+        return dataclasses.replace(formula, terms=terms, offsets=tuple(map(self.apply, formula.offsets)))
+
+    def unused(self) -> list[str]:
+        pending = [name for name in self._used if name in self._typed]
+        reached = set(pending)
+        while pending:
+            fresh = {name for name in variables(self._typed[pending.pop()]) if name in self._typed} - reached
+            reached |= fresh
+            pending += fresh
+        return [name for name in self._typed if name not in reached]
+
+    def _write_out(self, name: str, waiting: tuple[str, ...]) -> None:
+        if name in waiting:
+            raise UsageError(f"--define {name} uses itself. Give the new column a name of its own.")
+        if len(waiting) > MAX_NESTING:
+            raise UsageError(f"Definitions nest at most {MAX_NESTING} deep. Compute some of them as columns.")
+        if name in self._typed and name not in self._written:
+            for used in variables(self._typed[name]):
+                self._write_out(used, (*waiting, name))
+            self._written[name] = self._substituted(self._typed[name])
+            _refuse_large(self._written[name], f"Written out, --define {name}")
+
+    def _substituted(self, node: Node) -> Node:
+        if isinstance(node, Variable) and node.name in self._written:
+            return Operation("I", (self._written[node.name],), typed=node.name)
+        return with_children(node, [self._substituted(child) for child in children(node)])
+
+    def _with_dims(self, node: Node) -> Node:
+        """The year of a date is known at every cell if it is a dim, though the date is not."""
+        if node in self._dim_of:
+            dim = Variable(self._dim_of[node])
+            return dim if isinstance(node, Variable) else Operation("I", (dim,), typed=node.typed)
+        return with_children(node, [self._with_dims(child) for child in children(node)])
+
+
+def _parse(name: str, text: str) -> Node:
+    source = SourceText(text, f"definition of {name}")
+    return covariate(source, parse_tree(source).children[0])
+
+
+def _refuse_large(node: Node, subject: str) -> None:
+    depth, layer = 0, [node]
+    while layer and depth <= 2 * MAX_NESTING:
+        depth, layer = depth + 1, list({id(child): child for part in layer for child in children(part)}.values())
+    if excess := f"nests over {2 * MAX_NESTING} deep" if layer else too_large(node):
+        raise UsageError(f"{subject} {excess}. Compute some of it as a column.")

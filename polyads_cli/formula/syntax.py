@@ -1,0 +1,184 @@
+"""Which nulls leave an expression without a value, and which it deals with itself.
+
+The trees that a formula is parsed into, and the limits of the language.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 50
+MAX_TERMS = 500
+MAX_RUN = 200  # arithmetic operations that each wait for the one before
+MAX_STEPS = 10_000  # operations that one expression compiles to
+
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+MAX_ARGUMENTS = 50
+FUNCTIONS = {
+    **dict.fromkeys(("I", "log", "log1p", "exp", "sqrt", "abs", "floor", "is_null"), (1, 1)),
+    **dict.fromkeys(("year", "quarter", "month", "weekday"), (1, 1)),
+    **dict.fromkeys(("min", "max", "coalesce"), (2, MAX_ARGUMENTS)),
+    "round": (1, 2),
+    "clip": (3, 3),
+    "ifelse": (3, 3),
+    "haversine": (4, 4),
+}
+"""The least and the most arguments of each."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """An expression. Two that differ only in how they were typed are equal."""
+
+    typed: str = field(default="", compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Variable(Node):
+    name: str
+
+
+@dataclass(frozen=True)
+class Number(Node):
+    value: int | float
+
+
+@dataclass(frozen=True)
+class Text(Node):
+    value: str
+
+
+@dataclass(frozen=True)
+class Truth(Node):
+    value: bool
+
+
+Constant = Number | Text | Truth
+
+
+@dataclass(frozen=True)
+class Operation(Node):
+    """A function, a comparison, 'and', 'or', 'not', '^' or 'negate'."""
+
+    operator: str
+    operands: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Arithmetic(Node):
+    """A run of + - * / % read from left to right. It is flat, so that a long sum is not a deep tree."""
+
+    operators: tuple[str, ...]
+    operands: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Membership(Node):
+    subject: Node
+    options: tuple[Constant, ...]
+
+
+@dataclass(frozen=True)
+class Dummy(Node):
+    """1 at one level of a factor, 0 at its other levels, and NaN at any other value."""
+
+    subject: Node
+    level: Constant
+    levels: tuple[Constant, ...] = field(repr=False, hash=False)
+
+
+@dataclass(frozen=True)
+class Categorical(Node):
+    """C() or i(), which stands for several columns and is replaced by dummies once its levels are known."""
+
+    function: str
+    subject: Node
+    slope: Node | None = None
+    references: tuple[Constant, ...] = ()
+
+
+Term = tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`count ~ terms + offsets | effects`. A term is the product of its factors."""
+
+    text: str
+    count: str | None
+    terms: tuple[Term, ...]
+    offsets: tuple[Node, ...] = ()
+    effects: tuple[tuple[str, ...], ...] | None = None
+
+    @property
+    def parts(self) -> list[Node]:
+        """The factors of the terms, and then the offsets."""
+        return [*(factor for term in self.terms for factor in term), *self.offsets]
+
+    def variables(self) -> tuple[str, ...]:
+        """The names that the terms and then the offsets use, each once."""
+        return _names(self.parts)
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Operation | Arithmetic):
+        return node.operands
+    if isinstance(node, Categorical) and node.slope is not None:
+        return (node.subject, node.slope)
+    if isinstance(node, Membership | Dummy | Categorical):
+        return (node.subject,)
+    return ()
+
+
+def with_children(node: Node, new: Sequence[Node]) -> Node:
+    """The same expression, spelled as before, over other operands."""
+    if isinstance(node, Operation | Arithmetic):
+        return replace(node, operands=tuple(new))
+    if isinstance(node, Categorical):
+        return replace(node, subject=new[0], slope=new[1] if len(new) > 1 else None)
+    return replace(node, subject=new[0]) if isinstance(node, Membership) else node
+
+
+def variables(node: Node) -> tuple[str, ...]:
+    """The names that an expression uses, each once, in the order typed."""
+    return (node.name,) if isinstance(node, Variable) else _names(children(node))
+
+
+def _names(nodes: Iterable[Node]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in nodes for name in variables(node)))
+
+
+def spelling(node: Node) -> str:
+    """An expression as it was typed. A name on its own comes without backticks."""
+    if isinstance(node, Variable):
+        return node.name
+    return node.typed or repr(node)
+
+
+_GUARDS = ("is_null", "coalesce", "ifelse")
+
+
+def needed_parts(nodes: Iterable[Node]) -> Iterator[Node]:
+    """The variables, and the outermost calls that can deal with a null. None of them may be null at a cell."""
+    for node in nodes:
+        if isinstance(node, Variable) or _is_guard(node):
+            yield node
+        else:
+            yield from needed_parts(children(node))
+
+
+def guarded_names(nodes: Iterable[Node]) -> set[str]:
+    """The columns in which a null is a value like any other."""
+    return {name for part in needed_parts(nodes) if _is_guard(part) for name in variables(part)}
+
+
+def may_be_null(node: Node, nullable: Collection[str]) -> bool:
+    if isinstance(node, Variable):
+        return node.name in nullable
+    parts = [may_be_null(child, nullable) for child in children(node)]
+    operator = node.operator if isinstance(node, Operation) else ""
+    return operator != "is_null" and (all(parts) if operator == "coalesce" else any(parts))
+
+
+def _is_guard(node: Node) -> bool:
+    return isinstance(node, Operation) and node.operator in _GUARDS

@@ -1,0 +1,44 @@
+"""What a method hands back. Every result is made from one, so the rules on disclosure hold for all methods."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polyads_cli.errors import Notice
+from polyads_cli.inference.result import Dropped
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The nodes that the numbers rest on."""
+
+    terms: list[int]
+    """Positions in the dataset's terms."""
+    nodes: list[np.ndarray]
+    """For each axis, a row of marks for each of `terms` and a last row for the whole fit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Vectors and matrices are over `terms`. NaN marks what the data cannot tell."""
+
+    terms: list[int]
+    """Positions in the dataset's terms."""
+    beta: np.ndarray
+    covariance: np.ndarray
+    variance: str
+    dropped: list[Dropped]
+    converged: bool
+    iterations: int
+    support: Support
+    notices: list[Notice]
+    """The method's own warnings. They quote no estimate, since a term may yet be withheld."""
+    dispersion: float | None
+    concentration: dict[str, Any]
+    min_count: int = 0
+    sampling: dict[str, Any] | None = None
+    n_polyads: int | None = None
+    n_cells: int | None = None
+    uncorrected: np.ndarray | None = None
+    monte_carlo_error: np.ndarray | None = None

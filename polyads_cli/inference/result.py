@@ -1,0 +1,84 @@
+"""The result of a fit, and its JSON shape."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+from polyads_cli._version import __version__
+from polyads_cli.errors import Notice
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """One estimated term. All but the estimate are None where the data gives no standard error."""
+
+    term: str
+    estimate: float
+    std_error: float | None
+    statistic: float | None
+    p_value: float | None
+    conf_low: float | None
+    conf_high: float | None
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """A term without a number. `reason` is absorbed, collinear, separated or withheld."""
+
+    term: str
+    reason: str
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `polyads fit` prints and saves. The fields are those of its JSON."""
+
+    coefficients: list[Coefficient]
+    covariance: list[list[float | None]]
+    variance: str
+    dropped: list[Dropped]
+    n_edges: int | None
+    n_polyads: int | None
+    converged: bool
+    iterations: int | None
+    dispersion: float | None
+    warnings: list[Notice]
+    model: dict[str, Any]
+    timings: dict[str, float]
+    sampling: dict[str, Any] | None = None
+    concentration: dict[str, Any] | None = None
+    disclosure: dict[str, Any] | None = None
+    rows: dict[str, Any] | None = None
+    inputs: list[dict[str, Any]] = field(default_factory=list)
+    meta: dict[str, Any] | None = None
+    version: str = __version__
+    n_cells: int | None = None
+    uncorrected: list[float | None] | None = None
+    monte_carlo_error: list[float | None] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values, ready for strict JSON."""
+        warnings = [notice.to_dict() for notice in self.warnings]
+        return {"format_version": FORMAT_VERSION, **dataclasses.asdict(self), "warnings": warnings}
+
+
+def infer(term: str, estimate: float, variance: float | None, confidence: float) -> Coefficient:
+    """The normal test and interval for one estimate."""
+    if variance is None or not 0 < variance < math.inf:
+        return Coefficient(term, estimate, None, None, None, None, None)
+    error = math.sqrt(variance)
+    reach = -NormalDist().inv_cdf((1 - confidence) / 2) * error
+    p_value = math.erfc(abs(estimate / error) / math.sqrt(2))
+    return Coefficient(term, estimate, error, estimate / error, p_value, estimate - reach, estimate + reach)
+
+
+def infer_all(
+    terms: Sequence[str], estimates: Sequence[float], covariance: Sequence[Sequence[float | None]], confidence: float
+) -> list[Coefficient]:
+    return [infer(term, float(estimates[k]), covariance[k][k], confidence) for k, term in enumerate(terms)]

@@ -1,0 +1,1 @@
+"""The conditional likelihood of the three-way model, by Markov chains."""

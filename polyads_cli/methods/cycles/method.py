@@ -1,0 +1,219 @@
+"""A fit by cycles: outline -> table -> events -> chains -> variance."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from polyads_cli.advice import remedies
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.shape import Panel
+from polyads_cli.effects.building import build_table
+from polyads_cli.effects.clusters import Clusters, cluster, clustering, pairs_of
+from polyads_cli.effects.forecast import Size, forecast
+from polyads_cli.effects.passes import Passes
+from polyads_cli.effects.table_plan import TablePlan, plan_table
+from polyads_cli.effects.values import support_of, tabulate
+from polyads_cli.errors import Notice, ResourceError, UsageError, counted
+from polyads_cli.inference.dropped import DroppedTerms
+from polyads_cli.inference.estimate import Estimate, Support
+from polyads_cli.inference.forecast import Forecast
+from polyads_cli.inference.newton import inverse
+from polyads_cli.methods.cycles.chains import EventNetwork, Scales, make_network
+from polyads_cli.methods.cycles.samples import Scores, informed, robust_covariance
+from polyads_cli.methods.cycles.search import CHAINS, MOST_DISAGREEMENT, MOST_ERROR, Outcome, Search
+from polyads_cli.methods.cycles.worms import BYTES_PER_EVENT
+from polyads_cli.runtime.executors import Threads, open_executor
+from polyads_cli.runtime.limits import in_time, memory_limit, thread_count
+from polyads_cli.runtime.progress import Journal
+from polyads_cli.runtime.workdir import Store
+from polyads_cli.spec.options import ModelOptions, Settings
+
+THIN_CLUSTERS = 30
+"""Under this many informing clusters, coverage falls off: see docs/validation.md."""
+_EDGES_TO_MIX = 0.95
+"""Under this many edges for each effect, seeds differ by more than the Monte Carlo error: see the same page."""
+_RECORD_VERSION = 1
+_MOST_EVENTS = 2**31 - 1
+_LONG_SECONDS = 120
+_SECONDS_PER_EVENT_AND_ROUND, _ROUNDS, _ROUNDS_PER_TERM, _SECONDS_TO_NET = 150e-9, 3000, 500, 2e-6
+_DEGENERATE = 1e-9
+
+
+def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
+    return _forecast(_outline(dataset, settings, journal), settings, journal)
+
+
+def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate:
+    model, progress, durable = settings.model, journal.progress, settings.run.workdir is not None
+    outline = _outline(dataset, settings, journal)
+    planned = _forecast(outline, settings, journal)
+    progress.say(planned.describe())
+    planned.require_room()
+    verdicts, links_only = DroppedTerms(dataset), model.model == "logit"
+    with closing(Threads(planned.threads)) as threads, journal.timed("index"):
+        table = build_table(outline, links_only, in_blocks=True)
+        passes = Passes(table, tabulate(table, dataset, "the cycles"), threads)
+        clusters = cluster(table, dataset)
+        # The dispersion is judged on the pairs, whatever the clusters.
+        clusterings = clusters.terms + [clustering(table, pairs_of(dataset))] * bool(dataset.clusters)
+        network, scales = make_network(passes, dataset, verdicts, clusterings, links_only, model.seed)
+        support, n_cells = support_of(table, passes.values, scales.terms, dataset.sizes, threads), len(table)
+        del outline, table, passes
+    store = Store(folder, f"cycles {_RECORD_VERSION} {model.tol!r} {network.digest()}" if durable else "", durable)
+    store.claim(progress, lambda: True)
+    with open_executor(settings.run, folder, progress) as executor, journal.timed("solve"):
+        outcome = Search(network, scales, model, executor, progress).run(store)
+    with journal.timed("variance"):
+        return _estimate(dataset, model, verdicts, network, scales, outcome, clusters, support, n_cells)
+
+
+def _outline(dataset: Dataset, settings: Settings, journal: Journal) -> TablePlan:
+    panel = Panel(dataset)
+    if not panel.is_three_way:
+        effects = " + ".join(effect.name for effect in dataset.fixed_effects)
+        way_out = (
+            "Give --method polyads." if settings.model.model == "logit" else remedies.for_other_effects(dataset, panel)
+        )
+        raise UsageError(f"--method cycles needs an effect on each two of three dims, not {effects}. {way_out}")
+    if dataset.undirected:
+        other = "polyads" if panel.is_sparse or settings.model.model == "logit" else "debiased"
+        raise UsageError(
+            f"--method cycles needs two distinct sides, so it cannot take --undirected. Give --method {other}."
+        )
+    DroppedTerms(dataset).standing()
+    journal.progress.stage("Indexing")
+    with journal.timed("index"):
+        return plan_table(dataset, memory_limit(settings.run))
+
+
+def _forecast(outline: TablePlan, settings: Settings, journal: Journal) -> Forecast:
+    dataset, size, n_terms = outline.dataset, Size.of(outline), len(outline.dataset.terms)
+    is_poisson = settings.model.model == "poisson"
+    events = float(dataset.counts.sum()) if is_poisson else len(dataset.edges)
+    running, dense = min(thread_count(settings.run), CHAINS), size.fibres * outline.width
+    seconds = events * _SECONDS_PER_EVENT_AND_ROUND * (_ROUNDS + _ROUNDS_PER_TERM * n_terms)
+    seconds = seconds * thread_count(settings.run) / running + _SECONDS_TO_NET * size.cells * size.blocks
+    by_cluster = 2 * 8 * n_terms * size.fibres * (1 + bool(dataset.clusters))
+    state = 4 * CHAINS * events + by_cluster
+    memory = 8 * dense * (n_terms + 1) + 8 * events + 2 * state
+    memory += running * (BYTES_PER_EVENT * events + 24 * dense + 2 * by_cluster)
+    disk = 2 * state * bool(settings.run.workdir) + (8 * dense * (n_terms + 1) + 8 * events) * bool(
+        settings.run.scheduler
+    )
+    planned = forecast(outline, size, settings, journal.elapsed(), seconds, memory, disk)
+    if is_poisson and (planned.seconds > _LONG_SECONDS or not planned.fits):
+        cost = (
+            f"The cost of cycles follows the events, and {events:,.0f} of them take about {in_time(planned.seconds)}."
+        )
+        if Panel(dataset).is_sparse and events < 3 * len(dataset.edges):
+            journal.progress.say(
+                f"{cost} --method debiased is far quicker, but keeps some bias in so sparse a network."
+            )
+        else:
+            journal.warn(
+                Notice("many_events", f"{cost} With counts so large, --method debiased serves, and is far quicker.")
+            )
+    if events > _MOST_EVENTS:
+        raise ResourceError(f"Cycles can move {_MOST_EVENTS:,} events, not {events:,.0f}. Give --method debiased.")
+    return planned
+
+
+def _estimate(
+    dataset: Dataset,
+    model: ModelOptions,
+    verdicts: DroppedTerms,
+    network: EventNetwork,
+    scales: Scales,
+    outcome: Outcome,
+    clusters: Clusters,
+    support: Support,
+    n_cells: int,
+) -> Estimate:
+    state, reading = outcome.state, outcome.reading
+    verdicts.note_dependent(scales.terms, informed(state.history, scales.noise), "changes along no cycle of events")
+    verdicts.note_separated(scales.terms, reading.rank)
+    terms, free = verdicts.standing(), reading.rank.independent
+    reported = [free.index(scales.terms.index(k)) for k in terms]
+    names, chosen = [dataset.terms[k].name for k in terms], np.ix_(reported, reported)
+    scores = [Scores.of(state.kept, number, free) for number in range(len(network.clusterings))]
+    weights = [term.weight for term in clusters.terms]
+    covariance = robust_covariance(reading.information, scores[: len(weights)], weights)[chosen]
+    under_poisson = np.diag(inverse(reading.information))[reported]
+    blind = ~(np.diag(covariance) > _DEGENERATE * under_poisson)
+    # Few pairs tell their own spread badly, so there it is not taken to be less than Poisson's.
+    thin = scores[-1].informing[reported] < THIN_CLUSTERS
+    covariance += np.diag(np.maximum(under_poisson - np.diag(covariance), 0) * thin) + reading.errors[chosen]
+    blind &= ~thin
+    covariance[blind], covariance[:, blind] = np.nan, np.nan
+    informing = np.min([own.informing[reported] for own in scores[: len(clusters.ways)]], axis=0)
+    dispersion = scores[-1].dispersion if model.model == "poisson" and not thin.all() else None
+    panel = Panel(dataset)
+    notices = list(_doubts(outcome, names, reported, thin, panel.edges_per_effect))
+    notices += filter(None, [panel.guess, remedies.overdispersion(dataset, model, dispersion)])
+    if dataset.clusters or blind.any():
+        notices += remedies.on_clusters(names, blind, informing, clusters.fewest, model)
+    return Estimate(
+        terms=terms,
+        beta=(state.beta + reading.step)[free][reported],
+        covariance=covariance,
+        variance=model.variance,
+        dropped=verdicts.dropped,
+        converged=outcome.converged,
+        iterations=state.stage,
+        support=support,
+        notices=notices,
+        dispersion=dispersion,
+        concentration={
+            "clusters": clusters.fewest,
+            "clustered_on": clusters.name,
+            "fewest_informing_clusters": float(informing.min()),
+            "edges_per_effect": panel.edges_per_effect,
+        },
+        sampling={
+            "seed": model.seed,
+            "chains": CHAINS,
+            "events": len(network.observed),
+            "rounds": len(state.history) // CHAINS,
+            "effective_draws": float(reading.draws[reported].min()),
+            "disagreement": float(reading.disagreement[reported].max()),
+        },
+        n_cells=n_cells,
+        monte_carlo_error=np.sqrt(np.diag(reading.errors))[reported],
+    )
+
+
+def _doubts(
+    outcome: Outcome, names: list[str], reported: list[int], thin: np.ndarray, edges_per_effect: float
+) -> Iterator[Notice]:
+    more = "Raise --max-iter; with --workdir the chains go on from here."
+    if outcome.is_held_up:
+        message = "The chains were trapped, as some cells are far likelier than their neighbours."
+        yield Notice("not_converged", f"{message} Look for extreme terms or offsets, or give --method debiased.")
+    if not outcome.is_precise:
+        yield Notice(
+            "not_converged",
+            f"The chains stopped after {counted(outcome.state.stage, 'run')}, before they had found the estimate to "
+            f"{MOST_ERROR:g} of its standard error and measured that well. {more}",
+        )
+    if (apart := outcome.reading.disagreement[reported] > MOST_DISAGREEMENT).any():
+        yield Notice(
+            "chains_disagree",
+            f"The chains disagree on {remedies.listed(names, apart)}: they mix slowly, as in a network that has barely "
+            "any cycles. Raise --max-iter tenfold, or give --method polyads, which needs no chains.",
+        )
+    elif outcome.converged and edges_per_effect < _EDGES_TO_MIX:
+        # All chains start from the data, so they can agree before any has found the cycles that open late.
+        yield Notice(
+            "slow_mixing",
+            f"With {edges_per_effect:.2g} edges for each fixed effect the chains find cycles slowly, and another "
+            "--seed can move the estimate by up to a standard error. Report it beside --method polyads, which needs "
+            "no chains.",
+        )
+    if thin.any():
+        yield Notice(
+            "thin_evidence",
+            f"Fewer than {THIN_CLUSTERS} pairs, in effect, inform {remedies.listed(names, thin)}. That is too few for "
+            "the normal approximation, so intervals and p-values may mislead.",
+        )

@@ -1,0 +1,1 @@
+"""Listing the polyads of a network."""

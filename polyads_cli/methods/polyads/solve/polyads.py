@@ -1,0 +1,160 @@
+"""Batches of polyads: pairs of slots, with their differenced covariates x~."""
+
+from collections.abc import Iterator, Sized
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from polyads_cli.methods.polyads.network.family import Block, Family
+from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
+from polyads_cli.runtime.arrays import Flags, Floats, Ints, Words, unrolled
+from polyads_cli.runtime.kernels import kernel
+
+ROUNDING = 2.0**-51
+SEPARATION_TOLERANCE = 1e-8
+_BATCH_NUMBERS = 1 << 18
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which terms and polyads a pass takes."""
+
+    terms: tuple[int, ...]
+    directions: tuple[tuple[float, ...], ...] = ()
+    """Directions of separation, over `terms`. The polyads that they decide are left out."""
+    stride: int = 1
+
+    def columns(self, family: Family) -> tuple[int, ...]:
+        covariates = family.covariates
+        return (*self.terms, len(covariates.terms)) if covariates.offset else self.terms
+
+
+class Batch(NamedTuple):
+    """The first `size` entries are polyads whose x~ is not 0. Their + corners are those of the falling slot."""
+
+    slots: Slots
+    size: int
+    n_terms: int
+    row: Ints
+    """[polyad]: its frame, as a row of `slots.frame`."""
+    falling: Ints
+    """[polyad]: a slot."""
+    rising: Ints
+    """[polyad]: a slot."""
+    x: Floats
+    """[column, polyad]: x~ of each term, and of the offset if there is one."""
+
+    @property
+    def terms(self) -> Floats:
+        return self.x[: self.n_terms, : self.size]
+
+    def two_sided(self) -> Flags:
+        """Which polyads can move both ways. The loss of the others falls for ever as their index grows."""
+        found = np.empty(self.size, np.bool_)
+        _find_two_sided(self, found)
+        return found
+
+    def alignment(self, direction: Floats) -> Floats:
+        """x~ . direction, as a share of the largest that it could be."""
+        signed = self.terms * direction[:, None]
+        return signed.sum(axis=0) / np.maximum(np.abs(signed).sum(axis=0), np.finfo(float).tiny)
+
+
+class Batcher:
+    """Cuts pieces into batches. Each batch overwrites the one before."""
+
+    def __init__(self, family: Family, selection: Selection) -> None:
+        self._family, self._selection = family, selection
+        self.columns = selection.columns(family)
+        # An odd number of cache lines per row keeps the rows out of each other's cache sets.
+        capacity = max(1024, _BATCH_NUMBERS // (5 + len(self.columns))) // 16 * 16 + 8
+        self._row, self._falling, self._rising = (np.empty(capacity, np.uint32) for _ in range(3))
+        self._x, self._informs = np.empty((len(self.columns), capacity)), np.empty(capacity, np.bool_)
+
+    def pieces(self, block: Block) -> Iterator[Slots]:
+        return self._family.pieces(block, self.columns, self._selection.stride)
+
+    def batches(self, slots: Slots) -> Iterator[Batch]:
+        cursor, columns = np.zeros(3, np.uint32), unrolled(len(self.columns))
+        room = Batch(slots, 0, len(self._selection.terms), self._row, self._falling, self._rising, self._x)
+        hashes = np.empty(len(slots.period), np.uint64)
+        _hash_terms(slots.z, room.n_terms, hashes)
+        while cursor[0] < len(slots.frame):
+            batch = room._replace(size=_list_pairs(hashes, cursor, room))
+            if _difference(columns, batch, self._informs) < batch.size:
+                batch = _only(batch, self._informs[: batch.size])
+            for direction in self._selection.directions:
+                undecided = batch.alignment(np.array(direction)) <= SEPARATION_TOLERANCE
+                batch = _only(batch, undecided | batch.two_sided())
+            if batch.size:
+                yield batch
+
+    def all_batches(self, block: Block) -> Iterator[Batch]:
+        return (batch for slots in self.pieces(block) for batch in self.batches(slots))
+
+
+def _only(batch: Batch, chosen: Flags) -> Batch:
+    kept = np.flatnonzero(chosen)
+    for array in (batch.row, batch.falling, batch.rising, *batch.x):
+        array[: len(kept)] = array.take(kept)
+    return batch._replace(size=len(kept))
+
+
+@kernel
+def _find_two_sided(batch: Batch, found: Flags) -> None:
+    bounds = batch.slots.bounds
+    for polyad in range(len(found)):
+        row, a, b = batch.row[polyad], batch.falling[polyad], batch.rising[polyad]
+        found[polyad] = (a >= bounds[row, FIRST_RISING]) & (b < bounds[row, END_FALLING])
+
+
+@kernel
+def _hash_terms(z: Floats, n_terms: int, hashes: Words) -> None:
+    """Overwrite `hashes` [slot], so that slots with equal terms have equal hashes."""
+    for slot in range(len(hashes)):
+        mixed = np.uint64(0)
+        for k in range(n_terms):
+            mixed = (mixed ^ np.float64(z[slot, k] + 0.0).view(np.uint64)) * _MIXER  # Adding 0 turns -0 into 0.
+            mixed ^= mixed >> np.uint64(32)
+        hashes[slot] = mixed
+
+
+@kernel
+def _list_pairs(hashes: Words, cursor: Ints, out: Batch) -> int:
+    """Overwrite the slots and rows of `out` with polyads whose slots differ, and return how many.
+
+    It starts from the (row, slot, slot) in `cursor`, and moves that on.
+    """
+    bounds, found, room = out.slots.bounds, np.uint64(0), np.uint64(len(out.row))
+    from_a, from_b = np.uint64(cursor[1]), np.uint64(cursor[2])
+    for row in range(np.uint64(cursor[0]), np.uint64(len(bounds))):
+        first_rising, end = np.uint64(bounds[row, FIRST_RISING]), np.uint64(bounds[row, END])
+        for a in range(max(np.uint64(bounds[row, FIRST]), from_a), np.uint64(bounds[row, END_FALLING])):
+            first_b, from_b = max(first_rising, a + np.uint64(1), from_b), np.uint64(0)
+            last_b, own = min(end, first_b + room - found), hashes[a]
+            for b in range(first_b, last_b):
+                out.row[found], out.falling[found], out.rising[found] = row, a, b
+                found += np.uint64(hashes[b] != own)
+            if last_b < end:
+                cursor[0], cursor[1], cursor[2] = row, a, last_b
+                return int(np.int64(found))
+    cursor[0] = len(bounds)
+    return int(np.int64(found))
+
+
+@kernel
+def _difference(columns: Sized, batch: Batch, informs: Flags) -> int:
+    """Overwrite `batch.x`, where rounding noise becomes 0, and `informs` [polyad]. Returns how many inform."""
+    z, size, informative = batch.slots.z, batch.slots.size, 0
+    for polyad in range(batch.size):
+        a, b, largest = batch.falling[polyad], batch.rising[polyad], 0.0
+        for k in range(len(columns)):
+            difference = z[a, k] - z[b, k]
+            difference = difference if abs(difference) > ROUNDING * (size[a, k] + size[b, k]) else 0.0
+            batch.x[k, polyad] = difference
+            largest += abs(difference) if k < batch.n_terms else 0.0
+        informs[polyad] = largest > 0
+        informative += largest > 0
+    return informative

@@ -1,0 +1,1 @@
+"""The variance of the polyads' estimate."""

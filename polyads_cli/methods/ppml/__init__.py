@@ -1,0 +1,1 @@
+"""PPML, and its corrections for bias."""

@@ -1,1 +1,0 @@
-"""Sorted lists, frames, weights and sampling."""

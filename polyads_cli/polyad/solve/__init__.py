@@ -1,1 +1,0 @@
-"""Orbit sums, identification and the minimum of the loss."""

@@ -1,1 +1,0 @@
-"""The sandwich variance of the polyad estimator."""

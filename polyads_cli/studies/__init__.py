@@ -1,0 +1,1 @@
+"""Simulated designs, Monte Carlo studies, subsamples and pooling."""
