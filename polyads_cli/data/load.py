@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.data.checks import dim_checks
+from polyads_cli.data.checks import dim_checks, zero_checks
 from polyads_cli.data.checks.slips import formula_warnings, offset_warnings
 from polyads_cli.data.checks.zero_checks import AbsentCells
 from polyads_cli.data.covariates.catalogue import Catalogue
