@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from polyads_cli.errors import DataError, Notice, counted
-from polyads_cli.readers import numbers
-from polyads_cli.readers.dates import as_dates, date_readings, looks_like_date
+from polyads_cli.readers import spellings
+from polyads_cli.readers.spellings import as_dates, date_readings, looks_like_date
 from polyads_cli.spec.reading import ReadOptions
 
 _TRUE = ("true", "wahr", "vrai", "verdadero", "vero", "waar")
@@ -56,26 +56,26 @@ class CellReader:
 
     def _without_markers(self, cells: pl.Series) -> pl.Series:
         marked = cells.is_in(self.options.missing) if self.options.missing else None
-        if numbers.as_floats(cells) is None:
-            usual = cells.str.to_lowercase().is_in(numbers.MISSING)
+        if spellings.as_floats(cells) is None:
+            usual = cells.str.to_lowercase().is_in(spellings.MISSING)
             marked = usual if marked is None else marked | usual
         return cells if marked is None else blank(cells, marked)
 
     def numbers(self, cells: pl.Series) -> pl.Series | None:
         """Numbers, or None if some cell is not one."""
-        integers = numbers.as_integers(cells)
+        integers = spellings.as_integers(cells)
         if integers is not None:
             return integers
         if not cells.drop_nulls().head(100).str.contains("[0-9]|(?i:inf)").all():
             return None
-        if not numbers.fits(cells.head(1000), "comma").all() and (floats := numbers.as_floats(cells)) is not None:
-            return numbers.whole_if_possible(floats, cells)
-        cells = numbers.undecorated(cells)
-        marks = [mark for mark in ("point", "comma") if numbers.fits(cells, mark).all()]
+        if not spellings.fits(cells.head(1000), "comma").all() and (floats := spellings.as_floats(cells)) is not None:
+            return spellings.whole_if_possible(floats, cells)
+        cells = spellings.undecorated(cells)
+        marks = [mark for mark in ("point", "comma") if spellings.fits(cells, mark).all()]
         if not marks:
             return None
         is_ambiguous = len(marks) == 2 and cells.str.contains("[.,]").any()
-        return numbers.to_numbers(cells, self._settle_mark(cells) if is_ambiguous else marks[0])
+        return spellings.to_numbers(cells, self._settle_mark(cells) if is_ambiguous else marks[0])
 
     def _settle_mark(self, cells: pl.Series) -> str:
         """Choose for a column in which every mark is followed by three digits, as in 1.234."""
@@ -103,13 +103,13 @@ class CellReader:
 
     def _strays(self, cells: pl.Series) -> pl.Series:
         """Which cells are not numbers, under the decimal mark that suits the most."""
-        cells = numbers.undecorated(cells)
-        return min((~numbers.fits(cells, mark) for mark in ("point", "comma")), key=lambda strays: strays.sum())
+        cells = spellings.undecorated(cells)
+        return min((~spellings.fits(cells, mark) for mark in ("point", "comma")), key=lambda strays: strays.sum())
 
     def _strays_error(self, cells: pl.Series, strays: pl.Series, noun: str) -> DataError:
         found = cells.filter(strays)
         advice = "If they mark hidden or missing values, name each marker with --missing TEXT; if not, correct them"
-        if (numbers.fits(found, "point") | numbers.fits(found, "comma")).all():
+        if (spellings.fits(found, "point") | spellings.fits(found, "comma")).all():
             advice = "The column mixes decimal points and decimal commas: write them all one way"
         elif found.str.ends_with("%").all():
             advice = "They are percentages: save them as plain numbers"
@@ -127,7 +127,7 @@ class CellReader:
         odd = distinct.filter(self._strays(distinct))
         if odd.str.contains(r"^[-+−]?[0-9.,]+\s?%$").all():
             raise self._strays_error(cells, self._strays(cells), "numbers")
-        if len(odd) == len(distinct) or numbers.has_leading_zeros(distinct):
+        if len(odd) == len(distinct) or spellings.has_leading_zeros(distinct):
             return
         strays = self._strays(cells)
         has_fractions = 4 * distinct.str.contains("^[-+]?[0-9]+[.,][0-9]+$").sum() >= len(distinct)
@@ -160,7 +160,7 @@ class CellReader:
 
     def _text(self, cells: pl.Series) -> pl.Series:
         """Among words, NA may be Namibia or North America, so it is missing only if the user says so."""
-        if named := [marker for marker in self.options.missing if marker.lower() in numbers.MISSING]:
+        if named := [marker for marker in self.options.missing if marker.lower() in spellings.MISSING]:
             cells = blank(cells, cells.is_in(named))
         if kept := int(cells.is_in(["NA", "N/A", "#N/A", "NULL", "NaN", "nan", "."]).sum()):
             message = (
@@ -175,7 +175,7 @@ def _are_codes(cells: pl.Series, values: pl.Series) -> bool:
     """Whether digits would lose something as numbers: their leading zeros, or their end."""
     if values.dtype.is_float():
         return bool((values.abs() >= 2.0**63).any() and cells.str.contains("^[0-9]+$").all())
-    return numbers.has_leading_zeros(cells)
+    return spellings.has_leading_zeros(cells)
 
 
 def blank(column: pl.Series, where: pl.Series) -> pl.Series:

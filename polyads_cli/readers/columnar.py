@@ -1,6 +1,7 @@
 """Arrow files and frames."""
 
 import hashlib
+import json
 import os
 import re
 import threading
@@ -13,11 +14,15 @@ from typing import Any
 import polars as pl
 
 from polyads_cli.errors import DataError, UsageError
-from polyads_cli.readers.date_formats import period_calendar
+from polyads_cli.formula.values import SECOND, Calendar
 from polyads_cli.readers.inputs import File, failing_as
 from polyads_cli.readers.part import Coding, Part
 
 _PERIOD = "pandas.period"
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_TICKS = {"h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1, "ns": 0.001}
+_OLD_TICKS = {"H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 _STANDARD_ERROR = threading.RLock()
 
 
@@ -45,6 +50,20 @@ class FramePart(Part):
 
     def count_rows(self) -> int:
         return self._frame.height
+
+
+def period_calendar(metadata: str | bytes | None) -> Calendar | None:
+    """The calendar of Arrow's type pandas.period. A multiple, as in 2M, does not change what is counted."""
+    try:
+        unit, _, end = json.loads(metadata or "")["freq"].lstrip("0123456789").partition("-")
+        if unit in ("Y", "A", "Q"):  # A fiscal year is named after its end.
+            return Calendar("month", 3 if unit == "Q" else 12, _MONTHS.index(end or "DEC") - 11)
+        if unit == "W":  # Week 1 is the first to end on or after Sunday 4 January 1970.
+            return Calendar("day", 7, (_WEEKDAYS.index(end or "SUN") + 1) % 7 - 10)
+        simple = {"M": Calendar("month"), "D": Calendar("day"), "B": Calendar("weekday")}
+        return simple.get(unit) or Calendar("microsecond", _TICKS[_OLD_TICKS.get(unit, unit)])
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return None
 
 
 def period_codings(schema: Mapping[str, Any]) -> dict[str, Coding]:

@@ -13,8 +13,8 @@ from polyads_cli.formula.value_labels import ValueLabels
 from polyads_cli.formula.values import Calendar
 from polyads_cli.readers.cells import CellReader, UnclearNumbersError
 from polyads_cli.readers.columnar import digest_frame, open_frame
-from polyads_cli.readers.header import RESHAPE, is_matrix
 from polyads_cli.readers.inputs import Input, Partition, locate
+from polyads_cli.readers.layout import RESHAPE, is_matrix
 from polyads_cli.readers.part import Coding, Part, find_name, folded
 from polyads_cli.readers.signatures import open_file
 from polyads_cli.readers.stored_types import composed, simplified, stacked, without_sentinels

@@ -6,10 +6,10 @@ import unicodedata
 import polars as pl
 
 from polyads_cli.errors import DataError
-from polyads_cli.readers import numbers
+from polyads_cli.readers import spellings
 from polyads_cli.readers.cells import blank
-from polyads_cli.readers.dates import date_readings
 from polyads_cli.readers.inputs import failing_as
+from polyads_cli.readers.spellings import date_readings
 
 
 def composed(texts: pl.Series) -> pl.Series:
@@ -61,7 +61,7 @@ def _from_wide(column: pl.Series, *, is_id: bool) -> pl.Series:
             return narrow
     # Through text, which rounds once and so gives the float that the same digits give in a CSV file.
     text = column.cast(pl.String)
-    values = numbers.to_numbers(text, "point")
+    values = spellings.to_numbers(text, "point")
     return text if is_id and values.n_unique() < text.n_unique() else values
 
 
@@ -135,7 +135,7 @@ def _as_text_ids(pieces: list[pl.Series]) -> list[pl.Series]:
         if piece.dtype == pl.String or piece.null_count() == len(piece):
             continue
         if piece.dtype.is_integer():
-            written = texts.filter(numbers.fits(texts, "point"))
+            written = texts.filter(spellings.fits(texts, "point"))
             alike = written.str.contains("^(0|-?[1-9][0-9]*)$").all()
         else:
             readings = date_readings(texts) if piece.dtype == pl.Date else []

@@ -14,7 +14,7 @@ from polyads_cli.data.load import load_dataset
 from polyads_cli.formula.compile import as_number
 from polyads_cli.formula.parser import parse_formula
 from polyads_cli.formula.value_labels import ValueLabels
-from polyads_cli.readers.date_formats import stata_format
+from polyads_cli.readers.statistical import stata_format
 from polyads_cli.spec.options import resolve_settings
 from tests.commands import codes, full_panel
 

@@ -234,7 +234,7 @@ def test_counts_stored_as_text_with_a_marker(shared_data):
 def test_small_files_need_neither_pyarrow_nor_pandas(tmp_path):
     EDGES.write_csv(tmp_path / "edges.csv")
     script = (
-        "import sys; from polyads_cli.data.files.source import *; from polyads_cli.data.ids import *\n"
+        "import sys; from polyads_cli.readers.source import *; from polyads_cli.data.edges.ids import *\n"
         "for path in sys.argv[1:]:\n"
         "    for column in open_source(path, ReadOptions(), role='data').read(['i', 't', 'x']): encode_ids(column)\n"
         "print({'pyarrow', 'pandas'} & set(sys.modules))"

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyads_cli.errors import DataError, PolyadsError, UsageError
-from polyads_cli.readers import blocks, delimited, header
+from polyads_cli.readers import delimited, layout
 from polyads_cli.readers.source import open_source
 from polyads_cli.spec.fields import build
 from polyads_cli.spec.reading import ReadOptions
@@ -83,7 +83,7 @@ SAME = {
 @pytest.fixture(params=["row by row", "in fast blocks"])
 def opened(request, tmp_path, monkeypatch):
     if request.param == "in fast blocks":
-        monkeypatch.setattr(blocks, "FAST_FROM_BYTES", 0)
+        monkeypatch.setattr(delimited, "FAST_FROM_BYTES", 0)
         monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 24)
         monkeypatch.setattr(delimited, "KEEP_ALL_BELOW_BYTES", 0)
 
@@ -161,7 +161,7 @@ def test_a_long_cell_does_not_stop_a_read(opened, cell):
 def test_a_line_past_a_limit_is_refused(opened, monkeypatch, above, line, message):
     monkeypatch.setattr(delimited, "LONGEST_LINE", 1000)
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 900)
-    monkeypatch.setattr(header, "MOST_COLUMNS", 50)
+    monkeypatch.setattr(layout, "MOST_COLUMNS", 50)
     with pytest.raises(DataError, match=message):
         opened("i;j\n" + "a;1\n" * above + line + "\n").read(["i"])
 

@@ -8,10 +8,10 @@ import polars as pl
 from polyads_cli.errors import DataError, Notice, counted
 from polyads_cli.formula.value_labels import ValueLabels
 from polyads_cli.formula.values import Calendar
-from polyads_cli.readers import numbers
+from polyads_cli.readers import spellings
 from polyads_cli.readers.cells import CellReader, blank
-from polyads_cli.readers.dates import as_dates, date_readings
 from polyads_cli.readers.part import Coding, find_name, folded
+from polyads_cli.readers.spellings import as_dates, date_readings
 from polyads_cli.readers.stored_types import composed, simplified
 from polyads_cli.spec.reading import ReadOptions
 
@@ -82,10 +82,10 @@ def _positions(labels: pl.Series, keys: pl.Series) -> np.ndarray:
 
 def _in_natural_order(labels: pl.Series) -> pl.Series:
     """Sorted text, in the order of the numbers or dates that it spells, if it does."""
-    values = numbers.as_integers(labels)
+    values = spellings.as_integers(labels)
     if values is None:
-        mark = next((mark for mark in ("point", "comma") if numbers.fits(labels, mark).all()), None)
-        values = numbers.to_numbers(labels, mark) if mark else next(iter(date_readings(labels)), None)
+        mark = next((mark for mark in ("point", "comma") if spellings.fits(labels, mark).all()), None)
+        values = spellings.to_numbers(labels, mark) if mark else next(iter(date_readings(labels)), None)
     if values is None:
         return labels
     return pl.DataFrame({"value": values, "label": labels}).sort("value", "label")["label"].alias(labels.name)
@@ -166,7 +166,7 @@ def _in_one_coding(labels: pl.Series, keys: pl.Series, codings: Codings, what: s
 def _decoded(ids: pl.Series, coding: Coding | None, others: pl.Series, their_coding: Coding | None) -> pl.Series:
     if coding is None or not ids.dtype.is_numeric():
         return ids
-    are_words = others.dtype == pl.String and not numbers.fits(others.drop_nulls().str.strip_chars(), "point").any()
+    are_words = others.dtype == pl.String and not spellings.fits(others.drop_nulls().str.strip_chars(), "point").any()
     if isinstance(coding, ValueLabels):
         texts = {float(number): text for number, text in coding.texts.items()}
         if are_words:
@@ -226,7 +226,7 @@ def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, w
     if all(date_readings(side) for side in sides):
         if (_positions_among_some(sides[0], sides[1]) < 0).all():
             sides = [_as_moments(side, options, what) for side in sides]
-    elif not all(numbers.has_leading_zeros(side) for side in sides):
+    elif not all(spellings.has_leading_zeros(side) for side in sides):
         sides = [_as_digits(side, what, fractions=False).fill_null(side) for side in sides]
     left, right = sides
     return _positions_among_some(left, blank(right, right.is_duplicated()))
