@@ -40,6 +40,34 @@ class Demeaned:
     solved: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """P r = D inv(D' diag(m) D) D' r, for all the fixed effects D. It holds while the table's weights m stay."""
+
+    passes: Passes
+    amounts: Callable[[Run], np.ndarray]
+    effects: np.ndarray
+    """In blocks of lanes, for all effects but the concentrated one."""
+    solved: bool
+
+    def at(self, run: Run, amounts: np.ndarray | None = None) -> np.ndarray:
+        """P r at a run's cells. A caller that has r there already may give it as `amounts`."""
+        if amounts is None:
+            amounts = self.amounts(run)
+        negated = zeros_in_lanes(len(self.effects), len(run))
+        for own, effects in zip(negated, self.effects, strict=True):
+            kernels.net(run.table.cells, run.low, run.high, self.passes.weights, effects, own)
+        return _group_fit(self.passes, run, amounts) - _side_by_side(negated)[:, : amounts.shape[1]]
+
+
+def _group_fit(passes: Passes, run: Run, amounts: np.ndarray) -> np.ndarray:
+    """P r for the concentrated effect alone: each group's total of r over its total weight."""
+    w, begins = passes.weights[run.cells], run.group_cells
+    totals = np.add.reduceat(amounts * (w > 0)[:, None], begins[:-1])
+    weights = np.add.reduceat(w, begins[:-1])
+    return np.repeat(totals / np.where(weights > 0, weights, 1)[:, None], np.diff(begins), axis=0)
+
+
 class Demeaner:
     """Each solve starts from the last."""
 
@@ -62,6 +90,28 @@ class Demeaner:
         """That step in the effects: `step` times their own, less those that fit the terms times `beta`."""
         parts = map(np.matmul, self._solutions, self._in_blocks(np.append(-beta, step)))
         return sum(parts, np.zeros(self.passes.table.n_effects))
+
+    def project(self, amounts: Callable[[Run], np.ndarray], n_columns: int, accuracy: float) -> Projection:
+        """Project columns r, given by cell, on the fixed effects. Cells that are not in use count as 0.
+
+        The weights must be those of the last `solve`. `accuracy` is the squared relative error.
+        """
+        passes, n_blocks = self.passes, -(-n_columns // LANES)
+
+        def add(part: Shard, window: np.ndarray) -> None:
+            for run in part.pieces:
+                w, given = passes.weights[run.cells, None], amounts(run)
+                rest = given * (w > 0) - w * _group_fit(passes, run, given)
+                for block, out in enumerate(window):
+                    own, columns = zeros_in_lanes(len(run)), rest[:, block * LANES :][:, :LANES]
+                    own[:, : columns.shape[1]] = columns
+                    kernels.sum_by_effect(passes.table.cells, run.low, run.high, own, part.shift, out)
+
+        residuals, effects = zeros_in_lanes(2, n_blocks, passes.table.n_effects)
+        passes.by_effect(add, residuals)
+        goals = Goals(*(np.full((n_blocks, LANES), value) for value in (np.inf, accuracy, np.nan, 0.0)))
+        solved = self._gradients.solve(residuals, effects, goals)[1]
+        return Projection(passes, amounts, effects.copy(), solved)
 
     def keep(self, places: list[int]) -> None:
         kept = zeros_in_lanes(len(places) // LANES + 1, self.passes.table.n_effects)

@@ -76,6 +76,7 @@ class Newton:
         self._netter = Demeaner(passes, dataset.terms, verdicts.standing())
         self._coefficients = np.append(np.zeros(len(dataset.terms)), [1.0] * bool(dataset.offset))
         self._has_stretched = False
+        self._pull, self._separated = np.zeros(len(self._coefficients)), 0
         self._has_offset = dataset.offset is not None
         self._effects = np.zeros(passes.table.n_effects)
         self._total = float(self._cells.y.sum())
@@ -121,7 +122,41 @@ class Newton:
             effect_accuracy = float(np.clip(step.unsettled, max(_LEAST_EFFECT_ERROR, 1e3 * fine), _ROUGH))
         beta = self._coefficients[self._netter.terms] + step.beta * converged
         state = (self._coefficients, self._effects)
+        self._separated, self._fine, self._enough = separated, fine, enough
         return Fit(self._netter, beta, *state, netted.information, separated, converged, iteration)
+
+    def refit(self, pull: np.ndarray) -> Fit:
+        """After `run`, solve sum(x (y - mu)) + pull = 0, with the effects fitted afresh. No term or cell is dropped.
+
+        The table's weights and x~ move to the new solution, so an earlier Fit keeps only its vectors and matrices.
+        """
+        terms, tol = self._netter.terms, self._model.tol
+        self._pull[terms] = pull
+        loss = self._loss()
+        accuracy, converged, iteration = _ROUGH, False, 0
+        while iteration < self._model.max_iter:
+            iteration += 1
+            netted = self._netter.solve(self._scores, accuracy, _ROUGH)
+            step = self._traced(self._step(netted))
+            if netted.rank.relations:  # The terms are running off, so there is no root.
+                break
+            moved = float(np.abs(step.beta * netted.reach).max())
+            is_settled = moved <= tol and (step.unsettled <= 100 * tol or step.gain <= self._enough)
+            if is_settled and accuracy <= self._fine:
+                converged = netted.solved
+                break
+            if (lower := self._search(step, loss)) is None:
+                break
+            loss = lower
+            is_near = is_settled or step.largest < _ALMOST or step.gain < 1e3 * self._enough
+            accuracy = self._fine if is_near else _ROUGH
+        beta = self._coefficients[terms] + (step.beta if converged else 0)
+        state = (self._coefficients, self._effects)
+        return Fit(self._netter, beta, *state, netted.information, self._separated, converged, iteration)
+
+    def _loss(self) -> float:
+        """Set the means at the present point, and return the loss there."""
+        return set_means(self._passes, self._coefficients, self._effects) - float(self._pull @ self._coefficients)
 
     def _drop(self, cells: np.ndarray) -> int:
         self._cells.live[cells] = False
@@ -169,10 +204,11 @@ class Newton:
         return dataclasses.replace(netted, information=information, score=netted.score[free], reach=netted.reach[free])
 
     def _step(self, netted: Demeaned) -> _Step:
-        beta, coefficients = inverse(netted.information) @ netted.score, np.zeros(len(self._coefficients))
+        score = netted.score + self._pull[self._netter.terms]
+        beta, coefficients = inverse(netted.information) @ score, np.zeros(len(self._coefficients))
         coefficients[self._netter.terms] = beta
         effects = self._netter.effects(beta, 1)
-        return _Step(beta, coefficients, effects, netted.effect_gain + float(beta @ netted.score))
+        return _Step(beta, coefficients, effects, netted.effect_gain + float(beta @ score))
 
     def _traced(self, step: _Step) -> _Step:
         passes = self._passes
@@ -197,12 +233,12 @@ class Newton:
     def _search(self, step: _Step, loss: float) -> float | None:
         """Move along the step, and return the loss there; or stay, if it falls nowhere."""
         coefficients, effects = self._coefficients, self._effects
-        rounding = _LOSS_ROUNDING * (loss + self._total)
+        rounding = _LOSS_ROUNDING * (abs(loss) + self._total)
 
         def go(length: float) -> float:
             self._coefficients = coefficients + length * step.coefficients
             self._effects = effects + length * step.effects
-            return set_means(self._passes, self._coefficients, self._effects)
+            return self._loss()
 
         length = _LONGEST_STEP / max(step.unsettled, _LONGEST_STEP)
         for _ in range(_MOST_BACKTRACKS):
