@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from polyads_cli.report.loading import load_result
+from polyads_cli.reporting.loading import load_result
 from tests.commands import fit_json, invoke
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -8,7 +8,7 @@ import pytest
 
 from polyads_cli.advice.trust import which_to_trust
 from polyads_cli.data.load import load_dataset
-from polyads_cli.report.formats import save
+from polyads_cli.reporting.formats import save
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import resolve_settings
 from polyads_cli.studies.meta import pool

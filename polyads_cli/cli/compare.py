@@ -50,8 +50,7 @@ def command(**flags: Any) -> None:
     data, common = shared.data_and_settings({name: value for name, value in given.items() if name not in _BY_METHOD})
     with shared.running(common.run, build(shared.Verbosity, given)) as progress:
         from polyads_cli.comparison import compare, settings_by_method
-        from polyads_cli.report.formats import check_outputs, save
-        from polyads_cli.report.methods_table import render_methods
+        from polyads_cli.reporting.formats import check_outputs, render_methods, save
 
         asked = settings_by_method(options, comparing.methods)
         saved = _paths_in(comparing.out_dir, [method for method in asked if isinstance(asked[method], Settings)])

@@ -23,7 +23,7 @@ def command(**flags: Any) -> None:
 
     DATA is one or more files, a folder of Parquet parts, or - for standard input.
     """
-    from polyads_cli.report.formats import check_outputs
+    from polyads_cli.reporting.formats import check_outputs
 
     given = shared.with_config(flags, *GROUPS)
     data, settings = shared.data_and_settings(given)

@@ -28,8 +28,8 @@ def command(results: tuple[str, ...], **flags: Any) -> None:
     """
     options, output = build(MetaOptions, flags), build(shared.Output, flags)
     with shared.running(RunOptions(), build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.report.formats import check_outputs
-        from polyads_cli.report.loading import labels_for, load_result
+        from polyads_cli.reporting.formats import check_outputs
+        from polyads_cli.reporting.loading import labels_for, load_result
         from polyads_cli.studies.meta import pool, shared_data_warnings
 
         check_outputs(output.out, results)

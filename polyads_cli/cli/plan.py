@@ -22,8 +22,7 @@ def command(**flags: Any) -> None:
 
     It takes the options of fit, and exits with 6 if the job would not fit in memory or on disk.
     """
-    from polyads_cli.report.formats import check_outputs
-    from polyads_cli.report.plan_table import render_plan, save_plan
+    from polyads_cli.reporting.formats import check_outputs, render_plan, save_plan
 
     given = shared.with_config(flags, *GROUPS)
     data, settings = shared.data_and_settings(given)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from polyads_cli.cli import shared, terminal
-from polyads_cli.report.options import Destinations, ReportRequest
+from polyads_cli.reporting.options import Destinations, ReportRequest
 from polyads_cli.runtime.files import atomic_path
 from polyads_cli.spec.fields import build
 from polyads_cli.spec.options import RunOptions
@@ -28,7 +28,7 @@ def command(results: tuple[str, ...], **flags: Any) -> None:
     """
     request, destinations = build(ReportRequest, flags), build(Destinations, flags)
     with shared.running(RunOptions(), build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.report.documents import build_report
+        from polyads_cli.reporting.documents import build_report
 
         report = build_report(results, request, destinations)
         for path, content in report.files.items():

@@ -145,7 +145,7 @@ def running(run: RunOptions, verbosity: Verbosity) -> Iterator[Progress]:
 
 def deliver(result: "Result", output: Output) -> None:
     """Save and print a result."""
-    from polyads_cli.report.formats import render, save
+    from polyads_cli.reporting.formats import render, save
 
     try:
         save(result, output.out)

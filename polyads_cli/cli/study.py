@@ -44,7 +44,7 @@ def command(config: str, **flags: Any) -> None:
     folder = Path(options.out or f"{plan.name}-study")
     run = RunOptions(threads=options.threads, scheduler=options.scheduler)
     with shared.running(run, build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.report.study_table import render_study
+        from polyads_cli.reporting.tables.study import render_study
         from polyads_cli.studies.study import run_study
 
         summary = run_study(plan, folder, run, progress, options.estimator)

@@ -25,7 +25,7 @@ def command(**flags: Any) -> None:
     DATA and the model are given as for fit. Each draw keeps the cells between its nodes. The fits are pooled by
     random-effects meta-analysis, as in meta.
     """
-    from polyads_cli.report.formats import check_outputs
+    from polyads_cli.reporting.formats import check_outputs
 
     given = shared.with_config(flags, *GROUPS)
     data, settings = shared.data_and_settings(given)

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from polyads_cli.errors import UsageError
-from polyads_cli.report.formats import check_outputs
+from polyads_cli.reporting.formats import check_outputs
 from polyads_cli.runtime.files import write_text
 from polyads_cli.runtime.workdir import LOCK_NAME, open_workdir, write_private
 

@@ -8,8 +8,8 @@ from statsmodels.stats.meta_analysis import combine_effects
 from polyads_cli.cli.meta import command
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice
 from polyads_cli.inference.result import Dropped
-from polyads_cli.report.formats import render, save
-from polyads_cli.report.loading import load_result
+from polyads_cli.reporting.formats import render, save
+from polyads_cli.reporting.loading import load_result
 from polyads_cli.studies.meta import pool, shared_data_warnings
 from tests.made_results import make_event_study, make_result
 

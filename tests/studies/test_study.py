@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import polyads_cli
 from polyads_cli.cli.main import polyads
 from polyads_cli.errors import DataError, UsageError
-from polyads_cli.report.loading import load_saved
+from polyads_cli.reporting.loading import load_saved
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
 from polyads_cli.studies.designs import ThreeWay

@@ -1,0 +1,129 @@
+"""The output of `polyads plan`.
+
+The output of `polyads compare`.
+
+A result as a table, JSON or CSV, and the files that it is saved to.
+"""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from polyads_cli.comparison import Comparison
+from polyads_cli.errors import UsageError
+from polyads_cli.inference.result import Coefficient, Result
+from polyads_cli.reporting.tables.fit import fit_table
+from polyads_cli.reporting.tables.regression import side_by_side
+from polyads_cli.reporting.tables.text import wrap, write_csv
+from polyads_cli.runtime.files import write_text
+from polyads_cli.runtime.limits import in_bytes, in_time
+
+CSV_FIELDS = tuple(field.name for field in dataclasses.fields(Coefficient))
+PathLike = str | os.PathLike[str]
+
+
+def render(result: Result, format: str) -> str:
+    """The result as `table`, `json` or `csv`, ending in a newline."""
+    if format == "table":
+        return fit_table(result)
+    if format == "json":
+        return write_json(result.to_dict())
+    if format == "csv":
+        return _csv(result)
+    raise UsageError(f"--format takes table, json or csv, not '{format}'.")
+
+
+def write_json(content: Any) -> str:
+    """Strict JSON. It is ASCII, so it passes through any console or redirect unharmed."""
+    return json.dumps(_strict(content), indent=2, allow_nan=False) + "\n"
+
+
+def check_outputs(
+    paths: Iterable[PathLike],
+    inputs: Iterable[Any] = (),
+    suffixes: Sequence[str] = (".json", ".csv"),
+    flag: str = "--out",
+) -> None:
+    """Refuse, before any work is done, a file that could not be written or that would replace an input."""
+    sources = [source for source in inputs if isinstance(source, str | os.PathLike) and os.path.exists(source)]
+    for path in map(Path, paths):
+        if path.suffix.lower() not in suffixes:
+            raise UsageError(f"{flag} {path} must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
+        folder = Path(os.path.realpath(path)).parent if os.path.islink(path) else path.parent
+        if not os.path.isdir(folder):
+            raise UsageError(f"{flag} {path}: the folder {folder} does not exist. Create it first.")
+        if os.path.isdir(path):
+            raise UsageError(f"{flag} {path} is a folder. Name a file.")
+        exists = os.path.exists(path)
+        if exists and any(os.path.samefile(path, source) for source in sources):
+            raise UsageError(f"{flag} {path} is also an input, and would be overwritten. Choose another name.")
+        is_stream = exists and not os.path.isfile(path)
+        if not (is_stream or os.access(folder, os.W_OK | os.X_OK)) or (exists and not os.access(path, os.W_OK)):
+            raise UsageError(f"{flag} {path} cannot be written: no permission. Choose another place.")
+
+
+def save(result: Result, paths: Iterable[PathLike]) -> None:
+    """Write each file whole or not at all, in the format that its name ends in."""
+    for path in map(Path, paths):
+        write_text(path, render(result, path.suffix.lower().removeprefix(".")))
+
+
+def _csv(result: Result) -> str:
+    header = [*CSV_FIELDS, *(f"cov_{c.term}" for c in result.coefficients)]
+    rows = [[*dataclasses.astuple(c), *row] for c, row in zip(result.coefficients, result.covariance, strict=True)]
+    return write_csv([header, *_strict(rows)])
+
+
+def _strict(value: Any) -> Any:
+    """Plain Python values, with null for a number that is not finite."""
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def render_methods(comparison: Comparison, format: str) -> str:
+    if format == "json":
+        return write_json(comparison.to_dict())
+    if format == "csv":
+        results = comparison.results.items()
+        rows = [[method, *dataclasses.astuple(c)] for method, result in results for c in result.coefficients]
+        return write_csv([["method", *CSV_FIELDS], *rows])
+    facts = [("Skipped", f"{method}: {reason}") for method, reason in comparison.skipped.items()]
+    facts += [("Advice" * (not number), line.message) for number, line in enumerate(comparison.advice)]
+    lines = [line for name, text in facts for line in wrap(text, f"{name:<9}")]
+    return "\n".join([side_by_side(comparison.results), *lines, ""])
+
+
+def render_plan(plan: Mapping[str, Any], format: str) -> str:
+    if format == "json":
+        return json.dumps(plan, indent=2, allow_nan=False) + "\n"
+    if format == "csv":
+        return f"{','.join(plan)}\n{','.join('' if value is None else str(value) for value in plan.values())}\n"
+    if plan["n_polyads"] is None:
+        size = {"Cells": f"about {plan['n_cells']:,} can matter"}
+    else:
+        sampled = f", sampled from about {plan['all_polyads']:,}" if plan["n_polyads"] < plan["all_polyads"] else ""
+        size = {"Polyads": f"about {plan['n_polyads']:,}{sampled}"}
+    lines = {
+        "Edges": f"{plan['n_edges']:,}",
+        **size,
+        "Disk": f"{in_bytes(plan['disk_bytes'])} of {in_bytes(plan['disk_available'])} free",
+        "Memory": f"{in_bytes(plan['memory_bytes'])} of {in_bytes(plan['memory_limit'])} allowed",
+        "Time": f"{in_time(plan['seconds'])} on {plan['threads']} of this machine's cores",
+    }
+    return "".join(f"{name:<9}{value}\n" for name, value in lines.items())
+
+
+def save_plan(plan: Mapping[str, Any], paths: Iterable[str]) -> None:
+    for path in paths:
+        write_text(path, render_plan(plan, path.rpartition(".")[2].lower()))

@@ -1,0 +1,186 @@
+"""Read saved results and study summaries back."""
+
+import codecs
+import csv
+import dataclasses
+import io
+import json
+import math
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from polyads_cli.errors import DataError, Notice, UsageError
+from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Dropped, Result
+from polyads_cli.reporting import shapes
+from polyads_cli.reporting.escaping import unguard_cell
+from polyads_cli.reporting.formats import CSV_FIELDS, PathLike
+from polyads_cli.reporting.shapes import DamagedError
+
+STUDY_FORMAT_VERSION = 1
+_MAX_BYTES = 256 * 2**20
+
+
+def load_result(path: PathLike) -> Result:
+    """A result from its JSON or CSV. `-` is standard input."""
+    saved = load_saved(path)
+    if not isinstance(saved, Result):
+        raise UsageError(f"{_name(path)} is the summary of a study, not a fit. Show it with: polyads report {path}")
+    return saved
+
+
+def load_saved(path: PathLike) -> Result | dict[str, Any]:
+    """A result, or the summary of a study."""
+    try:
+        text = _decode(_read(path)).lstrip()
+        if not text:
+            raise DamagedError("it is empty")
+        return _from_json(text, _name(path)) if text.startswith("{") else _from_csv(text)
+    except DamagedError as damage:
+        raise DataError(
+            f"{_name(path)} is not a saved result, or is damaged: {damage}. "
+            "Give a .json or .csv file that `polyads fit --out` wrote."
+        ) from None
+
+
+def labels_for(paths: Sequence[str], given: Sequence[str] = ()) -> list[str]:
+    """A distinct label for each file: the one given, else the shortest form of its name that tells it apart."""
+    if given:
+        if len(given) != len(paths) or len(set(given)) < len(given):
+            raise UsageError(f"Give --label once for each of the {len(paths)} files, in order and all different.")
+        return list(given)
+    files = [Path("stdin" if path == "-" else path) for path in paths]
+    for labels in ([f.stem for f in files], [f.name for f in files], [f"{f.parent.name}/{f.stem}" for f in files]):
+        if len(set(labels)) == len(labels):
+            return labels
+    return [f"{file.stem} ({k})" for k, file in enumerate(files, 1)]
+
+
+def _name(path: PathLike) -> str:
+    return "Standard input" if path == "-" else os.fspath(path)
+
+
+def _read(path: PathLike) -> bytes:
+    try:
+        if path == "-":
+            content = sys.stdin.buffer.read(_MAX_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                content = file.read(_MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise UsageError(f"There is no file {_name(path)}. Check its name and folder.") from None
+    except OSError:
+        raise UsageError(f"{_name(path)} cannot be read. Name a file that you have permission to read.") from None
+    if len(content) > _MAX_BYTES:
+        raise DamagedError("it is far too large")
+    return content
+
+
+def _decode(content: bytes) -> str:
+    """PowerShell's redirect writes UTF-16, and that of cmd.exe the Windows code page."""
+    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if utf16 else ("utf-8-sig", "cp1252"):
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise DamagedError("it is not text")
+
+
+def _from_json(text: str, name: str) -> Result | dict[str, Any]:
+    try:
+        saved = json.loads(text)
+    except (ValueError, RecursionError):
+        raise DamagedError("its JSON is cut short or malformed") from None
+    shapes.check(saved, {"format_version": int})
+    if saved.get("kind") == "comparison":
+        raise UsageError(f"{name} holds several results. Save each with: polyads compare ... --out-dir DIR")
+    is_study = saved.get("kind") == "study"
+    known = STUDY_FORMAT_VERSION if is_study else FORMAT_VERSION
+    if saved["format_version"] > known:
+        raise DataError(
+            f"{name} has format version {saved['format_version']}, and this release reads up to {known}. "
+            "Upgrade polyads-cli to open it."
+        )
+    shapes.check(saved, shapes.STUDY if is_study else shapes.RESULT)
+    if is_study:
+        return saved
+    fields = {field.name: saved.get(field.name) for field in dataclasses.fields(Result)}
+    fields.update(
+        coefficients=[Coefficient(*(c.get(key) for key in CSV_FIELDS)) for c in saved["coefficients"]],
+        dropped=[Dropped(d["term"], d["reason"], d.get("detail") or "") for d in saved["dropped"]],
+        warnings=[Notice(w["code"], w["message"]) for w in saved["warnings"]],
+        model=saved["model"] if "method" in saved["model"] else {**saved["model"], "method": "polyads"},
+        timings=saved.get("timings") or {},
+        inputs=saved.get("inputs") or [],
+        version=saved.get("version") or "unknown",
+    )
+    return _consistent(Result(**fields))
+
+
+def _from_csv(text: str) -> Result:
+    try:
+        header, *rows = (row for row in csv.reader(io.StringIO(text, newline=""), strict=True) if row)
+    except csv.Error:
+        raise DamagedError("it is neither JSON nor CSV") from None
+    first = len(CSV_FIELDS)
+    if tuple(header[:first]) != CSV_FIELDS:
+        raise DamagedError(f"its first line does not start with {','.join(CSV_FIELDS)}")
+    terms = [unguard_cell(row[0]) for row in rows]
+    if [unguard_cell(name) for name in header[first:]] != [f"cov_{term}" for term in terms]:
+        raise DamagedError("its rows do not match its cov_ columns")
+    coefficients, covariance = [], []
+    for k, (term, row) in enumerate(zip(terms, rows, strict=True), 2):
+        if len(row) != len(header) or not row[1]:
+            raise DamagedError(f"row {k} is incomplete")
+        numbers = [_number(cell, k) for cell in row[1:]]
+        coefficients.append(Coefficient(term, *numbers[: first - 1]))
+        covariance.append(numbers[first - 1 :])
+    notice = Notice(
+        "from_csv", "A CSV does not record the model, dropped terms, warnings or convergence. The JSON has them."
+    )
+    model = {"confidence": _confidence(coefficients)}
+    result = Result(coefficients, covariance, "unknown", [], None, None, True, None, None, [notice], model, {})
+    return _consistent(dataclasses.replace(result, version="unknown"))
+
+
+def _number(cell: str, row: int) -> Any:
+    try:
+        if not cell or math.isfinite(float(cell)):
+            return float(cell) if cell else None
+    except ValueError:
+        pass
+    raise DamagedError(f"row {row} has text in place of a number")
+
+
+def _confidence(coefficients: Sequence[Coefficient]) -> float | None:
+    """The level of the intervals, which their width gives away."""
+    for c in coefficients:
+        if c.std_error and c.conf_high is not None:
+            return round(math.erf((c.conf_high - c.estimate) / c.std_error / math.sqrt(2)), 8)
+    return None
+
+
+def _consistent(result: Result) -> Result:
+    size = len(result.coefficients)
+    if not size:
+        raise DamagedError("it has no term")
+    if len({c.term for c in result.coefficients}) < size:
+        raise DamagedError("it names a term twice")
+    if len(result.covariance) != size or any(len(row) != size for row in result.covariance):
+        raise DamagedError("its covariance does not have a row and a column for each term")
+    if any(len(column) != size for column in (result.uncorrected, result.monte_carlo_error) if column is not None):
+        raise DamagedError("a list of figures does not have one for each term")
+    for k, c in enumerate(result.coefficients):
+        variance = result.covariance[k][k]
+        # The slack is for a spreadsheet, which saves fewer digits than it was given.
+        if c.std_error is not None and not (
+            variance and variance > 0 and math.isclose(c.std_error, math.sqrt(variance), rel_tol=0.01)
+        ):
+            raise DamagedError("its standard errors do not match its covariance")
+    confidence = result.model.get("confidence")
+    if confidence is not None and not 0 < confidence < 1:
+        raise DamagedError("its confidence level is not between 0 and 1")
+    return result
