@@ -17,39 +17,75 @@ from polyads_cli.data.polyad_effects import Effects, node_groups
 from polyads_cli.errors import Notice, UsageError
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """Where the data came from. Results and forecasts quote it, and no estimate depends on it."""
+
+    rows: dict[str, Any]
+    """How many rows were read, dropped for each reason, and used."""
+    inputs: list[dict[str, Any]]
+    """The name, hash and size of each file."""
+    level_labels: dict[str, dict[str, str]]
+    """For each factor whose numbers stand for dates or labels, those of its levels."""
+    reading_bytes: int
+    """About the most memory that reading took."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    # The network.
     dims: tuple[str, ...]
     labels: list[pl.Series]
+    """The ids of each dim's nodes, in the order of their codes."""
     edges: np.ndarray
     """The node codes of the observed cells whose counts are positive and reach the floor, sorted."""
     counts: np.ndarray
-    effects: Effects
-    fixed_effects: tuple[Grouping, ...]
-    clusters: tuple[Grouping, ...]
-    """One for each way of `--cluster`."""
-    clusters_by_node: bool
-    """Whether `clusters` are the two ends of an undirected link, and so do not hold a cell with its image."""
+    mask: tuple[Factor, ...]
+    """Factors whose product is 0 on unobserved cells."""
+    lists_zeros: bool
+    """Whether the edge list has a cell with a count of 0."""
     undirected: tuple[int, int] | None
     """The axes that name the two ends of a link. They share their labels, and every cell has its mirror image."""
     period: int | None
     """The axis that `--period` names."""
+
+    # The groupings of its cells.
+    fixed_effects: tuple[Grouping, ...]
+    effects: Effects
+    """The fixed effects as sets of axes, and the polyads that cancel them."""
+    clusters: tuple[Grouping, ...]
+    """One for each way of `--cluster`."""
+    clusters_by_node: bool
+    """Whether `clusters` are the two ends of an undirected link, and so do not hold a cell with its image."""
+
+    # The covariates.
     columns: dict[str, Column]
     terms: tuple[Term, ...]
     offset: Term | None
-    mask: tuple[Factor, ...]
-    """Factors whose product is 0 on unobserved cells."""
     edge_only: frozenset[str]
     """Columns that vary with every dim in a list of positive counts, so that no zero cell has them."""
-    lists_zeros: bool
+
+    # What a result says of the data.
     resolved: dict[str, Any]
     """What the data settled about the model."""
-    rows: dict[str, Any]
-    inputs: list[dict[str, Any]]
-    notices: tuple[Notice, ...]
-    reading_bytes: int
-    level_labels: dict[str, dict[str, str]]
-    """For each factor whose numbers stand for dates or labels, those of its levels."""
+    provenance: Provenance
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def rows(self) -> dict[str, Any]:
+        return self.provenance.rows
+
+    @property
+    def inputs(self) -> list[dict[str, Any]]:
+        return self.provenance.inputs
+
+    @property
+    def level_labels(self) -> dict[str, dict[str, str]]:
+        return self.provenance.level_labels
+
+    @property
+    def reading_bytes(self) -> int:
+        return self.provenance.reading_bytes
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -86,15 +122,21 @@ class Dataset:
 
     def restricted(self, keep: Mapping[str, np.ndarray]) -> "Dataset":
         """The same data on some nodes only, marked true for each restricted dim. An undirected link needs both ends."""
-        rows, mask = None, list(self.mask)
         ends = self.undirected or ()
-        asked = [(self.dims.index(dim), kept) for dim, kept in keep.items()]
-        at_both_ends = [(end, kept) for axis, kept in asked for end in (ends if axis in ends else [axis])]
-        for axis, kept in at_both_ends:
+        restrictions = []
+        for dim, kept in keep.items():
+            axis = self.dims.index(dim)
+            restrictions += [(end, kept) for end in (ends if axis in ends else [axis])]
+        if not restrictions:
+            return self
+
+        rows = None
+        mask = list(self.mask)
+        for axis, kept in restrictions:
             rows = np.flatnonzero(kept[self.edges[:, axis]]) if rows is None else rows[kept[self.edges[rows, axis]]]
             nodes = np.flatnonzero(kept).astype(np.int32)[:, None]
             mask.append(Listed((axis,), group_rows(nodes, (0,))[1], wanted=True))
-        if rows is None:
-            return self
-        edges, counts = self.edges[rows], self.counts[rows]
-        return dataclasses.replace(self, edges=edges, counts=counts, mask=tuple(mask), reading_bytes=0)
+        provenance = dataclasses.replace(self.provenance, reading_bytes=0)
+        return dataclasses.replace(
+            self, edges=self.edges[rows], counts=self.counts[rows], mask=tuple(mask), provenance=provenance
+        )

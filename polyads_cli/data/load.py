@@ -1,83 +1,110 @@
-"""From the user's files and options to a Dataset.
-
-What a model asks of the data: its expressions and keys, with the definitions written out.
-"""
+"""From the user's files and options to a Dataset. `load_dataset` lists the stages."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from polyads_cli.data.checks import dim_checks, zero_checks
 from polyads_cli.data.checks.slips import formula_warnings, offset_warnings
-from polyads_cli.data.checks.zero_checks import AbsentCells
 from polyads_cli.data.covariates.catalogue import Catalogue
+from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.covariates.dependence import LevelFinder
-from polyads_cli.data.covariates.factors import Distinct, Factor
+from polyads_cli.data.covariates.factors import Distinct, Factor, Term
 from polyads_cli.data.covariates.terms import build_terms, count_column
-from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.dataset import Dataset, Provenance
 from polyads_cli.data.edges import undirected
 from polyads_cli.data.edges.observed import apply_where, observe
 from polyads_cli.data.edges.rows import ListedCells, Rows
-from polyads_cli.data.edges.undirected import for_both_ends
 from polyads_cli.data.groupings import Dim, Grouping, Key, column_key
-from polyads_cli.data.polyad_effects import default_effects, polyad_effects
+from polyads_cli.data.polyad_effects import polyad_effects
+from polyads_cli.data.request import DataRequest
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
-from polyads_cli.formula.definitions import Definitions
-from polyads_cli.formula.parser import parse_condition, parse_formula, plain_formula
-from polyads_cli.formula.syntax import Formula, Node, Variable, guarded_names, variables
+from polyads_cli.formula.parser import parse_formula, plain_formula
+from polyads_cli.formula.syntax import Formula, Node, variables
 from polyads_cli.readers.source import Source, open_source
 from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, memory_limit
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import ModelOptions, Settings
 
 
-class DataRequest:
-    """Everything here is parsed before any file is opened. `also` names columns to keep beside the model's."""
-
-    def __init__(self, model: ModelOptions, also: Sequence[str]) -> None:
-        self._dims = model.dims
-        self.definitions = definitions = Definitions(model.define, model.dims)
-        self.formula = definitions.in_formula(parse_formula(model.formula)) if model.formula else None
-        self.conditions = tuple(map(definitions.apply, parse_condition(model.where))) if model.where else ()
-        self.effects = (self.formula and self.formula.effects) or default_effects(model.dims)
-        if model.undirected:
-            self.effects = for_both_ends(self.effects, model)
-        names = (name for grouping in (*self.effects, *model.cluster_ways) for name in grouping)
-        self.keys = {name: definitions.apply(Variable(name)) for name in names if name not in model.dims}
-        self.also = {name: definitions.apply(Variable(name)) for name in also}
-        for flag, pairs in (("--level", model.level), ("--fill", model.fill)):
-            for name in (name for name, _ in pairs if name in definitions):
-                inputs = ", ".join(variables(definitions.on_rows(name)))
-                raise UsageError(f"{flag} names '{name}', which --define makes. Give it for its columns: {inputs}.")
-
-    @property
-    def nodes(self) -> list[Node]:
-        formula = self.formula.parts if self.formula else []
-        return [*formula, *self.conditions, *self.keys.values(), *self.also.values()]
-
-    @property
-    def guarded(self) -> set[str]:
-        return guarded_names(self.nodes)
-
-    def inputs(self, name: str) -> tuple[str, ...]:
-        """The columns of the edge list from which a dim or the count is read."""
-        return variables(self.definitions.on_rows(name)) if name in self.definitions else (name,)
-
-    def expected_columns(self, count: str | None) -> list[str]:
-        return [column for name in (*self._dims, count) if name for column in self.inputs(name)]
-
-
 def load_dataset(data: Any, settings: Settings, progress: Progress | None = None, also: Sequence[str] = ()) -> Dataset:
     """Read and check the edge list and its side files. `also` names columns to keep beside the model's.
 
-    The method changes nothing here, except that polyads and cycles refuse counts that are not whole.
+    The method changes nothing here, except that those which need counts refuse amounts.
     """
-    model, progress = settings.model, progress or Progress()
-    request = DataRequest(model, also)
+    progress = progress or Progress()
+    request = DataRequest(settings.model, also)
 
     progress.stage("Reading")
+    inputs = _read(data, settings, request)
+    mask = _select_rows(inputs)
+
+    progress.stage("Checking")
+    cells = _observe_cells(inputs, mask)
+    design = _build_terms(inputs, cells)
+    groupings = _build_groupings(inputs, cells)
+    dataset = _assemble(inputs, cells, design, groupings)
+    notices = [
+        *_reading_notices(inputs, cells, design),
+        *offset_warnings(design.formula.offsets, dataset),
+        *_layout_notices(dataset, cells, settings),
+    ]
+    return dataclasses.replace(dataset, notices=tuple(dict.fromkeys(notices)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Inputs:
+    """The rows of the edge list, the side files, and the model that they settle."""
+
+    model: ModelOptions
+    request: DataRequest
+    rows: Rows
+    catalogue: Catalogue
+    count: str | None
+    """The name of the count, or None if each row is one event."""
+    formula: Formula
+    edge_columns: list[str]
+    """The columns of the edge list that the model uses."""
+    reading_bytes: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """What the rows say about the cells."""
+
+    seen: np.ndarray
+    """The observed cells that have a row."""
+    zeros: np.ndarray
+    """Those of them whose count is 0."""
+    edges: np.ndarray
+    counts: np.ndarray
+    mask: list[Factor]
+    lists_zeros: bool
+    repeated: bool
+    """Whether some cell has several rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Design:
+    formula: Formula
+    terms: tuple[Term, ...]
+    offset: Term | None
+    references: dict[str, str]
+    level_labels: dict[str, dict[str, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Groupings:
+    fixed_effects: tuple[Grouping, ...]
+    clusters: tuple[Grouping, ...]
+    clusters_by_node: bool
+
+
+def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
+    model = settings.model
     expected = request.expected_columns(request.formula.count if request.formula else model.count)
     source = open_source(data, settings.reading, role="the edge list", expected=expected)
     _require_memory([source], settings, request)
@@ -86,101 +113,38 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     catalogue = Catalogue(rows, settings, request.guarded)
     reading_bytes = _require_memory(catalogue.sources, settings, request)
     formula = request.formula or _plain_formula(count, request, catalogue)
-    own = _on_edge_list([*formula.parts, *request.keys.values(), *request.also.values()], catalogue)
+    edge_columns = _on_edge_list([*formula.parts, *request.keys.values(), *request.also.values()], catalogue)
     if count:
-        _refuse_use_of_count(count, own, _on_edge_list(request.conditions, catalogue), request, source)
-    mask: list[Factor] = [Distinct(rows.ends)] if rows.ends else []
-    mask += apply_where(request.conditions, rows, catalogue, model)
+        _refuse_use_of_count(count, edge_columns, _on_edge_list(request.conditions, catalogue), request, source)
+    return _Inputs(model, request, rows, catalogue, count, formula, edge_columns, reading_bytes)
 
-    progress.stage("Checking")
-    cells = ListedCells(rows)
-    counts = _cell_counts(count, rows, cells, model)
-    nulls = _add_edge_columns(own, rows, cells, catalogue, model)
-    for name, node in (request.keys | request.also).items():
-        catalogue.add_defined(name, node)
-    coded = catalogue.coded(formula.variables())
-    formula = coded.formula(formula)
-    needed = [*formula.parts, *(catalogue.coded(variables(key)).expressions([key])[0] for key in request.keys.values())]
-    observed, hiding = observe(needed, counts, nulls, rows, cells, catalogue, model)
-    mask += hiding
-    is_edge = observed & (counts > 0) & (counts >= model.min_count)
-    if model.min_count:
-        rows.dropped["under_min_count"] = cells.rows_in(observed & ~is_edge & (counts < model.min_count))
-    if not is_edge.any():
-        raise NothingToEstimateError(_why_no_edge(rows, model))
-    edges, edge_counts = (cells.codes, counts) if is_edge.all() else (cells.codes[is_edge], counts[is_edge])
-    seen = cells.codes if observed.all() else cells.codes[observed]
-    terms, offset, references = build_terms(formula, catalogue.columns, seen, mask)
+
+def _require_memory(sources: Sequence[Source], settings: Settings, request: DataRequest) -> int:
+    """The peak memory of reading, which must be within the limit."""
+    used = [*request.expected_columns(None), *(name for node in request.expressions for name in variables(node))]
+    copies = 2 if settings.model.undirected else 1
+    needed = PROCESS_BYTES
+    for source in sources:
+        names = used if request.formula else [*used, *source.columns]
+        widest = max((source.estimated_bytes([name]) for name in set(names) if source.find(name)), default=0)
+        needed += copies * (3 * widest + source.rows * (12 * len(settings.model.dims) + 40))
+    limit = memory_limit(settings.run)
+    if needed > limit:
+        raise ResourceError(
+            f"Reading {counted(sum(source.rows for source in sources), 'row')} needs about {in_bytes(needed)} of "
+            f"memory, and the limit is {in_bytes(limit)}. Raise --memory, or use a machine with more."
+        )
+    return needed
+
+
+def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
+    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys])
     if not terms:
-        raise NothingToEstimateError("The formula has no term to estimate. Name one after the ~.")
-    if rows.ends:
-        undirected.require_symmetric_terms([*terms, *filter(None, [offset])], catalogue.columns, seen, mask, model)
-
-    sizes = [len(labels) for labels in rows.labels]
-    keys = _keys(request, catalogue, rows, seen, model)
-    fixed_effects = tuple(Grouping(tuple(keys[name] for name in effect)) for effect in request.effects)
-    clusters, by_node = tuple(Grouping(tuple(keys[name] for name in way)) for way in model.cluster_ways), False
-    if rows.ends:
-        clusters, by_node = undirected.link_clusters(clusters, model, rows.ends)
-    effects = polyad_effects(fixed_effects, model.dims, sizes, seen, rows.ends)
-
-    zeros = int(np.count_nonzero(counts == 0))
-    notices = [*catalogue.notices(), *rows.notices, *formula_warnings(formula.parts, catalogue.stored_values())]
-    notices += [Notice("unused_input", f"The model does not use --define {n}.") for n in request.definitions.unused()]
-    if model.count_rows and model.model != "logit" and not cells.repeated:
-        notices.append(zero_checks.SINGLE_EVENTS)
-    dropped = {reason: number for reason, number in rows.dropped.items() if number}
-    resolved: dict[str, Any] = {
-        "formula": formula.text,
-        "count": count,
-        "references": references,
-        "levels": catalogue.levels(),
-    }
-    resolved |= {"define": dict(model.define)} if model.define else {}
-    resolved |= {"undirected": list(model.undirected)} if model.undirected else {}
-    dataset = Dataset(
-        dims=model.dims,
-        labels=rows.labels,
-        edges=edges,
-        counts=edge_counts,
-        effects=effects,
-        fixed_effects=fixed_effects,
-        clusters=clusters,
-        clusters_by_node=by_node,
-        undirected=rows.ends,
-        period=model.dims.index(model.period) if model.period else None,
-        columns=catalogue.columns,
-        terms=terms,
-        offset=offset,
-        mask=tuple(mask),
-        edge_only=frozenset(name for name, found in catalogue.edge_columns.items() if found.varies and not zeros),
-        lists_zeros=bool(zeros),
-        resolved=resolved,
-        rows={"read": rows.read, "dropped": dropped, "used": rows.read - sum(dropped.values())},
-        inputs=catalogue.records(),
-        notices=(),
-        reading_bytes=reading_bytes,
-        level_labels=coded.level_labels([term.name for term in terms], references),
-    )
-    notices += offset_warnings(formula.offsets, dataset)
-    notices += _check_layout(dataset, seen, cells.codes[observed & (counts == 0)], settings)
-    return dataclasses.replace(dataset, notices=tuple(dict.fromkeys(notices)))
-
-
-def _check_layout(dataset: Dataset, seen: np.ndarray, zeros: np.ndarray, settings: Settings) -> Iterator[Notice]:
-    """`seen` holds the observed cells that have a row, and `zeros` those of them whose count is 0."""
-    model = settings.model
-    reads_zeros = model.absent == "zero" and not model.min_count
-    dim_checks.refuse_lone_nodes(dataset, seen)
-    if reads_zeros:
-        dim_checks.refuse_nested_dims(dataset, seen)
-    yield from zero_checks.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
-    yield from dim_checks.shared_id_warnings(dataset, reads_zeros)
-    if reads_zeros:
-        yield from AbsentCells(dataset, seen, zeros).notices()
-        yield from zero_checks.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
-    elif not model.min_count:
-        yield from zero_checks.unlisted_zeros(len(seen), len(zeros), dataset.sizes, model)
+        raise NothingToEstimateError(
+            "There is no term to estimate: the edge list has no numeric column but its ids and its count. "
+            "Give covariates with --table or --nodes, and the model with --formula."
+        )
+    return parse_formula(plain_formula(count, terms))
 
 
 def _on_edge_list(nodes: Iterable[Node], catalogue: Catalogue) -> list[str]:
@@ -199,24 +163,78 @@ def _refuse_use_of_count(
         raise UsageError(f"--where may not mention the count '{count}', as that biases the fit. See --min-count.")
 
 
-def _cell_counts(count: str | None, rows: Rows, cells: ListedCells, model: ModelOptions) -> np.ndarray:
-    adds_up = model.count_rows or model.duplicates == "sum"
+def _select_rows(inputs: _Inputs) -> list[Factor]:
+    """Drop the rows that `--where` excludes. Returns the factors that hide their cells, and an undirected diagonal."""
+    mask: list[Factor] = []
+    if inputs.rows.ends:
+        mask.append(Distinct(inputs.rows.ends))
+    return mask + apply_where(inputs.request.conditions, inputs.rows, inputs.catalogue, inputs.model)
+
+
+def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
+    """Add up the rows of each cell, and find which cells are observed and which of those are edges."""
+    model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
+    listed = ListedCells(rows)
+    counts = _cell_counts(inputs, listed)
+    nulls = _add_columns(inputs, listed)
+
+    needed = list(_coded(inputs).formula(inputs.formula).parts)
+    for key in inputs.request.keys.values():
+        needed += catalogue.coded(variables(key)).expressions([key])
+    observed, hiding = observe(needed, counts, nulls, rows, listed, catalogue, model)
+
+    is_edge = observed & (counts > 0) & (counts >= model.min_count)
+    if model.min_count:
+        rows.dropped["under_min_count"] = listed.rows_in(observed & (counts < model.min_count))
+    if not is_edge.any():
+        raise NothingToEstimateError(_why_no_edge(rows, model))
+    return _Cells(
+        seen=_chosen(listed.codes, observed),
+        zeros=listed.codes[observed & (counts == 0)],
+        edges=_chosen(listed.codes, is_edge),
+        counts=_chosen(counts, is_edge),
+        mask=mask + hiding,
+        lists_zeros=bool((counts == 0).any()),
+        repeated=listed.repeated,
+    )
+
+
+def _chosen(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """`values[chosen]`, without a copy if that is all of them."""
+    return values if chosen.all() else values[chosen]
+
+
+def _coded(inputs: _Inputs) -> CodedColumns:
+    return inputs.catalogue.coded(inputs.formula.variables())
+
+
+def _cell_counts(inputs: _Inputs, listed: ListedCells) -> np.ndarray:
+    adds_up = inputs.model.count_rows or inputs.model.duplicates == "sum"
     if not adds_up:
-        cells.refuse_repeats()
-    return cells.link_total(rows.counts(count), adds_up) if rows.ends else cells.total(rows.counts(count))
+        listed.refuse_repeats()
+    on_rows = inputs.rows.counts(inputs.count)
+    if inputs.rows.ends:
+        return listed.link_total(on_rows, adds_up)
+    return listed.total(on_rows)
 
 
-def _keys(
-    request: DataRequest, catalogue: Catalogue, rows: Rows, seen: np.ndarray, model: ModelOptions
-) -> dict[str, Key]:
-    sizes = [len(labels) for labels in rows.labels]
-    keys: dict[str, Key] = {dim: Dim(dim, axis) for axis, dim in enumerate(model.dims)}
-    for name in request.keys:
-        keys[name] = column_key(name, catalogue.columns[name], model.dims, sizes, seen)
-        keys[name].codes(seen)  # So that it fails now if it is unknown on a row.
-    if rows.ends:
-        undirected.require_symmetric_keys(list(keys.values()), seen, model, rows.ends)
-    return keys
+def _add_columns(inputs: _Inputs, listed: ListedCells) -> dict[str, np.ndarray]:
+    """Give the catalogue the edge list's columns and the defined ones. Returns the null cells of the former."""
+    model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
+    finder = LevelFinder(listed.codes, model.dims, catalogue.guarded)
+    nulls = {}
+    for name in inputs.edge_columns:
+        on_rows = rows.column(name)
+        if rows.ends and name not in dict(model.level):
+            undirected.refuse_column_of_one_end(on_rows, rows, model)
+        values = listed.value(on_rows, name in catalogue.guarded)
+        if name not in catalogue.edge_columns:  # --where needs its columns on the rows that it has dropped too.
+            catalogue.add_edge_column(values, finder)
+        if values.has_nulls():
+            nulls[name] = values.is_null().to_numpy()
+    for name, node in (inputs.request.keys | inputs.request.also).items():
+        catalogue.add_defined(name, node)
+    return nulls
 
 
 def _why_no_edge(rows: Rows, model: ModelOptions) -> str:
@@ -225,45 +243,95 @@ def _why_no_edge(rows: Rows, model: ModelOptions) -> str:
     return " ".join([f"No observed cell has {reach}.", *causes, "Check the count, and the columns in the formula."])
 
 
-def _require_memory(sources: Sequence[Source], settings: Settings, request: DataRequest) -> int:
-    """The peak memory of reading, which must be within the limit."""
-    dims, needed, n_rows = settings.model.dims, PROCESS_BYTES, 0
-    used = [*request.expected_columns(None), *(name for node in request.nodes for name in variables(node))]
-    copies = 2 if settings.model.undirected else 1
-    for source in sources:
-        names = [name for name in (*used, *(() if request.formula else source.columns)) if source.find(name)]
-        widest = max((source.estimated_bytes([name]) for name in dict.fromkeys(names)), default=0)
-        needed, n_rows = needed + copies * (3 * widest + source.rows * (12 * len(dims) + 40)), n_rows + source.rows
-    if needed > (limit := memory_limit(settings.run)):
-        raise ResourceError(
-            f"Reading {counted(n_rows, 'row')} needs about {in_bytes(needed)} of memory, and the limit is "
-            f"{in_bytes(limit)}. Raise --memory, or use a machine with more."
-        )
-    return needed
-
-
-def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
-    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys])
+def _build_terms(inputs: _Inputs, cells: _Cells) -> _Design:
+    columns = inputs.catalogue.columns
+    coded = _coded(inputs)
+    formula = coded.formula(inputs.formula)
+    terms, offset, references = build_terms(formula, columns, cells.seen, cells.mask)
     if not terms:
-        raise NothingToEstimateError(
-            "There is no term to estimate: the edge list has no numeric column but its ids and its count. "
-            "Give covariates with --table or --nodes, and the model with --formula."
-        )
-    return parse_formula(plain_formula(count, terms))
+        raise NothingToEstimateError("The formula has no term to estimate. Name one after the ~.")
+    if inputs.rows.ends:
+        with_offset = [*terms, offset] if offset else terms
+        undirected.require_symmetric_terms(with_offset, columns, cells.seen, cells.mask, inputs.model)
+    return _Design(formula, terms, offset, references, coded.level_labels([term.name for term in terms], references))
 
 
-def _add_edge_columns(
-    names: list[str], rows: Rows, cells: ListedCells, catalogue: Catalogue, model: ModelOptions
-) -> dict[str, np.ndarray]:
-    """Find each column's level. Returns the null cells of those that have any."""
-    finder, nulls = LevelFinder(cells.codes, model.dims, catalogue.guarded), {}
-    for name in names:
-        on_rows = rows.column(name)
-        if rows.ends and name not in dict(model.level):
-            undirected.refuse_column_of_one_end(on_rows, rows, model)
-        values = cells.value(on_rows, name in catalogue.guarded)
-        if name not in catalogue.edge_columns:  # --where needs its columns on the rows that it has dropped too.
-            catalogue.add_edge_column(values, finder)
-        if values.has_nulls():
-            nulls[name] = values.is_null().to_numpy()
-    return nulls
+def _build_groupings(inputs: _Inputs, cells: _Cells) -> _Groupings:
+    model, rows = inputs.model, inputs.rows
+    keys: dict[str, Key] = {dim: Dim(dim, axis) for axis, dim in enumerate(model.dims)}
+    for name in inputs.request.keys:
+        keys[name] = column_key(name, inputs.catalogue.columns[name], model.dims, rows.sizes, cells.seen)
+        keys[name].codes(cells.seen)  # So that it fails now if it is unknown on a row.
+    fixed_effects = tuple(Grouping(tuple(keys[name] for name in effect)) for effect in inputs.request.effects)
+    clusters = tuple(Grouping(tuple(keys[name] for name in way)) for way in model.cluster_ways)
+    if not rows.ends:
+        return _Groupings(fixed_effects, clusters, clusters_by_node=False)
+    undirected.require_symmetric_keys(list(keys.values()), cells.seen, model, rows.ends)
+    return _Groupings(fixed_effects, *undirected.link_clusters(clusters, model, rows.ends))
+
+
+def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Groupings) -> Dataset:
+    model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
+    edge_only: frozenset[str] = frozenset()
+    if not cells.lists_zeros:
+        edge_only = frozenset(name for name, found in catalogue.edge_columns.items() if found.varies)
+    return Dataset(
+        dims=model.dims,
+        labels=rows.labels,
+        edges=cells.edges,
+        counts=cells.counts,
+        mask=tuple(cells.mask),
+        lists_zeros=cells.lists_zeros,
+        undirected=rows.ends,
+        period=model.dims.index(model.period) if model.period else None,
+        effects=polyad_effects(groupings.fixed_effects, model.dims, rows.sizes, cells.seen, rows.ends),
+        fixed_effects=groupings.fixed_effects,
+        clusters=groupings.clusters,
+        clusters_by_node=groupings.clusters_by_node,
+        columns=catalogue.columns,
+        terms=design.terms,
+        offset=design.offset,
+        edge_only=edge_only,
+        resolved=_resolved(inputs, design),
+        provenance=Provenance(rows.accounts(), catalogue.records(), design.level_labels, inputs.reading_bytes),
+    )
+
+
+def _resolved(inputs: _Inputs, design: _Design) -> dict[str, Any]:
+    resolved: dict[str, Any] = {
+        "formula": design.formula.text,
+        "count": inputs.count,
+        "references": design.references,
+        "levels": inputs.catalogue.levels(),
+    }
+    if inputs.model.define:
+        resolved["define"] = dict(inputs.model.define)
+    if inputs.model.undirected:
+        resolved["undirected"] = list(inputs.model.undirected)
+    return resolved
+
+
+def _reading_notices(inputs: _Inputs, cells: _Cells, design: _Design) -> Iterator[Notice]:
+    yield from inputs.catalogue.notices()
+    yield from inputs.rows.notices
+    yield from formula_warnings(design.formula.parts, inputs.catalogue.stored_values())
+    for name in inputs.request.definitions.unused():
+        yield Notice("unused_input", f"The model does not use --define {name}.")
+    if inputs.model.count_rows and inputs.model.model != "logit" and not cells.repeated:
+        yield zero_checks.SINGLE_EVENTS
+
+
+def _layout_notices(dataset: Dataset, cells: _Cells, settings: Settings) -> Iterator[Notice]:
+    """Refuse dims that cannot make a network, and warn where the zeros may not be what the fit takes them for."""
+    model = settings.model
+    reads_zeros = model.absent == "zero" and not model.min_count
+    dim_checks.refuse_lone_nodes(dataset, cells.seen)
+    if reads_zeros:
+        dim_checks.refuse_nested_dims(dataset, cells.seen)
+    yield from zero_checks.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
+    yield from dim_checks.shared_id_warnings(dataset, reads_zeros)
+    if reads_zeros:
+        yield from zero_checks.AbsentCells(dataset, cells.seen, cells.zeros).notices()
+        yield from zero_checks.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
+    elif not model.min_count:
+        yield from zero_checks.unlisted_zeros(len(cells.seen), len(cells.zeros), dataset.sizes, model)

@@ -26,11 +26,14 @@ class Catalogue:
         self._rows = rows
         self.guarded = guarded
         """The columns whose nulls the model reads as values."""
-        self._model, self._reading = settings.model, settings.reading
+        self._model = settings.model
+        self._reading = settings.reading
         self.columns: dict[str, Column] = {}
         self.edge_columns: dict[str, EdgeColumn] = {}
         self.table_keys: list[str] = []
+        """The node attributes by which some table is keyed."""
         self._notices: list[Notice] = []
+
         for dims, _ in self._model.nodes:
             self._model.axes(dims, "--nodes")
         self._node_files = [NodeFile(data, dims, self._reading, self.coding) for dims, data in self._model.nodes]
@@ -41,21 +44,32 @@ class Catalogue:
             SideTable(data, self._model.dims, self._attributes, self._reading, self.coding)
             for data in self._model.table
         ]
-        self.sources = [rows.source, *(file.source for file in (*self._node_files, *self._tables))]
+        self._side_files = [*self._node_files, *self._tables]
+        self.sources = [rows.source, *(file.source for file in self._side_files)]
+        self._require_text_columns()
+        self._refuse_redefined_columns()
+
+        self._features = None
+        if self._model.features is not None:
+            ids = {dim: self._id_values(dim) for dim in self._model.dims}
+            self._features = Features(self._model.features, ids, rows.cells)
+
+    def _require_text_columns(self) -> None:
         for name in self._reading.as_text:
             if not any(source.find(name) for source in self.sources):
                 known = [column for source in self.sources for column in source.columns]
                 raise UsageError(
                     f"--as-text names '{name}', but no input has that column.{suggest_column(name, known)}"
                 )
+
+    def _refuse_redefined_columns(self) -> None:
         for name, _ in self._model.define:
-            for source in (rows.source, *(table.source for table in self._tables if name not in self._model.dims)):
+            sources = [self._rows.source]
+            if name not in self._model.dims:  # A table may be keyed by a defined dim.
+                sources += [table.source for table in self._tables]
+            for source in sources:
                 if name in source.columns:
                     raise UsageError(f"--define {name}: {source.label} has a column of that name. Choose another.")
-        self._features = None
-        if self._model.features is not None:
-            ids = {dim: self._id_values(dim) for dim in self._model.dims}
-            self._features = Features(self._model.features, ids, rows.cells)
 
     def plain_terms(self, others: Collection[str]) -> list[str]:
         """The terms of a model that has no formula: every numeric column but the ids, the count and the clusters."""
@@ -74,8 +88,10 @@ class Catalogue:
 
     def is_on_edge_list(self, name: str) -> bool:
         """Whether the edge list gives this name. Any other source is built now."""
-        if name not in self.columns and (column := self._outside_column(name)):
-            self._add(name, column)
+        if name not in self.columns:
+            column = self._outside_column(name)
+            if column:
+                self._add(name, column)
         if name in self.columns:
             return name in self.edge_columns
         if not self._rows.source.find(name):
@@ -83,7 +99,8 @@ class Catalogue:
         return True
 
     def add_edge_column(self, values: pl.Series, finder: LevelFinder) -> None:
-        name, declared = values.name, dict(self._model.level).get(values.name, ())
+        name = values.name
+        declared = dict(self._model.level).get(name, ())
         axes = tuple(sorted(self._model.axes(declared, "--level")))
         self.edge_columns[name] = finder.declared(values, axes) if axes else finder.detect(values)
         self._add(name, self.edge_columns[name].column)
@@ -129,16 +146,16 @@ class Catalogue:
 
     def records(self) -> list[dict[str, Any]]:
         records = self._rows.source.records()
-        for file in (*self._node_files, *self._tables):
+        for file in self._side_files:
             records += [record | {"unmatched": file.unmatched} for record in file.source.records()]
         return records + (self._features.records if self._features else [])
 
     def notices(self) -> list[Notice]:
         """Call this last: it also checks that every option found a use."""
         notices = [*self._rows.source.notices, *self._notices]
-        for file in (*self._node_files, *self._tables):
+        for file in self._side_files:
             notices += [*file.source.notices, *file.notices]
-        unused = [file.source.label for file in (*self._node_files, *self._tables) if not file.used]
+        unused = [file.source.label for file in self._side_files if not file.used]
         if self._features and not any(name in self.columns for name in self._features.sample.columns):
             unused.append("the --features function")
         notices += [Notice("unused_input", f"The model uses no column of {what}.") for what in unused]
@@ -167,13 +184,16 @@ class Catalogue:
         offers: list[tuple[str, Column]] = []
         for file in self._node_files:
             for dim in file.dims:
-                if name.startswith(dim + ".") and file.source.find(attribute := name[len(dim) + 1 :]):
-                    axis, is_filled = dims.index(dim), name in dict(self._model.fill)
+                attribute = name.removeprefix(dim + ".")
+                if attribute != name and file.source.find(attribute):
+                    axis = dims.index(dim)
+                    is_filled = name in dict(self._model.fill)
                     column = file.column(dim, axis, self._rows.labels[axis], attribute, is_filled)
                     offers.append((file.source.label, column))
         for table in self._tables:
             if table.source.find(name) in table.covariates:
-                keys, twins = {key: self._key(key) for key in table.keys}, list(map(self._model.other_end, table.keys))
+                keys = {key: self._key(key) for key in table.keys}
+                twins = [self._model.other_end(key) for key in table.keys]
                 offers.append((table.source.label, table.column(name, keys, twins)))
         if self._features and name in self._features.sample.columns:
             offers.append(("the --features function", FeatureColumn(self._features, name)))
@@ -199,7 +219,8 @@ class Catalogue:
         known += self._features.sample.columns if self._features else []
         dim = name.partition(".")[0]
         advice = suggest_column(name, [*known, *self._model.dims, *dict(self._model.define)])
-        if attributes := [f"'{other}'" for other in self._attributes if other.partition(".")[2] == name]:
+        attributes = [f"'{other}'" for other in self._attributes if other.partition(".")[2] == name]
+        if attributes:
             advice = f" A node attribute goes by its dim: write {' or '.join(attributes)}."
         if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
             advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
@@ -207,7 +228,9 @@ class Catalogue:
             " Give a file that has it with --table or --nodes, or put text between quotes. "
             "--show-values lists the columns."
         )
-        where = self._rows.source.label + " or its side files" * bool(self._node_files or self._tables)
+        where = self._rows.source.label
+        if self._side_files:
+            where += " or its side files"
         return UsageError(f"There is no column '{name}' in {where}.{advice}", ", ".join(known))
 
 

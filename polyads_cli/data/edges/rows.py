@@ -1,6 +1,7 @@
 """The rows of the edge list: coded, sorted by cell, and accounted for."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -53,6 +54,15 @@ class Rows:
         if self.ends:
             self._mirror(self.ends)
         self._take(sorted_order(self.cells, range(len(model.dims))))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(labels) for labels in self.labels]
+
+    def accounts(self) -> dict[str, Any]:
+        """How many rows of the file were read, dropped for each reason, and used."""
+        dropped = {reason: number for reason, number in self.dropped.items() if number}
+        return {"read": self.read, "dropped": dropped, "used": self.read - sum(dropped.values())}
 
     def _encode(self) -> list[pl.Series]:
         labels, dims = {}, self._model.dims

@@ -1,0 +1,63 @@
+"""What a model asks of the data: its expressions and keys, with the definitions written out."""
+
+from collections.abc import Sequence
+
+from polyads_cli.data.edges.undirected import for_both_ends
+from polyads_cli.data.polyad_effects import default_effects
+from polyads_cli.errors import UsageError
+from polyads_cli.formula.definitions import Definitions
+from polyads_cli.formula.parser import parse_condition, parse_formula
+from polyads_cli.formula.syntax import Formula, Node, Variable, guarded_names, variables
+from polyads_cli.spec.options import ModelOptions
+
+
+class DataRequest:
+    """Everything here is parsed before any file is opened. `also` names columns to keep beside the model's."""
+
+    def __init__(self, model: ModelOptions, also: Sequence[str]) -> None:
+        self._dims = model.dims
+        self.definitions = Definitions(model.define, model.dims)
+
+        self.formula: Formula | None = None
+        if model.formula:
+            self.formula = self.definitions.in_formula(parse_formula(model.formula))
+        self.conditions: tuple[Node, ...] = ()
+        if model.where:
+            self.conditions = tuple(map(self.definitions.apply, parse_condition(model.where)))
+
+        self.effects = (self.formula and self.formula.effects) or default_effects(model.dims)
+        if model.undirected:
+            self.effects = for_both_ends(self.effects, model)
+        grouped_by = [name for grouping in (*self.effects, *model.cluster_ways) for name in grouping]
+        self.keys = {name: self.definitions.apply(Variable(name)) for name in grouped_by if name not in model.dims}
+        """The columns, other than dims, that make a fixed effect or a cluster."""
+        self.also = {name: self.definitions.apply(Variable(name)) for name in also}
+
+        self._refuse_defined("--level", [name for name, _ in model.level])
+        self._refuse_defined("--fill", [name for name, _ in model.fill])
+
+    @property
+    def expressions(self) -> list[Node]:
+        in_formula = self.formula.parts if self.formula else []
+        return [*in_formula, *self.conditions, *self.keys.values(), *self.also.values()]
+
+    @property
+    def guarded(self) -> set[str]:
+        """The columns whose nulls the model reads as values."""
+        return guarded_names(self.expressions)
+
+    def inputs(self, name: str) -> tuple[str, ...]:
+        """The columns of the edge list from which a dim or the count is read."""
+        if name in self.definitions:
+            return variables(self.definitions.on_rows(name))
+        return (name,)
+
+    def expected_columns(self, count: str | None) -> list[str]:
+        """The columns that the edge list must have, by which its header is found."""
+        return [column for name in (*self._dims, count) if name for column in self.inputs(name)]
+
+    def _refuse_defined(self, flag: str, names: Sequence[str]) -> None:
+        for name in names:
+            if name in self.definitions:
+                inputs = ", ".join(self.inputs(name))
+                raise UsageError(f"{flag} names '{name}', which --define makes. Give it for its columns: {inputs}.")
