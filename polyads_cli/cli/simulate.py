@@ -29,9 +29,14 @@ def _parameters() -> type:
     """One option for each parameter of any design, whose help names the designs that take it and their defaults."""
     merged = []
     for name, field in fields.options_of(*DESIGNS.values()).items():
-        defaults = {design: getattr(kind, name) for design, kind in DESIGNS.items() if name in fields.options_of(kind)}
-        takers = "; ".join(f"{design}: {default}" if default else design for design, default in defaults.items())
-        about = {**field.metadata, "help": f"{field.metadata['help']}  [{takers}]"}
+        takers: dict[str, list[str]] = {}
+        for design, kind in DESIGNS.items():
+            own = fields.options_of(kind).get(name)
+            if own:
+                takers.setdefault(own.metadata["help"], []).append(
+                    f"{design}: {own.default}" if own.default else design
+                )
+        about = {**field.metadata, "help": " ".join(f"{text}  [{'; '.join(own)}]" for text, own in takers.items())}
         merged.append((name, Any, dataclasses.field(default=False if field.default is False else None, metadata=about)))
     return dataclasses.make_dataclass("Parameters", merged)
 
@@ -55,6 +60,7 @@ def command(design: str, **flags: Any) -> None:
       binary     links from a two-way logit
       two-way    gravity, with coordinates in node files
       claims     visits of patient groups to doctors, by month
+      mixed      a choice of effects, density, noise and term
     """
     chosen = build_design(design, {name: flags[name] for name in fields.options_of(Parameters)})
     simulation = fields.build(Simulation, flags)

@@ -14,11 +14,12 @@ CLAIMS_BUDGET = 10**9
 TWO_WAY_BUDGET = 10**8
 
 PLANTED_TERM = "planted"
+_SIZE = "The number of nodes of i, and of j."
 _DENSITY = "The expected share of cells that are positive. Default: 0.1."
 
 
 def _size(default: int, most: int) -> Any:
-    return option(default, whole(2, most), "The number of nodes of i, and of j.", "N")
+    return option(default, whole(2, most), _SIZE, "N")
 
 
 def _chance(value: Any) -> float:
@@ -60,8 +61,8 @@ class ThreeWay(Design):
     noise: str = option(
         "poisson",
         choice("poisson", "gamma-rate", "gamma-shape"),
-        "Poisson counts, or negative binomial ones whose gamma has a fixed rate or a fixed shape.",
-        "poisson|gamma-rate|gamma-shape",
+        "poisson, or negative binomial counts whose gamma has a fixed rate (gamma-rate) or shape (gamma-shape).",
+        "KIND",
     )
     gamma: float | None = option(None, between(0, 1e6), "That rate or shape. Default: 0.1.", "VALUE")
     delete: float = option(0.0, _chance, "The chance that an edge is then set to zero.", "CHANCE")
@@ -175,6 +176,131 @@ class Claims(Design):
         return {"max_polyads": CLAIMS_BUDGET, "weighting": "balanced"} if polyads > CLAIMS_BUDGET else {}
 
 
+# The fixed effects of the design `mixed`. The one without t follows units over time.
+MIXED_EFFECTS = {
+    "blocks": ("i^t", "j^t"),
+    "three-way": ("i^j", "i^t", "j^t"),
+    "within-groups": ("i^j^k", "i^k^t", "j^k^t"),
+    "four-way": ("i^j^k", "i^j^t", "i^k^t", "j^k^t"),
+    "undirected": ("i^j", "i^t", "j^t"),
+    "columns": ("i^j", "region^t", "j^t"),
+    "symmetric-pairs": ("pair", "i^t", "j^t"),
+}
+# Its default sizes aim at this many edges, which a method fits in a moment. Dense designs need more, as they keep
+# the share of positive cells under the second number.
+MIXED_EDGES = 2_500
+MIXED_DENSITY = 0.6
+# It holds every cell in memory.
+MIXED_MOST_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Mixed(Design):
+    """Any of several sets of effects, at any density, under any of several noises."""
+
+    name = "mixed"
+    truth: ClassVar = {"x": 1.0}
+    nodes_per_region: ClassVar[int] = 4
+
+    effects: str = option(
+        "three-way", choice(*MIXED_EFFECTS), f"The fixed effects: {', '.join(MIXED_EFFECTS)}.", "KIND"
+    )
+    edges_per_effect: float | None = option(
+        None, between(0, 1000), "The expected edges for each fixed effect. Default: 5.", "VALUE"
+    )
+    mean: float | None = option(None, between(0, 1e6), "Instead of that: the mean of a cell.", "VALUE")
+    noise: str = option(
+        "poisson",
+        choice("poisson", "episodes", "gamma", "amounts"),
+        "poisson, episodes (of geometric size), gamma (negative binomial) or amounts (lognormal, with zeros).",
+        "KIND",
+    )
+    dispersion: float | None = option(
+        None, between(1, 1000), "The variance over the mean. Default: 3 for episodes, 4 for gamma.", "VALUE"
+    )
+    term: str = option(
+        "continuous", choice("continuous", "dummy"), "A dummy is a staggered treatment.", "continuous|dummy"
+    )
+    pair_spread: float | None = option(
+        None, between(0, 5), "The spread of the pairs' effects. More makes links repeat. Default: 0.5.", "VALUE"
+    )
+    size: int | None = option(None, whole(2, 100_000), _SIZE, "N")
+    groups: int | None = option(None, whole(2, 100_000), "The number of nodes of k.", "N")
+    periods: int | None = option(None, whole(2, 100_000), "The number of periods.", "N")
+
+    def __post_init__(self) -> None:
+        if self.mean is not None and self.edges_per_effect is not None:
+            raise UsageError("--mean and --edges-per-effect both set the density. Leave one out.")
+        if self.dispersion is not None and self.noise not in ("episodes", "gamma"):
+            raise UsageError("--dispersion needs --noise episodes or --noise gamma.")
+        if self.groups is not None and "k" not in self.dims:
+            raise UsageError("--groups needs --effects within-groups or --effects four-way.")
+        if self.pair_spread is not None and self.effects == "blocks":
+            raise UsageError("--effects blocks has no effect for a pair. Leave out --pair-spread.")
+        if math.prod(self.shape) > MIXED_MOST_CELLS:
+            raise UsageError(f"The design mixed draws at most {MIXED_MOST_CELLS:,} cells. Lower the sizes.")
+
+    @property
+    def dims(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("i", "j", "k", "t") if self.effects in ("within-groups", "four-way") else ("i", "j", "t")
+
+    @property
+    def fixed_effects(self) -> tuple[str, ...]:
+        return MIXED_EFFECTS[self.effects]
+
+    @property
+    def is_undirected(self) -> bool:
+        return self.effects == "undirected"
+
+    @property
+    def target_edges_per_effect(self) -> float:
+        return self.edges_per_effect or 5.0
+
+    @property
+    def variance_ratio(self) -> float:
+        return self.dispersion or {"episodes": 3.0, "gamma": 4.0}.get(self.noise, 1.0)
+
+    @property
+    def unit_spread(self) -> float:
+        return self.pair_spread or 0.5
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each dim. Those that are not given follow from the edges for each effect."""
+        per_effect = self.target_edges_per_effect
+        n_effects = MIXED_EDGES / per_effect
+        if self.effects == "blocks":
+            size = self.size or max(20, math.ceil(per_effect / MIXED_DENSITY))
+            # In thin blocks most nodes have no edge, and so no effect. This is about the edges of an average node.
+            per_node = max(per_effect - 1 / per_effect, 0.1)
+            return size, size, self.periods or max(2, round(MIXED_EDGES / per_node / size))
+
+        # The sets of effects that change with t. Each has about one effect for each node, group and period.
+        sets = {"four-way": 3, "columns": 1 + 1 / self.nodes_per_region}.get(self.effects, 2)
+        least_size = math.ceil(sets * per_effect / MIXED_DENSITY)
+        if self.effects == "four-way":
+            periods = self.periods or (4 if per_effect < 2 else 3)
+            size = self.size or max(least_size, round(math.sqrt(n_effects / sets / periods)))
+            return size, size, self.groups or size, periods
+        if self.effects == "within-groups":
+            periods = self.periods or (4 if per_effect < 8 else 3)
+            size = self.size or max(least_size, 12)
+            return size, size, self.groups or max(2, round(n_effects / sets / periods / size)), periods
+        periods = self.periods or (5 if per_effect < 12 else 3)
+        size = self.size or max(least_size, round(n_effects / sets / periods))
+        return size, size, periods
+
+    def fit_options(self) -> dict[str, Any]:
+        options = {**super().fit_options(), "formula": f"y ~ x | {' + '.join(self.fixed_effects)}"}
+        if self.is_undirected:
+            options["undirected"] = "i,j"
+        if self.effects == "columns":
+            options["define"] = [f"region=floor((i - 1) / {self.nodes_per_region})"]
+        if self.effects == "symmetric-pairs":
+            options["define"] = [f"pair=min(i, j) * {self.shape[1]} + max(i, j)"]
+        return options
+
+
 @dataclass(frozen=True)
 class Planted(Design):
     """An effect planted in the user's own panel. Only a study can draw it."""
@@ -193,7 +319,7 @@ class Planted(Design):
         return {}
 
 
-DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (ThreeWay, FourWay, Binary, TwoWay, Claims)}
+DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (ThreeWay, FourWay, Binary, TwoWay, Claims, Mixed)}
 
 
 STUDY_DESIGNS: Mapping[str, type[Design]] = {**DESIGNS, Planted.name: Planted}

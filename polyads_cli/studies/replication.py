@@ -18,7 +18,7 @@ from polyads_cli.formula.parser import quoted
 from polyads_cli.inference.result import Coefficient, Result
 from polyads_cli.pipeline import fit_dataset, run_fit
 from polyads_cli.spec.options import resolve_settings
-from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Planted, ThreeWay, TwoWay
+from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, Planted, ThreeWay, TwoWay
 from polyads_cli.studies.planted import plant
 from polyads_cli.studies.simulate import draw
 from polyads_cli.studies.study_plan import Estimator, Plan, panel_files
@@ -26,7 +26,7 @@ from polyads_cli.studies.study_plan import Estimator, Plan, panel_files
 CONVERGED = "converged"
 _DIAGNOSTICS = ("largest_cell_variance_share", "max_polyads_on_a_cell", "edges_per_effect")
 _CHOOSE_KERNELS = ("method", "model", "variance")
-_SMALL = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02))
+_SMALL = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02), Mixed(size=20))
 
 # What a draw can do to a fit, by the name it is counted under. Any other error is the caller's, and ends the run.
 _FAILURES: Mapping[type[Exception], str] = {

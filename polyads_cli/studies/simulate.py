@@ -13,9 +13,10 @@ from polyads_cli.errors import UsageError
 from polyads_cli.runtime.files import atomic_path
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.studies.claims import draw_claims
-from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, ThreeWay, TwoWay
+from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, ThreeWay, TwoWay
 from polyads_cli.studies.drawing import Network, gathered
 from polyads_cli.studies.four_way import draw_four_way
+from polyads_cli.studies.mixed import draw_mixed
 from polyads_cli.studies.three_way import draw_three_way
 from polyads_cli.studies.two_way import draw_binary, draw_two_way
 
@@ -27,6 +28,7 @@ _DRAW: Mapping[type[Design], Callable[[Any, np.random.Generator], Network]] = {
     Binary: draw_binary,
     TwoWay: draw_two_way,
     Claims: draw_claims,
+    Mixed: draw_mixed,
 }
 
 
