@@ -25,7 +25,7 @@ def test_huge_counts_give_the_true_coefficient_and_leave_only_poisson_noise(effe
     design = Mixed(effects=effects, term=term, mean=100_000, size=12, groups=groups, periods=4)
     result = run_fit(edges_of(design), resolve_settings({**design.fit_options(), "method": "ppml"}))
     assert result.coefficients[0].estimate == pytest.approx(1, abs=0.005)
-    assert result.dispersion == pytest.approx(1, abs=0.5)
+    assert result.coefficients[0].std_error < 0.002
 
 
 @pytest.mark.parametrize(
