@@ -56,12 +56,17 @@ class LogProgress(QuietProgress):
 
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
-        self._name, self._total, self._done = "", 0, 0
+        self._name = ""
+        self._total = 0
+        self._done = 0
         self._ahead: float | None = None
         self._began = self._last_line = time.monotonic()
 
     def stage(self, name: str, total: int | None = None) -> None:
-        self._name, self._total, self._done, self._began = name, total or 0, 0, time.monotonic()
+        self._name = name
+        self._total = total or 0
+        self._done = 0
+        self._began = time.monotonic()
         self._ahead = None
         self._show_stage()
 
@@ -85,7 +90,7 @@ class LogProgress(QuietProgress):
         if not self._done or steps <= 0:
             return ""
         left = in_time((time.monotonic() - self._began) * steps / self._done)
-        return f"about {left} left" + " in the fit" * (self._ahead is not None)
+        return f"about {left} left" if self._ahead is None else f"about {left} left in the fit"
 
     def say(self, message: str) -> None:
         self._last_line = time.monotonic()

@@ -1,7 +1,4 @@
-"""Tasks on dask.distributed. What they all share goes through the work folder, so a lost worker loses nothing.
-
-Reaching a Dask scheduler, or saying why it cannot be reached.
-"""
+"""Tasks on dask.distributed. What they all share goes through the work folder, so a lost worker loses nothing."""
 
 import functools
 import hashlib
@@ -26,6 +23,11 @@ from polyads_cli.runtime.workdir import SUFFIX, write_private
 CONNECT_SECONDS = 10
 _LOGGERS = ("distributed", "tornado", "asyncio")
 _TLS_SETTINGS = "distributed.comm.tls.ca-file, client.cert and client.key in Dask's configuration"
+WAIT_FOR_WORKERS_SECONDS = 600
+ANSWER_SECONDS = 120  # A scheduler that is silent for longer counts as lost.
+POLL_SECONDS = 2.0
+_RESUME = "A study, or a fit with --workdir, continues from here when it is run again."
+_loading = threading.Lock()
 
 
 @contextmanager
@@ -99,13 +101,6 @@ def _silenced() -> Iterator[None]:
             logger.disabled = False
 
 
-WAIT_FOR_WORKERS_SECONDS = 600
-ANSWER_SECONDS = 120  # A scheduler that is silent for longer counts as lost.
-POLL_SECONDS = 2.0
-_RESUME = "A study, or a fit with --workdir, continues from here when it is run again."
-_loading = threading.Lock()
-
-
 @contextmanager
 def open_workers(scheduler: str, folder: Path, progress: Progress) -> Iterator["Workers"]:
     with open_client(scheduler) as client, closing(Workers(client, folder, progress)) as workers:
@@ -116,7 +111,9 @@ class Workers:
     """The executor for the workers of one scheduler."""
 
     def __init__(self, client: Any, folder: Path, progress: Progress) -> None:
-        self._client, self._folder, self._progress = client, folder.resolve(), progress
+        self._client = client
+        self._folder = folder.resolve()
+        self._progress = progress
         self._shared: dict[int, tuple[Any, Path, str]] = {}
         self.width = self._threads()
         if not self.width:
@@ -128,12 +125,12 @@ class Workers:
     ) -> Iterator[Output]:
         _, path, digest = self._share(context)
 
-        def submit(item: Item) -> _Task:
+        def submit(item: Item) -> _WatchedFuture:
             # Bytes, because Dask would look inside tuples and dataclasses for tasks of its own.
             call = pickle.dumps((function, item))
             with _talking_to_scheduler():
                 future = self._client.submit(_run, __version__, str(path), digest, call, pure=False)
-            return _Task(future, self._require_a_worker)
+            return _WatchedFuture(future, self._require_a_worker)
 
         yield from in_order(submit, items, 8 * max(self.width, self._threads()))
 
@@ -175,11 +172,12 @@ class Workers:
             path.unlink(missing_ok=True)
 
 
-class _Task:
+class _WatchedFuture:
     """A Dask future that never waits in vain, and that tells a worker's failure from the scheduler's."""
 
     def __init__(self, future: Any, require_a_worker: Callable[[], None]) -> None:
-        self._future, self._require_a_worker = future, require_a_worker
+        self._future = future
+        self._require_a_worker = require_a_worker
 
     def result(self) -> Any:
         future = self._future

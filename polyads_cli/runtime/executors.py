@@ -1,7 +1,4 @@
-"""One interface for running tasks on threads or on Dask's workers.
-
-Results in the order of their tasks, whichever finishes first.
-"""
+"""One interface for running tasks on threads or on Dask's workers. Results come in the order of their tasks."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,4 @@
-"""One job at a time in a folder, also on a file system that has no file locks.
-
-Files that appear whole or not at all, and scratch space that an interrupt does not leave behind.
-"""
+"""Files that appear whole or not at all, scratch space that an interrupt does not leave behind, and locks."""
 
 import errno
 import os

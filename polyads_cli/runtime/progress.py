@@ -1,7 +1,4 @@
-"""The warnings and timings that a job gathers for its result.
-
-Progress events. The library announces; only the command line prints.
-"""
+"""What a job announces as it runs, and what it gathers for its result. Only the command line prints."""
 
 import time
 from collections import defaultdict
@@ -34,6 +31,8 @@ class Progress:
 
 
 class Journal:
+    """A job's warnings and timings."""
+
     def __init__(self, progress: Progress | None) -> None:
         self.progress = progress or Progress()
         self.notices: list[Notice] = []

@@ -1,6 +1,6 @@
 """The work folder: locked while a job runs, private, and cleared only of what this tool wrote.
 
-The format of every file in a work folder: named arrays, with a version, an owner and a checksum.
+Every file in it is a record of named arrays, with a version, an owner and a checksum:
 
     magic (8 bytes) | format version (uint32) | header length (uint32) | JSON header | arrays | CRC-32 of all before
 
@@ -33,6 +33,11 @@ _CHECKSUM = struct.Struct("<I")
 _ALIGNMENT = 8
 
 Arrays = dict[str, np.ndarray]
+LOCK_NAME = "polyads.lock"
+_RECORD = re.compile(
+    r"(job|(chunk|survey|pass|faces|shared|context|chain|cells|newton)(-[0-9a-f]+)+)" + re.escape(SUFFIX)
+)
+_PARTIAL = re.compile(r"\.[0-9a-f]{16}" + re.escape(PARTIAL_SUFFIX))
 
 
 def write_private(path: Path, pieces: Iterable[Any]) -> None:
@@ -80,11 +85,6 @@ def read_record(path: Path, fingerprint: str) -> Arrays | None:
         arrays[name] = content[position : position + length].view(dtype).reshape(shape)
         position += length + -length % _ALIGNMENT
     return arrays
-
-
-LOCK_NAME = "polyads.lock"
-_RECORD = re.compile(r"(job|(chunk|survey|pass|faces|shared|context|chain)(-[0-9a-f]+)+)" + re.escape(SUFFIX))
-_PARTIAL = re.compile(r"\.[0-9a-f]{16}" + re.escape(PARTIAL_SUFFIX))
 
 
 @dataclass(frozen=True)

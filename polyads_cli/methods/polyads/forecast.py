@@ -10,12 +10,11 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.inference.forecast import Forecast, base_bytes
-from polyads_cli.methods.polyads.facets import Nodes
 from polyads_cli.methods.polyads.network.index import Index, node_paths
 from polyads_cli.methods.polyads.network.tasks import TASK_BYTES, Division, divide
-from polyads_cli.methods.polyads.solve.minimise import WARM_START_POLYADS, gmm_unit
-from polyads_cli.methods.polyads.trial import Speed, measure_speed
-from polyads_cli.methods.polyads.variance.sharing import by_frames, is_shared, most_faces, shared_boxes
+from polyads_cli.methods.polyads.solve.objective import WARM_START_POLYADS, gmm_unit
+from polyads_cli.methods.polyads.trials import PassSpeed, measure_speed
+from polyads_cli.methods.polyads.variance.faces import by_frames, is_shared, most_faces, shared_boxes
 from polyads_cli.methods.polyads.views import View, choose_views
 from polyads_cli.runtime.limits import memory_limit, thread_count
 from polyads_cli.runtime.progress import Journal
@@ -26,16 +25,25 @@ _SMALLEST_TASK_BYTES = 12 << 20
 _TASK_OVERHEAD_BYTES = 8 << 20
 _TASKS_GUESSED = 32
 _TABLE_GROWTH = 3  # A table of faces doubles when it is full, and has an index beside it.
-_MOST_BUCKETS, _BUCKET_BYTES = 256, 16 << 20
+_MOST_BUCKETS = 256
+_BUCKET_BYTES = 16 << 20
 _FILE_BYTES = 4096  # The least that a file takes.
 _BUDGET_MARGIN = 1.25  # A sample may be larger than its budget.
 _INFORMATIVE_MARGIN = 0.05  # The trial may miss some of the polyads on which a term varies.
+_INFORMATIVE_FACTOR = 1.5
+_INDEX_OVERHEAD = 1.5  # Building the index holds copies of some of its arrays.
 _SMALLEST_BUDGET = 1000
 _IN_MEMORY = ("tmpfs", "ramfs")
 _UNCHECKED_BYTES = 1 << 20
 # Costs in Newton passes, and in seconds, from the benchmark.
-_PASSES_TO_FIND, _PASSES_COLD, _PASSES_WARM, _PASSES_PER_VISIT = 1.2, 4, 2.2, 1.1
-_SECONDS_TO_START, _SECONDS_PER_FACE, _SECONDS_PER_CODED_FACE, _SECONDS_PER_PATH = 0.3, 5e-9, 40e-9, 15e-9
+_PASSES_TO_FIND = 1.2
+_PASSES_COLD = 4
+_PASSES_WARM = 2.2
+_PASSES_PER_VISIT = 1.1
+_SECONDS_TO_START = 0.3
+_SECONDS_PER_FACE = 5e-9
+_SECONDS_PER_CODED_FACE = 40e-9
+_SECONDS_PER_PATH = 15e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,23 +71,34 @@ class _Room:
 def make_forecast(
     dataset: Dataset, index: Index, settings: Settings, folder: Path, journal: Journal
 ) -> tuple[Forecast, Job]:
-    room = _Room(memory_limit(settings.run), room_in(folder), False)
+    room = _Room(memory_limit(settings.run), room_in(folder), disk_is_memory=False)
     unit = gmm_unit(dataset, settings.model)
     speeds = {n: measure_speed(index, n, unit) for n in range(len(index.families)) if index.polyads_in(n)}
-    informative = min(1.0, _INFORMATIVE_MARGIN + 1.5 * max((s.informative for s in speeds.values()), default=1.0))
+    in_trial = max((speed.informative for speed in speeds.values()), default=1.0)
+    informative = min(1.0, _INFORMATIVE_MARGIN + _INFORMATIVE_FACTOR * in_trial)
     shape = functools.partial(_shape, dataset, settings, informative)
     job = shape(index, room)
     if job.disk > _UNCHECKED_BYTES and is_in_memory(folder):
         journal.progress.say(
             "The work folder is in memory (tmpfs), and counts as such. A --workdir on a disk does not."
         )
-        room = _Room(room.memory, room.disk, True)
+        room = _Room(room.memory, room.disk, disk_is_memory=True)
         job = shape(index, room)
     budget = None if room.holds(job) else _budget_that_fits(index, lambda sample: room.holds(shape(sample, room)))
     seconds = _SECONDS_TO_START + journal.elapsed() + _processor_seconds(dataset, index, job, speeds) / job.threads
-    polyads = (round(index.polyads), round(index.all_polyads))
-    sizes = (int(job.disk), room.disk, int(job.memory), room.memory)
-    return Forecast(dataset.n_links, *polyads, *sizes, round(seconds, 2), job.threads, budget), job
+    forecast = Forecast(
+        n_edges=dataset.n_links,
+        n_polyads=round(index.polyads),
+        all_polyads=round(index.all_polyads),
+        disk_bytes=int(job.disk),
+        disk_available=room.disk,
+        memory_bytes=int(job.memory),
+        memory_limit=room.memory,
+        seconds=round(seconds, 2),
+        threads=job.threads,
+        max_polyads_that_fit=budget,
+    )
+    return forecast, job
 
 
 def is_in_memory(folder: Path) -> bool:
@@ -88,26 +107,31 @@ def is_in_memory(folder: Path) -> bool:
 
     place = folder.resolve()
     mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
-    return (
-        bool(mounts) and max(reversed(mounts), key=lambda mount: len(Path(mount.mountpoint).parts)).fstype in _IN_MEMORY
-    )
+    if not mounts:
+        return False
+    innermost = max(
+        reversed(mounts), key=lambda mount: len(Path(mount.mountpoint).parts)
+    )  # The last mount hides others.
+    return innermost.fstype in _IN_MEMORY
 
 
 def _shape(dataset: Dataset, settings: Settings, informative: float, index: Index, room: _Room) -> Job:
     """Under a tight memory limit fewer threads run. Tasks shrink only if one would not fit: that changes rounding."""
     views = choose_views(dataset, settings.model.variance == "pairs", _is_symmetric(dataset, index))
     face_bytes = 8 * (1 + len(dataset.terms))
-    coded = [view for view in views if not all(isinstance(facet, Nodes) for facet in view.facets)]
+    coded = [view for view in views if not view.is_on_dims]
     coded_faces = sum(most_faces(view, index, _TASKS_GUESSED, informative) for view in coded)
     table_bytes = _TABLE_GROWTH * face_bytes * coded_faces / max(index.polyads, 1)
-    task_bytes, resident = TASK_BYTES, _resident_bytes(dataset, index)
+    task_bytes = TASK_BYTES
+    resident = _resident_bytes(dataset, index)
     while True:
         division = divide(index, settings.run.chunk_size, task_bytes, table_bytes, informative)
         shared = face_bytes * _shared_faces(views, index, division, informative)
         buckets = min(_MOST_BUCKETS, math.ceil(shared / min(_BUCKET_BYTES, task_bytes / _TABLE_GROWTH)))
         disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
-        disk += (resident - base_bytes(dataset)) * (settings.run.scheduler is not None)  # Workers read the index there.
-        fixed = resident + disk * room.disk_is_memory
+        if settings.run.scheduler is not None:  # Workers read the index from the folder.
+            disk += resident - base_bytes(dataset)
+        fixed = resident + disk if room.disk_is_memory else resident
         peak = _TASK_OVERHEAD_BYTES + max(division.largest_bytes, _TABLE_GROWTH * shared / max(buckets, 1))
         if fixed + peak <= room.memory or task_bytes <= _SMALLEST_TASK_BYTES:
             break
@@ -140,28 +164,35 @@ def _resident_bytes(dataset: Dataset, index: Index) -> float:
     arrays = [dataset.edges, dataset.counts, *index.through]
     for family in index.families:
         arrays += [*vars(family.fibres).values(), *family.fibres.lines, family.counts.masks, *(family.tables or ())]
-    return base_bytes(dataset) + 1.5 * sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+    return base_bytes(dataset) + _INDEX_OVERHEAD * sum(
+        array.nbytes for array in arrays if isinstance(array, np.ndarray)
+    )
 
 
 def _shared_faces(views: tuple[View, ...], index: Index, division: Division, informative: float) -> float:
-    families, tasks = index.families, division.tasks
-    return sum(
-        shared_boxes(view, index)
-        if by_frames(view, families, tasks)
-        else most_faces(view, index, len(tasks), informative)
-        for view in views
-        if is_shared(view, families, tasks)
-    )
+    families = index.families
+    tasks = division.tasks
+    total = 0.0
+    for view in views:
+        if not is_shared(view, families, tasks):
+            continue
+        if by_frames(view, families, tasks):
+            total += shared_boxes(view, index)
+        else:
+            total += most_faces(view, index, len(tasks), informative)
+    return total
 
 
 def _small_files(dataset: Dataset, settings: Settings, n_tasks: int, buckets: int) -> float:
     """The ends of the chunks and buckets and, where the job can resume, each task's sums."""
-    n_terms, nodes = len(dataset.terms), sum(dataset.sizes)
+    n_terms = len(dataset.terms)
+    nodes = sum(dataset.sizes)
     sums = 2 * _FILE_BYTES + (n_terms + 1) * nodes / 8 + 64 * n_terms**2
-    return n_tasks * ((1 + buckets) * _FILE_BYTES / 2 + sums * (settings.run.workdir is not None))
+    ends = (1 + buckets) * _FILE_BYTES / 2
+    return n_tasks * (ends if settings.run.workdir is None else ends + sums)
 
 
-def _processor_seconds(dataset: Dataset, index: Index, job: Job, speeds: dict[int, Speed]) -> float:
+def _processor_seconds(dataset: Dataset, index: Index, job: Job, speeds: dict[int, PassSpeed]) -> float:
     passes = _PASSES_WARM if index.polyads > 2 * WARM_START_POLYADS else _PASSES_COLD
     visits = 2 * (1 + job.division.split_share)
     coded = [view for view in job.views if not by_frames(view, index.families, job.division.tasks)]

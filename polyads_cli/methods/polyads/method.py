@@ -10,19 +10,15 @@ from polyads_cli.errors import UsageError
 from polyads_cli.inference.estimate import Estimate, Support
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.newton import Solution, not_converged
+from polyads_cli.methods.polyads.chunks import Chunks, Runner, fingerprint, is_current
 from polyads_cli.methods.polyads.diagnostics import dispersion_of, sample_doubts, variance_doubts
-from polyads_cli.methods.polyads.floor import floor_needed
 from polyads_cli.methods.polyads.forecast import make_forecast
-from polyads_cli.methods.polyads.network.chunks import Chunks
 from polyads_cli.methods.polyads.network.index import Index, build_index
-from polyads_cli.methods.polyads.resume import fingerprint, is_current
-from polyads_cli.methods.polyads.runner import Runner
-from polyads_cli.methods.polyads.solve.bad_cells import explaining_bad_cells
+from polyads_cli.methods.polyads.solve.batches import Selection
 from polyads_cli.methods.polyads.solve.identification import Identified, identify, require_polyads
-from polyads_cli.methods.polyads.solve.minimise import Objective, gmm_unit
-from polyads_cli.methods.polyads.solve.polyads import Selection
-from polyads_cli.methods.polyads.solve.survey import take_survey
-from polyads_cli.methods.polyads.trial import check_terms
+from polyads_cli.methods.polyads.solve.objective import Objective, gmm_unit
+from polyads_cli.methods.polyads.solve.survey import explaining_bad_cells, take_survey
+from polyads_cli.methods.polyads.trials import check_terms, floor_needed
 from polyads_cli.methods.polyads.variance.meat import sum_meat
 from polyads_cli.methods.polyads.variance.sandwich import Variance, bread_of, make_sandwich, require_clusters
 from polyads_cli.runtime.executors import Threads, open_executor

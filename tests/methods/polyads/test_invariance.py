@@ -172,7 +172,7 @@ def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
 def test_hashed_cell_loads_of_one_way_effects_change_nothing(floor, monkeypatch):
     case = build(Recipe((200, 150), level=0.05, effects=((0,),), floor=floor))
     expected = digits(case.fit(max_polyads=200 if floor else 20_000))
-    monkeypatch.setattr("polyads_cli.methods.polyads.variance.cell_loads._ALWAYS_TABULATED", 0)
+    monkeypatch.setattr("polyads_cli.methods.polyads.variance.meat._ALWAYS_TABULATED", 0)
     assert digits(case.fit(max_polyads=200 if floor else 20_000)) == expected
 
 

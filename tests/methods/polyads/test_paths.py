@@ -33,7 +33,7 @@ def test_the_time_left_covers_the_later_stages(monkeypatch):
 
 
 def test_a_warm_start_changes_only_rounding(monkeypatch, stages):
-    monkeypatch.setattr("polyads_cli.methods.polyads.solve.minimise.WARM_START_POLYADS", 0)
+    monkeypatch.setattr("polyads_cli.methods.polyads.solve.objective.WARM_START_POLYADS", 0)
     assert_agrees(build(THREE_WAY))
     assert "Warm start 2" in stages
 
@@ -42,7 +42,7 @@ def test_the_variance_stands_in_for_the_last_newton_pass(monkeypatch, stages):
     case = build(THREE_WAY)
     early = assert_agrees(case, tol=TIGHT)
     assert f"Newton pass {early.iterations}" not in stages
-    monkeypatch.setattr("polyads_cli.methods.polyads.solve.minimise._FORESEEN_STEP", 0)
+    monkeypatch.setattr("polyads_cli.methods.polyads.solve.objective._FORESEEN_STEP", 0)
     plain = case.fit(tol=TIGHT)
     assert f"Newton pass {early.iterations}" in stages
     assert plain.iterations == early.iterations
@@ -52,10 +52,10 @@ def test_the_variance_stands_in_for_the_last_newton_pass(monkeypatch, stages):
 
 def test_a_last_step_that_is_larger_than_foreseen_is_not_trusted(monkeypatch, stages):
     case = build(THREE_WAY)
-    monkeypatch.setattr("polyads_cli.methods.polyads.solve.minimise._UNSEEN_STEP", -1)
+    monkeypatch.setattr("polyads_cli.methods.polyads.solve.objective._UNSEEN_STEP", -1)
     distrusted = case.fit(tol=TIGHT)
     assert f"Newton pass {distrusted.iterations}" in stages
-    monkeypatch.setattr("polyads_cli.methods.polyads.solve.minimise._FORESEEN_STEP", 0)
+    monkeypatch.setattr("polyads_cli.methods.polyads.solve.objective._FORESEEN_STEP", 0)
     assert distrusted.covariance == case.fit(tol=TIGHT).covariance
 
 
@@ -71,15 +71,15 @@ def test_a_last_step_that_is_larger_than_foreseen_is_not_trusted(monkeypatch, st
 def test_shared_faces_in_several_buckets(recipe, monkeypatch, stages):
     monkeypatch.setattr("polyads_cli.methods.polyads.forecast._BUCKET_BYTES", 2000)
     monkeypatch.setattr("polyads_cli.methods.polyads.forecast._MOST_BUCKETS", 7)
-    monkeypatch.setattr("polyads_cli.methods.polyads.variance.face_table._FIRST_CAPACITY", 4)
+    monkeypatch.setattr("polyads_cli.methods.polyads.variance.faces._FIRST_CAPACITY", 4)
     assert_agrees(build(recipe), chunk_size=400)
     assert stages["Variance, shared faces"] > 2
 
 
 def test_groups_of_frames_that_fill_several_pieces(monkeypatch):
-    monkeypatch.setattr("polyads_cli.methods.polyads.variance.group_sums._PIECE_NUMBERS", 1)
+    monkeypatch.setattr("polyads_cli.methods.polyads.variance.box_faces._PIECE_NUMBERS", 1)
     monkeypatch.setattr("polyads_cli.methods.polyads.network.family._PIECE_NUMBERS", 1)
-    monkeypatch.setattr("polyads_cli.methods.polyads.solve.polyads._BATCH_NUMBERS", 1)
+    monkeypatch.setattr("polyads_cli.methods.polyads.solve.batches._BATCH_NUMBERS", 1)
     assert_agrees(build(THREE_WAY))
     assert_agrees(build(Recipe((3, 70), level=2, effects=((0,),))))
 
@@ -95,10 +95,10 @@ def fit_every_way():
     for recipe in recipes:
         assert_agrees(build(recipe), chunk_size=200)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("polyads_cli.methods.polyads.network.find_slots.MOST_MASKED_PERIODS", 0)
+        patch.setattr("polyads_cli.methods.polyads.network.slots.MOST_MASKED_PERIODS", 0)
         patch.setattr("polyads_cli.methods.polyads.network.covariates.TABLE_BYTES", 0)
-        patch.setattr("polyads_cli.methods.polyads.variance.group_sums._MOST_PERIODS_TO_TABULATE", 0)
-        patch.setattr("polyads_cli.methods.polyads.variance.cell_loads._ALWAYS_TABULATED", 0)
+        patch.setattr("polyads_cli.methods.polyads.variance.box_faces._MOST_PERIODS_TO_TABULATE", 0)
+        patch.setattr("polyads_cli.methods.polyads.variance.meat._ALWAYS_TABULATED", 0)
         assert_agrees(build(recipes[0]))
         assert build(Recipe((20, 20, 4))).fit(max_polyads=1000, weighting="balanced").converged
 

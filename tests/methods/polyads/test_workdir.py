@@ -13,9 +13,9 @@ import polars as pl
 import pytest
 
 from polyads_cli import UsageError, fit
+from polyads_cli.methods.polyads.chunks import digest
 from polyads_cli.methods.polyads.network.family import Family
-from polyads_cli.methods.polyads.runner import digest
-from polyads_cli.methods.polyads.solve.polyads import Selection
+from polyads_cli.methods.polyads.solve.batches import Selection
 from polyads_cli.runtime.workdir import open_workdir, read_record
 from tests.commands import fit_json, full_panel, invoke, numbers, spawn
 
@@ -85,7 +85,7 @@ def test_another_job_never_uses_stale_records(tmp_path, change):
 
 def test_a_feature_function_whose_values_change_is_not_resumed(tmp_path, monkeypatch):
     monkeypatch.setattr("polyads_cli.methods.polyads.network.covariates.TABLE_BYTES", 0)
-    monkeypatch.setattr("polyads_cli.methods.polyads.resume._values", lambda index: ())
+    monkeypatch.setattr("polyads_cli.methods.polyads.chunks._values", lambda index: ())
     sizes = np.arange(14.0)
 
     def features(cells):

@@ -1,11 +1,13 @@
-"""Where the kernels find the value of a term at a cell.
+"""Where the kernels find the value of a term at a cell, and its sums over the corners of each slot.
 
 Tabulated: a term is a number for the fibre times a profile over periods, which fibres share. Nothing of the size of
 the full array is built. Streamed: where the profiles would be too large, as for distances between 50,000 places,
 the values are worked out for the cells of each chunk and stored with it.
+
+In every kernel `frames` is [frame, corner], and `slots` holds some of those frames.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +18,17 @@ from polyads_cli.data.covariates.factors import BATCH_CELLS, Factor, Term, batch
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.methods.polyads.network.fibres import Fibres
-from polyads_cli.runtime.arrays import Floats, Ints
+from polyads_cli.methods.polyads.network.slots import (
+    END,
+    END_FALLING,
+    FIRST,
+    FIRST_RISING,
+    Slots,
+    count_polyads,
+    is_plus,
+)
+from polyads_cli.runtime.arrays import Flags, Floats, Ints
+from polyads_cli.runtime.kernels import helper, kernel
 
 TABLE_BYTES = 512 << 20
 _EDGES_PER_ALLOWANCE = 16e6  # Tables may grow with the data, which is in memory anyway.
@@ -44,7 +56,8 @@ class Covariates:
 
     @property
     def products(self) -> list[Product]:
-        return [term.factors for term in self.numeric] + [self.mask] * bool(self.mask)
+        products = [term.factors for term in self.numeric]
+        return [*products, self.mask] if self.mask else products
 
     @property
     def mask_column(self) -> int:
@@ -114,9 +127,133 @@ def shared_profiles(tables: Values) -> np.ndarray:
 
 
 def _evaluate(products: Sequence[Product], cells: np.ndarray, sources: Mapping[str, Column]) -> np.ndarray:
-    values, done = np.empty((len(cells), len(products))), 0
+    values = np.empty((len(cells), len(products)))
+    done = 0
     for batch in batches(cells, sources):
         for column, factors in enumerate(products):
             values[done : done + len(batch.cells), column] = product(factors, batch)
         done += len(batch.cells)
     return values
+
+
+class Lookup(NamedTuple):
+    """Some columns of `values`, and room to note where the current frame's corners have one of them."""
+
+    values: Values
+    n_periods: int
+    columns: Ints
+    least_size: Floats
+    """[column chosen]: what to add to a slot's `size`."""
+    one_profile: Flags
+    """[column of `values`]: whether all fibres share its profile, as in distance:post."""
+    factor: Floats
+    """[corner]"""
+    offset: Ints
+    """[corner]"""
+
+
+@helper
+def locate(lookup: Lookup, frames: Ints, frame: int, corners: Sized, column: int) -> None:
+    """Overwrite `factor` and `offset`, so that the column is factor * table[offset + `place`] at each corner."""
+    values = lookup.values
+    for corner in range(len(corners)):
+        if len(values.starts):
+            lookup.factor[corner] = 1.0
+            lookup.offset[corner] = values.starts[frame] + corner * len(values.base) + column
+        else:
+            fibre = np.uint32(frames[frame, corner])
+            group = 0 if lookup.one_profile[column] else values.group[fibre, np.uint32(values.group_of[column])]
+            lookup.factor[corner] = values.scale[fibre, np.uint32(values.scale_of[column])]
+            lookup.offset[corner] = values.base[column] + np.int64(group) * lookup.n_periods
+
+
+@helper
+def place(values: Values, slots: Slots, slot: int, corners: Sized) -> np.uint64:
+    if len(values.starts):
+        return np.uint64(slots.rank[slot]) * np.uint64(len(corners) * len(values.base))
+    return np.uint64(slots.period[slot])
+
+
+@kernel
+def drop_unobserved(frames: Ints, corners: Sized, lookup: Lookup, mask_column: int, slots: Slots) -> int:
+    """Overwrite `slots` with those whose corners are all observed. Returns the frames that still have a polyad."""
+    table = lookup.values.table
+    bounds = slots.bounds
+    kept_rows, kept = 0, 0
+    for row in range(len(slots.frame)):
+        locate(lookup, frames, slots.frame[row], corners, mask_column)
+        first = kept
+        slot = int(np.int64(bounds[row, FIRST]))
+        for way in range(FIRST_RISING, END + 1):
+            while slot < bounds[row, way]:
+                at = place(lookup.values, slots, slot, corners)
+                observed = True
+                for corner in range(len(corners)):
+                    observed &= lookup.factor[corner] * table[lookup.offset[corner] + at] != 0
+                    slots.counts[kept, corner] = slots.counts[slot, corner]
+                slots.period[kept] = slots.period[slot]
+                slots.rank[kept] = slots.rank[slot]
+                kept = kept + observed
+                slot = slot + 1
+            bounds[kept_rows, way] = kept
+        rising = np.int64(bounds[kept_rows, FIRST_RISING])
+        falling = np.int64(bounds[kept_rows, END_FALLING])
+        polyads = count_polyads(int(rising - first), int(falling - rising), int(kept - falling))
+        if polyads:
+            slots.frame[kept_rows] = slots.frame[row]
+            slots.polyads[kept_rows] = polyads
+            bounds[kept_rows, FIRST] = first
+            kept_rows += 1
+        else:
+            kept = first
+    return kept_rows
+
+
+@kernel
+def sum_columns(frames: Ints, corners: Sized, lookup: Lookup, slots: Slots) -> None:
+    """Overwrite `slots.z` and `slots.size`."""
+    values = lookup.values
+    for k in range(len(lookup.columns)):
+        column = lookup.columns[k]
+        least_size = lookup.least_size[k]
+        if lookup.one_profile[column]:  # The sum over the corners is then taken once for all the periods.
+            scale = np.uint32(values.scale_of[column])
+            base = np.uint64(values.base[column])
+            row = -1
+            total = 0.0
+            absolute = 0.0
+            for slot in range(len(slots.period)):
+                if row < 0 or slot == slots.bounds[row, END]:
+                    row = row + 1
+                    total = 0.0
+                    absolute = 0.0
+                    for corner in range(len(corners)):
+                        value = values.scale[np.uint32(frames[slots.frame[row], corner]), scale]
+                        total = total + (value if is_plus(corner) else -value)
+                        absolute = absolute + abs(value)
+                profile = values.table[base + slots.period[slot]]
+                slots.z[slot, k] = total * profile
+                slots.size[slot, k] = least_size + absolute * abs(profile)
+            continue
+        for row in range(len(slots.frame)):
+            locate(lookup, frames, slots.frame[row], corners, column)
+            for slot in range(slots.bounds[row, FIRST], slots.bounds[row, END]):
+                at = place(values, slots, slot, corners)
+                total = 0.0
+                absolute = least_size
+                for corner in range(len(corners)):
+                    value = lookup.factor[corner] * values.table[lookup.offset[corner] + at]
+                    total = total + (value if is_plus(corner) else -value)
+                    absolute = absolute + abs(value)
+                slots.z[slot, k] = total
+                slots.size[slot, k] = absolute
+
+
+@kernel
+def weigh_frames(frames: Ints, fibre_weight: Floats, least_weight: float, slots: Slots) -> None:
+    """Overwrite `slots.weight`. `fibre_weight` is [fibre]."""
+    for row in range(len(slots.frame)):
+        weight = 1.0
+        for corner in range(frames.shape[1]):
+            weight *= fibre_weight[np.uint32(frames[slots.frame[row], corner])]
+        slots.weight[row] = max(weight, least_weight)

@@ -6,19 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.data.keys import axis_array, bucket_order
-from polyads_cli.methods.polyads.network.covariates import Covariates, Values, shared_profiles, streamed, tabulate
+from polyads_cli.methods.polyads.network.covariates import (
+    Covariates,
+    Lookup,
+    Values,
+    drop_unobserved,
+    shared_profiles,
+    streamed,
+    sum_columns,
+    tabulate,
+    weigh_frames,
+)
 from polyads_cli.methods.polyads.network.fibres import Fibres
-from polyads_cli.methods.polyads.network.find_slots import (
+from polyads_cli.methods.polyads.network.frames import FrameSampling, Task, list_frames
+from polyads_cli.methods.polyads.network.slots import (
+    FIRST,
     Candidates,
     Counts,
-    Scratch,
+    ListScratch,
+    Slots,
     mark_active,
     slots_by_lists,
     slots_by_masks,
+    unrolled_corners,
 )
-from polyads_cli.methods.polyads.network.frames import Sampling, Task, list_frames
-from polyads_cli.methods.polyads.network.slot_values import Lookup, drop_unobserved, sum_columns, weigh_frames
-from polyads_cli.methods.polyads.network.slots import FIRST, Slots, unrolled_corners
 
 _PIECE_NUMBERS = 1 << 17  # A piece stays in the processor's cache, yet is long enough to hide Python's overhead.
 
@@ -35,7 +46,7 @@ class Block:
 class Family:
     fibres: Fibres
     counts: Counts
-    sampling: Sampling
+    sampling: FrameSampling
     covariates: Covariates
     tables: Values | None
     """None if the values are streamed."""
@@ -43,7 +54,7 @@ class Family:
     longest_fibre: int
 
     @classmethod
-    def of(cls, fibres: Fibres, sampling: Sampling, covariates: Covariates, floor: int, binary: bool) -> "Family":
+    def of(cls, fibres: Fibres, sampling: FrameSampling, covariates: Covariates, floor: int, binary: bool) -> "Family":
         tables = tabulate(fibres, covariates)
         one_profile = shared_profiles(tables) if tables else np.zeros(len(covariates.products), np.bool_)
         longest = int(np.diff(fibres.start).max())
@@ -84,7 +95,9 @@ class Family:
         if self.tables is not None:
             return Block(frames, self.tables)
         n_columns = len(self.covariates.products)
-        starts, tables, done = np.zeros(len(frames), np.int64), [np.empty(0)], 0
+        starts = np.zeros(len(frames), np.int64)
+        tables = [np.empty(0)]
+        done = 0
         for slots in self._bare_pieces(frames):
             starts[slots.frame] = done + slots.bounds[:, FIRST].astype(np.int64) * self.fibres.corners * n_columns
             tables.append(self.covariates.at(self.cells(frames, slots)).reshape(-1))
@@ -111,7 +124,9 @@ class Family:
 
     def pieces(self, block: Block, columns: tuple[int, ...] = (), stride: int = 1) -> Iterator[Slots]:
         """The observed slots of every `stride`-th frame. Each piece overwrites the one before."""
-        frames, sampling, lookup = block.frames, self.sampling, self.lookup(block, columns)
+        frames = block.frames
+        sampling = self.sampling
+        lookup = self.lookup(block, columns)
         corners = unrolled_corners(self.fibres.corners)
         for slots in self._bare_pieces(frames, len(columns), stride):
             if self.covariates.mask:
@@ -131,11 +146,13 @@ class Family:
 
     def _bare_pieces(self, frames: np.ndarray, n_columns: int = 0, stride: int = 1) -> Iterator[Slots]:
         """Slots by their counts alone, observed or not."""
-        fibres, corners = self.fibres, unrolled_corners(self.fibres.corners)
+        fibres = self.fibres
+        corners = unrolled_corners(self.fibres.corners)
         most_slots = fibres.n_periods if self.spans_every_period else min(2 * self.longest_fibre, fibres.n_periods)
         capacity = min(max(most_slots, _PIECE_NUMBERS // (4 + n_columns)), most_slots * len(frames))
         out = Slots.empty(capacity, fibres.corners, n_columns)
-        candidates, scratch = self._candidates(), Scratch.empty(fibres.n_periods, fibres.corners)
+        candidates = self._candidates()
+        scratch = ListScratch.empty(fibres.n_periods, fibres.corners)
         cursor = 0
         while cursor < len(frames):
             if self._by_masks:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyads_cli.methods.polyads.network.fibres import Fibres, Lines
-from polyads_cli.methods.polyads.network.ladders import Ladders, Partners, find_ladders
+from polyads_cli.methods.polyads.network.fibres import Fibres, Ladders, Lines, Partners, find_ladders
 from polyads_cli.runtime.arrays import Flags, Floats, Ints, Words
 from polyads_cli.runtime.kernels import helper, kernel, scramble, uniform
 
-_RESERVED_FRAMES = 1 << 22
+_RESERVED_FRAMES = 1 << 22  # The room first made for a list. A longer list is drawn up twice.
 _JUMPS_AT_ONCE = 64
+_LONGEST_JUMP = 4e18  # It must fit in 64 bits.
+_MOST_CHANCE_TO_JUMP = 0.5  # Past it, visiting every pair of rungs costs less.
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Task:
     parts: int = 1
 
 
-class Sampling(NamedTuple):
+class FrameSampling(NamedTuple):
     """A frame's weight is the product of its fibres' `fibre_weight`, and its chance is min(1, rate * weight)."""
 
     fibre_weight: Floats
@@ -49,7 +50,7 @@ class Sampling(NamedTuple):
         return self.fibre_weight[frames].prod(axis=1) if len(self.fibre_weight) else np.ones(len(frames))
 
 
-def sampling_of(fibres: Fibres, fibre_weight: np.ndarray, rate: float, seed: int) -> Sampling:
+def sampling_of(fibres: Fibres, fibre_weight: np.ndarray, rate: float, seed: int) -> FrameSampling:
     mixed = np.uint64(scramble(np.uint64(seed)))
     ring = seat = np.empty(0, np.int32)
     if len(fibres.sides) == 1 and rate < math.inf:
@@ -57,7 +58,7 @@ def sampling_of(fibres: Fibres, fibre_weight: np.ndarray, rate: float, seed: int
         _shuffle_keys(mixed, keys)
         ring = np.lexsort((keys, fibres.lines.of_fibre)).astype(np.int32)
         seat = np.argsort(ring).astype(np.int32)
-    return Sampling(fibre_weight, float(rate), mixed, ring, seat)
+    return FrameSampling(fibre_weight, float(rate), mixed, ring, seat)
 
 
 def in_part(fibres: Fibres, task: Task, chosen: np.ndarray) -> np.ndarray:
@@ -67,23 +68,37 @@ def in_part(fibres: Fibres, task: Task, chosen: np.ndarray) -> np.ndarray:
     return fibres.nodes[chosen, fibres.part_axis] % task.parts == task.part
 
 
-def list_frames(fibres: Fibres, sampling: Sampling, task: Task, borrowed: bool = False) -> np.ndarray:
+def list_frames(fibres: Fibres, sampling: FrameSampling, task: Task, borrowed: bool = False) -> np.ndarray:
     """The task's own frames, whose lowest corner is in it, or else the `borrowed` ones, which have another in it.
 
     Corner 0 is always at one of the task's nodes.
     """
     if len(fibres.sides) > 1:
-        split = borrowed and task.parts > 1
-        ladders = find_ladders(fibres, task.low, task.high, Partners(earlier=borrowed, later=split or not borrowed))
-        heights = np.diff(ladders.start)
-        tallest = int(heights.max(initial=0))
-        ours = in_part(fibres, task, ladders.rungs[: ladders.start[-1], 0])
-        rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64), np.empty(_JUMPS_AT_ONCE, np.int64))
-        most = float((heights * (heights - 1.0)).sum()) / task.parts
-        frames = _listed(lambda out: _pair_rungs(ladders, rungs, borrowed, sampling, out), most, fibres.corners)
-        return frames[(frames[:, 1] < frames[:, 0]) | ~in_part(fibres, task, frames[:, 0])] if split else frames
+        return _frames_of_ladders(fibres, sampling, task, borrowed)
+    return _frames_of_lines(fibres, sampling, task, borrowed)
+
+
+def _frames_of_ladders(fibres: Fibres, sampling: FrameSampling, task: Task, borrowed: bool) -> np.ndarray:
+    from_other_parts = borrowed and task.parts > 1
+    partners = Partners(earlier=borrowed, later=from_other_parts or not borrowed)
+    ladders = find_ladders(fibres, task.low, task.high, partners)
+    heights = np.diff(ladders.start)
+    tallest = int(heights.max(initial=0))
+    ours = in_part(fibres, task, ladders.rungs[: ladders.start[-1], 0])
+    rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64), np.empty(_JUMPS_AT_ONCE, np.int64))
+    most = float((heights * (heights - 1.0)).sum()) / task.parts
+    frames = _listed(lambda out: _pair_rungs(ladders, rungs, borrowed, sampling, out), most, fibres.corners)
+    if from_other_parts:  # The task's own frames were listed too.
+        return frames[(frames[:, 1] < frames[:, 0]) | ~in_part(fibres, task, frames[:, 0])]
+    return frames
+
+
+def _frames_of_lines(fibres: Fibres, sampling: FrameSampling, task: Task, borrowed: bool) -> np.ndarray:
+    """Frames of two fibres, or of one. Those of one are never borrowed."""
+    if borrowed and not fibres.sides:
+        return np.empty((0, 1), np.int32)
     own = np.arange(fibres.node_start[task.low], fibres.node_start[task.high], dtype=np.int32)
-    own = own[in_part(fibres, task, own) & bool(fibres.sides or not borrowed)]
+    own = own[in_part(fibres, task, own)]
     most = float(fibres.line_sizes()[own].sum() if fibres.sides else len(own))
     return _listed(lambda out: _pair_fibres(own, fibres.lines, borrowed, sampling, out), most, fibres.corners)
 
@@ -120,27 +135,34 @@ def _shuffle_keys(seed: np.uint64, keys: Words) -> None:
 def _put(frames: Ints, found: int, fibres: Ints, one: int, other: int) -> None:
     """Write the frame of two rungs, if there is room."""
     if found < len(frames):
-        row, a, b, width = np.uint64(found), np.uint64(one), np.uint64(other), fibres.shape[1]
+        row = np.uint64(found)
+        a = np.uint64(one)
+        b = np.uint64(other)
+        width = fibres.shape[1]
         if width == 2:
             frames[row, 0], frames[row, 1] = fibres[a, 0], fibres[a, 1]
             frames[row, 2], frames[row, 3] = fibres[b, 0], fibres[b, 1]
         else:
             for corner in range(width):
-                frames[row, corner], frames[row, width + corner] = fibres[a, corner], fibres[b, corner]
+                frames[row, corner] = fibres[a, corner]
+                frames[row, width + corner] = fibres[b, corner]
 
 
 @helper
-def _weigh_rungs(fibres: Ints, base: int, height: int, sampling: Sampling, rungs: _Rungs) -> float:
+def _weigh_rungs(fibres: Ints, base: int, height: int, sampling: FrameSampling, rungs: _Rungs) -> float:
     """Overwrite `rungs.weight` and `rungs.key` for one ladder. Returns the largest weight."""
     heaviest = 0.0
     for rung in range(height):
-        weight, key = 1.0, sampling.seed
+        weight = 1.0
+        key = sampling.seed
         for corner in range(0, fibres.shape[1], 2):  # In pairs, so that both nodes round alike.
             near, far = np.uint64(fibres[base + rung, corner]), np.uint64(fibres[base + rung, corner + 1])
             if len(sampling.fibre_weight):
                 weight *= sampling.fibre_weight[near] * sampling.fibre_weight[far]
             key += scramble(near) + scramble(far)
-        rungs.weight[rung], rungs.key[rung], heaviest = weight, key, max(heaviest, weight)
+        rungs.weight[rung] = weight
+        rungs.key[rung] = key
+        heaviest = max(heaviest, weight)
     return heaviest
 
 
@@ -152,19 +174,20 @@ def _jump(
     ceiling: float,
     rungs: _Rungs,
     either_rung: bool,
-    sampling: Sampling,
+    sampling: FrameSampling,
     frames: Ints,
     found: int,
 ) -> int:
     """Jump between candidate pairs, each drawn with the chance `ceiling`, and thin them to their own chance."""
-    state, per_jump = scramble(rungs.key[0]), 1.0 / math.log1p(-ceiling)
+    state = scramble(rungs.key[0])
+    per_jump = 1.0 / math.log1p(-ceiling)
     a, b = 0, 0
     while True:
         # Drawn a run at a time, the logarithms overlap in the processor.
         n_jumps = min(len(rungs.jumps), 1 + int(ceiling * (height - a) * (height - a - 1) / 2))
         for jump in range(n_jumps):
             state = scramble(state)
-            rungs.jumps[jump] = 1 + int(min(math.log(uniform(state + sampling.seed)) * per_jump, 4e18))
+            rungs.jumps[jump] = 1 + int(min(math.log(uniform(state + sampling.seed)) * per_jump, _LONGEST_JUMP))
         for jump in range(n_jumps):
             b += rungs.jumps[jump]
             while b >= height and a < height - 1:
@@ -180,19 +203,23 @@ def _jump(
 
 
 @kernel
-def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: Sampling, frames: Ints) -> int:
+def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: FrameSampling, frames: Ints) -> int:
     """Overwrite `frames` with the sampled pairs of rungs whose lower rung, or `either_rung`, is ours."""
-    ours, weight, key, rate = rungs.ours, rungs.weight, rungs.key, sampling.rate
+    ours = rungs.ours
+    weight = rungs.weight
+    key = rungs.key
+    rate = sampling.rate
     found = 0
     for ladder in range(len(ladders.start) - 1):
-        base, height = ladders.start[ladder], ladders.start[ladder + 1] - ladders.start[ladder]
+        base = ladders.start[ladder]
+        height = ladders.start[ladder + 1] - ladders.start[ladder]
         if height < 2:
             continue
         ceiling = 1.0
         if rate < np.inf:
             heaviest = _weigh_rungs(ladders.rungs, base, height, sampling, rungs)
             ceiling = min(1.0, rate * heaviest * heaviest)
-        if ceiling > 0.5:
+        if ceiling > _MOST_CHANCE_TO_JUMP:
             for a in range(height):
                 if not ours[base + a]:
                     continue
@@ -209,14 +236,15 @@ def _pair_rungs(ladders: Ladders, rungs: _Rungs, either_rung: bool, sampling: Sa
 
 
 @kernel
-def _pair_fibres(own: Ints, lines: Lines, with_earlier: bool, sampling: Sampling, frames: Ints) -> int:
+def _pair_fibres(own: Ints, lines: Lines, with_earlier: bool, sampling: FrameSampling, frames: Ints) -> int:
     """Overwrite `frames` with lone fibres of `own`, or with each beside the later or the earlier ones on its line.
 
     To sample pairs without visiting them all, seat a line's fibres round a ring at random and take near neighbours.
     """
     found = 0
     for fibre in own:
-        chance, key = sampling.rate, scramble(np.uint64(fibre))
+        chance = sampling.rate
+        key = scramble(np.uint64(fibre))
         if len(sampling.fibre_weight):
             chance *= sampling.fibre_weight[fibre] ** frames.shape[1]
         if frames.shape[1] == 1:

@@ -11,22 +11,24 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.methods.polyads.network.covariates import Covariates
 from polyads_cli.methods.polyads.network.family import Family
-from polyads_cli.methods.polyads.network.fibres import Fibres, build_fibres
+from polyads_cli.methods.polyads.network.fibres import Fibres, build_fibres, frames_through
 from polyads_cli.methods.polyads.network.frames import Task, sampling_of
-from polyads_cli.methods.polyads.network.ladders import frames_through
 from polyads_cli.methods.polyads.views import preferred_first_axes
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.spec.options import ModelOptions
 
+# These decide which frames a seed draws, so they must keep their values.
 _PATHS_PER_TASK = 2e6
-_PILOT_FRAMES = (2000, 20_000)  # Enough for a forecast, and for a budget.
-_PILOT_ACTIVE_FRAMES = 200
+_PILOT_FRAMES_FOR_FORECAST = 2000
+_PILOT_FRAMES_FOR_BUDGET = 20_000
+_PILOT_ACTIVE_FRAMES = 200  # With fewer, the pilot is drawn again, so many times as large:
+_PILOT_GROWTH = 16
 _MOST_SKEWED_PILOT = 2_000_000
-_PILOT_SEED = 2**63 + 1
+_PILOT_SEED = 2**63 + 1  # Past any --seed.
 _CHECKED_FRAMES = 5000  # A sample of fewer frames is counted, as chance alone may put it off its budget.
 _FEWEST_FRAMES = 100  # Fewer whole frames would use few of the edges, and their size could not be foreseen.
 _BUDGET_TRIES = 10
-_BUDGET_AIM = 0.1
+_BUDGET_AIM = 0.1  # A sample within this share of its budget will do.
 
 _Filled = Callable[[tuple[Family, ...]], float]
 """Counts the polyads of a sample, as a share of the budget."""
@@ -72,7 +74,8 @@ class Index:
 
     def polyads_in(self, number: int) -> float:
         """About how many polyads of a family are in the sample."""
-        pilot, period_share = self.pilot, self.families[number].sampling.period_share
+        pilot = self.pilot
+        period_share = self.families[number].sampling.period_share
         return pilot.total(pilot.polyads * (pilot.family == number), self.rate) * period_share**2
 
     @property
@@ -107,7 +110,7 @@ def build_index(dataset: Dataset, model: ModelOptions, floor: int, executor: Exe
         sampling = sampling_of(fibres, fibre_weight, math.inf, 0)
         families.append(Family.of(fibres, sampling, covariates, floor, model.model == "logit"))
 
-    wanted = _PILOT_FRAMES[model.max_polyads is not None]
+    wanted = _PILOT_FRAMES_FOR_FORECAST if model.max_polyads is None else _PILOT_FRAMES_FOR_BUDGET
     index = Index(tuple(families), through, _take_pilot(families, through, wanted, executor))
     if model.max_polyads is None or index.all_polyads <= model.max_polyads:
         return index
@@ -116,15 +119,17 @@ def build_index(dataset: Dataset, model: ModelOptions, floor: int, executor: Exe
 
 def _take_pilot(families: Sequence[Family], through: list[np.ndarray], wanted: int, executor: Executor) -> Pilot:
     """A sample large enough to meet active frames, and the rare ones that may hold most of the polyads."""
-    largest, size = max(family.most_polyads_in_a_frame for family in families), float(wanted)
+    largest = max(family.most_polyads_in_a_frame for family in families)
+    size = float(wanted)
     while True:
         rate = _rate_for_frames(families, through, size)
         pilot = _draw(_resampled(families, rate, _PILOT_SEED), executor)
         if rate == math.inf:
             return pilot
         if len(pilot.polyads) < _PILOT_ACTIVE_FRAMES:
-            size *= 16
+            size *= _PILOT_GROWTH
             continue
+        # The largest possible frame should hold at most 100 / `wanted` of the pilot's polyads.
         needed = min(_MOST_SKEWED_PILOT, wanted / 100 * largest * size / pilot.polyads.sum())
         if needed < 1.5 * size:
             return pilot
@@ -132,7 +137,8 @@ def _take_pilot(families: Sequence[Family], through: list[np.ndarray], wanted: i
 
 
 def _within_budget(index: Index, budget: int, seed: int, executor: Executor) -> tuple[Family, ...]:
-    pilot, rate = index.pilot, _rate_for_polyads(index.pilot, budget)
+    pilot = index.pilot
+    rate = _rate_for_polyads(index.pilot, budget)
     if pilot.total(np.square(pilot.polyads, dtype=float), rate) * _CHECKED_FRAMES < float(budget) ** 2:
         return _resampled(index.families, rate, seed)
 
@@ -148,15 +154,19 @@ def _enough_frames(index: Index, rate: float, seed: int, filled: _Filled) -> tup
     pilot = index.pilot
     rate = max(rate, _rate_for_fewest_frames(pilot))
     families = _resampled(index.families, rate, seed)
-    while (ratio := filled(families)) < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
+    ratio = filled(families)
+    while ratio < 1 - _BUDGET_AIM and rate * pilot.weight.min() < 1:
         rate *= 1.05 / max(ratio, 0.5)
         families = _resampled(index.families, rate, seed)
+        ratio = filled(families)
     return families, ratio
 
 
 def _fewer_periods(families: tuple[Family, ...], ratio: float, filled: _Filled) -> tuple[Family, ...]:
     """Cut a sample that is `ratio` times the budget. Dropping whole frames may overshoot again, so drop periods."""
-    tried, low, high = [(abs(ratio - 1), 1.0)], 0.0, 1.0
+    tried = [(abs(ratio - 1), 1.0)]
+    low = 0.0
+    high = 1.0
     share = ratio**-0.5 if ratio > 1 else 1.0  # A polyad needs two periods.
     while min(tried)[0] > _BUDGET_AIM and share < 1 and len(tried) <= _BUDGET_TRIES:
         ratio = filled(_thinned(families, share))
@@ -174,14 +184,14 @@ def _thinned(families: Sequence[Family], share: float) -> tuple[Family, ...]:
 
 
 def _rate_for_polyads(pilot: Pilot, budget: float) -> float:
-    return _solve(lambda rate: pilot.total(pilot.polyads, rate), budget)
+    return _bisect(lambda rate: pilot.total(pilot.polyads, rate), budget)
 
 
 def _rate_for_fewest_frames(pilot: Pilot) -> float:
-    return _solve(lambda rate: pilot.total(np.ones(len(pilot.polyads)), rate), _FEWEST_FRAMES)
+    return _bisect(lambda rate: pilot.total(np.ones(len(pilot.polyads)), rate), _FEWEST_FRAMES)
 
 
-def _solve(increasing: Callable[[float], float], target: float) -> float:
+def _bisect(increasing: Callable[[float], float], target: float) -> float:
     """The rate at which an increasing function of it meets a target."""
     low, high = -60.0, 60.0
     for _ in range(30):
@@ -200,7 +210,7 @@ def _rate_for_frames(families: Sequence[Family], through: list[np.ndarray], want
     def frames(rate: float) -> float:
         return sum(_kept_through(f, n, rate).sum() / f.fibres.corners for f, n in zip(families, through, strict=True))
 
-    return math.inf if frames(math.inf) <= 2 * wanted else _solve(frames, wanted)
+    return math.inf if frames(math.inf) <= 2 * wanted else _bisect(frames, wanted)
 
 
 def _resampled(families: Sequence[Family], rate: float, seed: int) -> tuple[Family, ...]:
@@ -217,7 +227,9 @@ def node_paths(fibres: Fibres) -> np.ndarray:
 
 def node_ranges(cost: np.ndarray, limit: float) -> list[tuple[int, int]]:
     """Runs of nodes that cover them all, each within the limit or else of one node."""
-    total, ranges, low = np.concatenate([[0], np.cumsum(cost)]), [], 0
+    total = np.concatenate([[0], np.cumsum(cost)])
+    ranges = []
+    low = 0
     while low < len(cost):
         high = max(low + 1, int(np.searchsorted(total, total[low] + limit, side="right")) - 1)
         ranges.append((low, high))
@@ -252,7 +264,7 @@ def _draw(families: tuple[Family, ...], executor: Executor) -> Pilot:
     )
 
 
-class _Drawn(NamedTuple):
+class _ActiveFrames(NamedTuple):
     """A task's active frames, with the polyads and the slots of each."""
 
     frames: np.ndarray
@@ -261,11 +273,12 @@ class _Drawn(NamedTuple):
     listed: int
 
 
-def _active_frames(families: tuple[Family, ...], task: Task) -> _Drawn:
+def _active_frames(families: tuple[Family, ...], task: Task) -> _ActiveFrames:
     family = families[task.family]
     frames = family.frames(task)
-    polyads, slots = np.zeros(len(frames), np.int64), np.zeros(len(frames), np.int64)
+    polyads = np.zeros(len(frames), np.int64)
+    slots = np.zeros(len(frames), np.int64)
     for piece in family.observed_pieces(frames):
         polyads[piece.frame] = piece.polyads
         slots[piece.frame] = piece.lengths
-    return _Drawn(frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0], len(frames))
+    return _ActiveFrames(frames[polyads > 0], polyads[polyads > 0], slots[polyads > 0], len(frames))

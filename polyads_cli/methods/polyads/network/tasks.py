@@ -10,7 +10,7 @@ from polyads_cli.methods.polyads.network.index import Index, node_paths, node_ra
 
 TASK_BYTES = 192 << 20
 _SMALLEST_TASK_BYTES = 8 << 20
-_TASKS_WANTED = 32
+_TASKS_WANTED = 32  # Enough to keep many threads busy.
 # What the variance, the hungriest stage, holds at once. A work folder resumes only under the same tasks.
 _BYTES_PER_PATH = 16
 _BYTES_PER_CORNER = 24
@@ -42,21 +42,27 @@ def divide(
     split_over = float(task_bytes)
     if chunk_size:
         limit = split_over = min(task_bytes, total * chunk_size / max(index.polyads, 1))
-    tasks, largest, by_frames, split = [], 0.0, 0.0, 0.0
+    tasks = []
+    largest = 0.0
+    by_frames = 0.0
+    split = 0.0
     for number, (family, (cost, _)) in enumerate(zip(index.families, costs, strict=True)):
         fibres = family.fibres
         linked = np.diff(fibres.node_start)
         lean = _node_bytes(index, number, table_bytes, _KEPT_BY_FRAMES * informative)[0]
         for low, high in node_ranges(cost, limit):
-            size, parts = float(cost[low:high].sum()), 1
+            size = float(cost[low:high].sum())
+            parts = 1
             if size > split_over and fibres.part_axis is not None:
-                parts = int(min(math.ceil(len(fibres.sides[:2] or (0,)) * size / split_over), linked[low]))
+                visits = 2 if len(fibres.sides) > 1 else 1  # A frame of two rungs may lie in two parts.
+                parts = int(min(math.ceil(visits * size / split_over), linked[low]))
                 split += size
             if linked[low:high].any():
                 tasks += [Task(number, low, high, part, parts) for part in range(parts)]
                 largest = max(largest, size * min(1, 2 / parts))
                 by_frames = max(by_frames, float(lean[low:high].sum()) * min(1, 2 / parts))
-    frame, chunks = _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(index), sum(disk for _, disk in costs)
+    frame = _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(index)
+    chunks = sum(disk for _, disk in costs)
     return Division(tuple(tasks), largest + frame, by_frames + frame, chunks, split / max(total, 1))
 
 
@@ -67,8 +73,10 @@ def _largest_frame(index: Index) -> float:
 
 def _node_bytes(index: Index, number: int, table_bytes: float, kept_share: float = 1) -> tuple[np.ndarray, float]:
     """The memory that each first-axis node of a family needs, and the disk that the family needs."""
-    family, pilot = index.families[number], index.pilot
-    fibres, ours = family.fibres, pilot.family == number
+    family = index.families[number]
+    pilot = index.pilot
+    fibres = family.fibres
+    ours = pilot.family == number
     visits = 2 if fibres.sides else 1
     kept = index.kept_through(number)
     values = 0 if family.tables else pilot.total(pilot.slots * ours, index.rate) * fibres.corners
@@ -78,5 +86,8 @@ def _node_bytes(index: Index, number: int, table_bytes: float, kept_share: float
     each = _BYTES_PER_POLYAD + _BYTES_PER_VALUE * len(family.covariates.terms) + table_bytes / visits
     contents = polyads * each * kept_share + values * _BYTES_PER_VALUE
     per_fibre = visits * (kept * _BYTES_PER_CORNER + by_length * contents / max(by_length.sum(), 1e-300))
-    disk = pilot.total(ours, index.rate) * (4 * fibres.corners + 8 * (not family.tables)) + 8 * values
+    frame_bytes = 4 * fibres.corners
+    if not family.tables:  # Where its streamed values start.
+        frame_bytes += 8
+    disk = pilot.total(ours, index.rate) * frame_bytes + 8 * values
     return fibres.per_node(per_fibre) + node_paths(fibres) * _BYTES_PER_PATH, disk * pilot.stored_per_frame

@@ -9,14 +9,17 @@ from polyads_cli.runtime.kernels import inlined
 _LN2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
 _LOG_SERIES = tuple(2 / power for power in range(1, 21, 2))
-_EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 @inlined
 def polynomial(coefficients: tuple[float, ...], x: float) -> float:
     """An even number of coefficients, from the constant up. Two chains of products hide each other's delay."""
-    even, odd, square = 0.0, 0.0, x * x
+    even = 0.0
+    odd = 0.0
+    square = x * x
     for pair in range(len(coefficients) // 2):
         even = even * square + coefficients[len(coefficients) - 2 - 2 * pair]
         odd = odd * square + coefficients[len(coefficients) - 1 - 2 * pair]

@@ -1,21 +1,33 @@
-"""Which terms can be estimated: not those that are absorbed, collinear or separated."""
+"""Which terms can be estimated: not those that are absorbed, collinear or separated.
+
+Separation is a direction in which the loss falls for ever. Such a direction leaves the index of every two-sided polyad
+unchanged, lowers that of no one-sided polyad, and raises some. Project the sum of the one-sided x~ on the cone of
+directions that lower none: the projection is 0 exactly when there is no separation. The cone is cut by a few polyads
+at a time, so that they are never all in memory.
+"""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.data.covariates.factors import Term
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.polyad_effects import Effects
 from polyads_cli.errors import DataError, NothingToEstimateError
-from polyads_cli.inference.rank import rank_in_order
+from polyads_cli.inference.dropped import DroppedTerms
+from polyads_cli.inference.rank import Rank, rank_in_order
 from polyads_cli.inference.result import Dropped
-from polyads_cli.methods.polyads.runner import Runner
-from polyads_cli.methods.polyads.solve.polyads import Selection
-from polyads_cli.methods.polyads.solve.separation import find_direction, tempered_sums, typical_sizes
+from polyads_cli.methods.polyads.chunks import Chunks, Runner, Stage, all_rows
+from polyads_cli.methods.polyads.solve.batches import SEPARATION_TOLERANCE, Batch, Batcher, Selection
 from polyads_cli.methods.polyads.solve.survey import Survey, take_survey
+from polyads_cli.runtime.workdir import Arrays
 from polyads_cli.spec.options import ModelOptions
+
+_STAGE = Stage("Checking the terms")
+_CUTS_PER_CHUNK = 32
+_MOST_ROUNDS = 200
+_LARGEST_SQUARE = 1e280  # Leaves room below the largest float for weights and counts.
+Scaled = tuple[Selection, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +54,8 @@ def require_polyads(found: int, dataset: Dataset, model: ModelOptions, floor: in
         )
     corners = 2 ** len(dataset.effects.families[0])
     need = f"all {corners} corners at {floor} or more" if floor else f"{corners // 2} alternate corners positive"
-    need += ", and the others 0" if model.model == "logit" else ""
+    if model.model == "logit":
+        need += ", and the others 0"
     raise NothingToEstimateError(
         f"There is no active polyad among the {len(dataset.edges):,} edges: no box of observed cells has {need}. "
         "Merge nodes or periods into larger ones, or name fewer fixed effects after |."
@@ -50,57 +63,57 @@ def require_polyads(found: int, dataset: Dataset, model: ModelOptions, floor: in
 
 
 def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
-    terms = dataset.terms
     if not survey.polyads:
         raise NothingToEstimateError("The sample holds no active polyad. Raise --max-polyads.")
-    for term, squares, informing in zip(terms, np.diag(survey.gram), survey.informing, strict=True):
-        if informing and not 1e-280 < squares < 1e280:
-            raise DataError(f"The term {term.name} is too large or too small to square. Change its units.")
-    noise = np.square([term.precision for term in terms])
-    live = np.flatnonzero(np.diag(survey.gram) > noise * survey.size).tolist()
-    dropped = {k: Dropped(term.name, "absorbed", _absorber(term, dataset.effects)) for k, term in enumerate(terms)}
-    dropped = {k: reason for k, reason in dropped.items() if k not in live}
-    selection, everything = Selection(tuple(live)), list(range(len(live)))
-    free, separated, decided = everything, [], 0
+    _require_squares_in_range(survey, dataset)
+    dropped = DroppedTerms(dataset)
+    noise = np.square([term.precision for term in dataset.terms])
+    unvarying = f"does not vary within any polyad, so the fixed effects {' + '.join(dataset.effects.names)} absorb it"
+    for term in np.flatnonzero(np.diag(survey.gram) <= noise * survey.size).tolist():
+        dropped.drop(term, "absorbed", unvarying)
+    varying = dropped.standing()
+    selection = Selection(tuple(varying))
+    free = list(range(len(varying)))
 
     # Full rank on the two-sided polyads rules out both collinearity and separation, and is the usual case.
-    if rank_in_order(survey.two_sided_gram, noise * survey.size, live).relations:
-        noise, scale = noise[live], typical_sizes(runner, selection)
-        sums = tempered_sums(runner, selection, scale)
-        rank = rank_in_order(sums["gram"], noise * sums["size"], everything)
-        for k, relation in rank.relations.items():
-            others = ", ".join(terms[live[other]].name for other in np.flatnonzero(relation) if other != k)
-            detail = f"is a combination of {others or 'earlier terms'} and the fixed effects, to its stored precision"
-            dropped[live[k]] = Dropped(terms[live[k]].name, "collinear", detail)
-        free = candidates = rank.independent
-        while ways := rank_in_order(sums["two_sided_gram"], noise * sums["two_sided_size"], free).relations:
-            direction = find_direction(runner, selection, scale, sums, np.stack(list(ways.values()), axis=1))
-            if direction is None:
-                break
-            selection = Selection(selection.terms, (*selection.directions, tuple(direction.tolist())))
-            sums = tempered_sums(runner, selection, scale)
-            rank = rank_in_order(sums["gram"], noise * sums["size"], candidates)
-            free = rank.independent
-            separated = [k for k in candidates if any(relation[k] for relation in rank.relations.values())]
-    for k in separated:
-        detail = "predicts some counts perfectly, alone or with other terms, so its estimate is not finite"
-        dropped[live[k]] = Dropped(terms[live[k]].name, "separated", detail)
+    if rank_in_order(survey.two_sided_gram, noise * survey.size, varying).relations:
+        scale = _typical_sizes(runner, selection)
+        sums = _tempered_totals(runner, selection, scale)
+        rank = rank_in_order(sums["gram"], noise[varying] * sums["size"], free)
+        dropped.note_dependent(varying, rank, unvarying)
+        selection, rank = _without_separated(runner, selection, scale, sums, noise[varying], rank.independent)
+        dropped.note_separated(varying, rank)
+        free = rank.independent
 
-    reasons = [dropped[k] for k in sorted(dropped)]
-    reported = [k for k in free if k not in separated]
-    if not reported:
-        listed = "; ".join(f"{reason.term} is {reason.reason}: it {reason.detail}" for reason in reasons[:10])
-        raise NothingToEstimateError(
-            f"No term is left to estimate. {listed or 'The formula has none'}. A term must vary within the fixed "
-            "effects: interact it with something that varies over another dim, or name fewer effects after |."
-        )
-    if selection.directions:
-        informative = take_survey(runner, Selection(selection.terms)).informative if dropped else survey.informative
-        survey = take_survey(runner, selection)
-        decided = informative - survey.informative
-    else:
-        survey = _narrowed(survey, live)
-    return Identified(selection, free, reported, reasons, survey, decided)
+    reported = [varying.index(term) for term in dropped.standing()]
+    if not selection.directions:
+        return Identified(selection, free, reported, dropped.dropped, _narrowed(survey, varying), decided=0)
+    before = take_survey(runner, Selection(selection.terms))
+    after = take_survey(runner, selection)
+    return Identified(selection, free, reported, dropped.dropped, after, before.informative - after.informative)
+
+
+def _require_squares_in_range(survey: Survey, dataset: Dataset) -> None:
+    for term, squares, informing in zip(dataset.terms, np.diag(survey.gram), survey.informing, strict=True):
+        if informing and not 1 / _LARGEST_SQUARE < squares < _LARGEST_SQUARE:
+            raise DataError(f"The term {term.name} is too large or too small to square. Change its units.")
+
+
+def _without_separated(
+    runner: Runner, selection: Selection, scale: np.ndarray, sums: Arrays, noise: np.ndarray, independent: list[int]
+) -> tuple[Selection, Rank]:
+    """Leave out the polyads that separation decides. The rank is that of the `independent` terms on the others."""
+    rank = Rank(independent, {})
+    while True:
+        unpinned = rank_in_order(sums["two_sided_gram"], noise * sums["two_sided_size"], rank.independent).relations
+        if not unpinned:
+            return selection, rank
+        direction = _find_direction(runner, selection, scale, sums, np.stack(list(unpinned.values()), axis=1))
+        if direction is None:
+            return selection, rank
+        selection = Selection(selection.terms, (*selection.directions, tuple(direction.tolist())))
+        sums = _tempered_totals(runner, selection, scale)
+        rank = rank_in_order(sums["gram"], noise * sums["size"], independent)
 
 
 def _narrowed(survey: Survey, terms: list[int]) -> Survey:
@@ -115,11 +128,122 @@ def _narrowed(survey: Survey, terms: list[int]) -> Survey:
     )
 
 
-def _absorber(term: Term, effects: Effects) -> str:
-    level = frozenset(axis for factor in term.factors for axis in factor.level)
-    if not level:
-        return "is constant, so any fixed effect absorbs it"
-    if effect := effects.absorbing(level):
-        dims = " and ".join(effects.dims[axis] for axis in sorted(level))
-        return f"depends on {dims} alone, so the fixed effect {effect} absorbs it"
-    return f"does not vary within any polyad, so the fixed effects {' + '.join(effects.names)} absorb it"
+def _typical_sizes(runner: Runner, selection: Selection) -> np.ndarray:
+    """The geometric mean of each term's x~ where it is not 0. An outlier barely moves it."""
+    sums = runner.total(_STAGE, _log_sizes, selection)
+    return np.exp(sums["logs"] / np.maximum(sums["count"], 1))
+
+
+def _tempered_totals(runner: Runner, selection: Selection, scale: np.ndarray) -> Arrays:
+    """Sums over scaled x~ that are shrunk to length 1 at most, so that no outlier hides the other polyads."""
+    return runner.total(_STAGE, _tempered_sums, (selection, tuple(scale.tolist())), {"rows_sample": all_rows})
+
+
+def _find_direction(
+    runner: Runner, selection: Selection, scale: np.ndarray, sums: Arrays, free_ways: np.ndarray
+) -> np.ndarray | None:
+    """A direction of separation within the span of the columns of `free_ways`, or None."""
+    basis = np.linalg.qr(free_ways)[0]
+    target = basis.T @ sums["one_sided"]
+    cuts = sums["rows_sample"]
+    for _ in range(_MOST_ROUNDS):
+        projected = cuts @ basis
+        lengths = np.linalg.norm(projected, axis=1)
+        real = lengths > 1e-12 * np.linalg.norm(cuts, axis=1)
+        direction = basis @ _project_on_cone(target, projected[real] / lengths[real, None])
+        if np.linalg.norm(direction) <= 1e-13 * np.linalg.norm(sums["one_sided"]):
+            return None
+        direction /= np.linalg.norm(direction)
+        direction[np.abs(direction) < 1e-9] = 0
+        unscaled = tuple((direction / scale).tolist())
+        tested = runner.total(_STAGE, _test_direction, (selection, unscaled), {"rows_lowered": all_rows})
+        if not len(tested["rows_lowered"]):
+            return direction / scale if tested["raised"] else None
+        cuts = np.concatenate([cuts, tested["rows_lowered"] / scale])
+    return None  # Newton then fails to converge, and says so.
+
+
+def _project_on_cone(target: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The nearest d to `target` with cuts @ d >= 0, by Lawson and Hanson's non-negative least squares on its dual."""
+    active: list[int] = []
+    weights = np.empty(0)
+    direction = target
+    for _ in range(10 * len(target) + 100):
+        slack = cuts @ direction
+        length = np.linalg.norm(direction)
+        if not len(cuts) or slack.min() >= -1e-12 * length or length <= 1e-14 * np.linalg.norm(target):
+            break
+        active = [*active, int(slack.argmin())]
+        weights = np.append(weights, 0)
+        while True:
+            wanted = np.linalg.lstsq(cuts[active].T, -target, rcond=None)[0]
+            blocked = np.flatnonzero(wanted <= 0)
+            if not len(blocked):
+                break
+            room = weights[blocked] / np.maximum(weights[blocked] - wanted[blocked], np.finfo(float).tiny)
+            weights = np.delete(weights + room.min() * (wanted - weights), blocked[room.argmin()])
+            del active[blocked[room.argmin()]]
+        weights = wanted
+        direction = target + cuts[active].T @ wanted
+        direction -= cuts[active].T @ np.linalg.lstsq(cuts[active].T, direction, rcond=None)[0]  # Undo cancellation.
+    return direction
+
+
+def _batches(chunks: Chunks, number: int, selection: Selection) -> Iterator[Batch]:
+    family, block = chunks.open(number)
+    return Batcher(family, selection).all_batches(block)
+
+
+def _log_sizes(chunks: Chunks, item: tuple[int, Selection]) -> Arrays:
+    number, selection = item
+    logs = np.zeros(len(selection.terms))
+    count = np.zeros(len(selection.terms))
+    for batch in _batches(chunks, number, selection):
+        logs += np.frexp(batch.terms)[1].sum(axis=1) * np.log(2)
+        count += np.count_nonzero(batch.terms, axis=1)
+    return {"logs": logs, "count": count}
+
+
+def _tempered_sums(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
+    number, (selection, scale) = item
+    n_terms = len(scale)
+    per_unit = 1 / np.array(scale)[:, None]
+    grams = np.zeros((2, n_terms, n_terms))
+    sizes = np.zeros((2, n_terms))
+    one_sided = np.zeros(n_terms)
+    sample = np.empty((0, n_terms))
+    for batch in _batches(chunks, number, selection):
+        x = batch.terms * per_unit
+        two_sided = batch.two_sided()
+        shrink = 1 / np.maximum(1, np.abs(x).max(axis=0))
+        x *= shrink
+        falling, rising = batch.falling[: batch.size], batch.rising[: batch.size]
+        raw = batch.slots.size.take(falling, axis=0) + batch.slots.size.take(rising, axis=0)
+        squares = np.square(raw.T[:n_terms] * per_unit * shrink) * (x != 0)
+        for side, chosen in enumerate((~two_sided, two_sided)):
+            grams[side] += (x * chosen) @ x.T
+            sizes[side] += squares @ chosen
+        one_sided += x @ ~two_sided
+        if not len(sample):
+            rows = np.flatnonzero(~two_sided)
+            sample = x.T[rows[:: len(rows) // _CUTS_PER_CHUNK + 1]]
+    totals = {"gram": grams.sum(axis=0), "two_sided_gram": grams[1], "size": sizes.sum(axis=0)}
+    return {**totals, "two_sided_size": sizes[1], "one_sided": one_sided, "rows_sample": sample}
+
+
+def _test_direction(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
+    """How many one-sided polyads a direction raises, and some that it lowers most."""
+    number, (selection, direction) = item
+    raised = 0
+    worst = np.empty(0)
+    lowered = np.empty((0, len(direction)))
+    for batch in _batches(chunks, number, selection):
+        alignment = batch.alignment(np.array(direction)) * ~batch.two_sided()
+        raised += int(np.count_nonzero(alignment > SEPARATION_TOLERANCE))
+        wrong = np.flatnonzero(alignment < -SEPARATION_TOLERANCE)
+        worst = np.append(worst, alignment[wrong])
+        lowered = np.concatenate([lowered, batch.terms.T[wrong]])
+        kept = np.unique(worst, return_index=True)[1][:_CUTS_PER_CHUNK]
+        worst = worst[kept]
+        lowered = lowered[kept]
+    return {"raised": np.array(raised, np.int64), "rows_lowered": lowered}

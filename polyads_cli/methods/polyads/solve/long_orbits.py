@@ -19,11 +19,14 @@ BELL_COUNT = 500.0
 """From this count at every corner, a series of `_DEGREE` gives the bell to 1e-13."""
 _DEGREE = 12
 # The trapezoid rule errs by exp(-2 pi^2 (spread / stride)^2), or 2e-16. The points reach past eight spreads.
-_POINTS, _POINTS_PER_SPREAD, _REACH = 24, 1.35, 10
+_POINTS = 24
+_POINTS_PER_SPREAD = 1.35
+_REACH = 10
 _NEAR_MODE = 3.0  # In spreads. A Newton step from there ends within a quarter of one.
 _NEWTON_STEPS = 6
 _NEAR_OBSERVED = 0.1  # A move, as a share of the smallest count, over which the series still holds.
-_STIRLING_COUNT = 100
+_STIRLING_COUNT = 100  # From here, three terms of Stirling's series are exact to rounding.
+_LARGEST_EXPONENT = 600.0  # exp overflows at 709.
 
 Moments = tuple[float, float, float]
 """The loss, slope and curvature."""
@@ -73,7 +76,7 @@ def _moves(orbit: Orbit) -> tuple[float, float]:
 
 @helper
 def _growth(index: float) -> float:
-    return math.exp(min(max(index, -600.0), 600.0))
+    return math.exp(min(max(index, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
 
 
 @helper
@@ -82,14 +85,18 @@ def _mode(orbit: Orbit, index: float) -> float:
     mode, above = _moves(orbit)
     while mode < above:
         middle = mode + (above - mode) // 2
-        mode, above = (middle + 1, above) if growth * _ratio(orbit, middle) > 1 else (mode, middle)
+        if growth * _ratio(orbit, middle) > 1:
+            mode = middle + 1
+        else:
+            above = middle
     return mode
 
 
 @helper
 def _log_factorial_ratio(count: float, change: float) -> float:
     """log((count + change)! / count!). Subtracting two log-gammas would lose the digits of large counts."""
-    x, moved = count + 1, count + 1 + change
+    x = count + 1
+    moved = count + 1 + change
     if min(x, moved) < _STIRLING_COUNT:
         return math.lgamma(moved) - math.lgamma(x)
     stirling = (1 / moved - 1 / x) / 12 - (moved**-3 - x**-3) / 360 + (moved**-5 - x**-5) / 1260
@@ -99,7 +106,9 @@ def _log_factorial_ratio(count: float, change: float) -> float:
 @kernel
 def _log_term(orbit: Orbit, index: float, r: float) -> float:
     log = r * index
-    for corner in range(len(orbit.plus) if r else 0):
+    if r == 0:
+        return log
+    for corner in range(len(orbit.plus)):
         log -= _log_factorial_ratio(orbit.plus[corner], r) + _log_factorial_ratio(orbit.minus[corner], -r)
     return log
 
@@ -108,13 +117,19 @@ def _log_term(orbit: Orbit, index: float, r: float) -> float:
 def _walk(orbit: Orbit, index: float, mode: float) -> Moments:
     growth = _growth(index)
     lowest, highest = _moves(orbit)
-    total, first, second = 1.0, 0.0, 0.0
+    total = 1.0
+    first = 0.0
+    second = 0.0
     for way in (1.0, -1.0):
-        r, term = 0.0, 1.0
+        r = 0.0
+        term = 1.0
         while lowest <= mode + r + way <= highest and (term > NEGLIGIBLE * total or r == 0):
             ratio = growth * _ratio(orbit, mode + min(r, r + way))
-            r, term = r + way, term * ratio if way > 0 else term / ratio
-            total, first, second = total + term, first + r * term, second + r * r * term
+            r += way
+            term = term * ratio if way > 0 else term / ratio
+            total += term
+            first += r * term
+            second += r * r * term
     mean = first / total
     return _log_term(orbit, index, mode) + math.log(total), mode + mean, second / total - mean * mean
 
@@ -122,10 +137,12 @@ def _walk(orbit: Orbit, index: float, mode: float) -> Moments:
 @helper
 def _spread_of_bell(orbit: Orbit, r: float) -> float:
     """The standard deviation of a bell around r, or NaN if the counts there are small or near the floor."""
-    precision, least = 0.0, math.inf
+    precision = 0.0
+    least = math.inf
     for corner in range(len(orbit.plus)):
         plus, minus = orbit.plus[corner] + r, orbit.minus[corner] - r
-        precision, least = precision + (plus + minus) / (plus * minus), min(least, plus, minus)
+        precision += (plus + minus) / (plus * minus)
+        least = min(least, plus, minus)
     spread = 1 / math.sqrt(precision) if least >= BELL_COUNT else math.nan
     return spread if least - _REACH * spread > orbit.floor else math.nan
 
@@ -151,11 +168,13 @@ def _expand(orbit: Orbit, index: float, centre: float) -> None:
 
     With x = y + 1/2, Stirling's series is log y! = x log x - x - 1/(24 x) + 7/(2880 x^3) + a constant.
     """
-    powers, series = orbit.powers, orbit.series
+    powers = orbit.powers
+    series = orbit.series
     for k in range(_DEGREE + 4):
         powers[k] = 0.0
     for corner in range(len(orbit.plus)):
-        of_minus, of_plus = 1 / (orbit.minus[corner] - centre + 0.5), -1 / (orbit.plus[corner] + centre + 0.5)
+        of_minus = 1 / (orbit.minus[corner] - centre + 0.5)
+        of_plus = -1 / (orbit.plus[corner] + centre + 0.5)
         minus, plus = 1.0, 1.0
         for k in range(1, _DEGREE + 4):
             minus, plus = minus * of_minus, plus * of_plus
@@ -182,7 +201,9 @@ def _sum_bell(orbit: Orbit, index: float, centre: float) -> Moments:
     for point in range(_POINTS):
         r = (np.int32(point) - (_POINTS - 1) / 2) * stride
         term = exp(_log_of_bell(orbit.series, r))
-        total, first, second = total + term, first + r * term, second + r * r * term
+        total += term
+        first += r * term
+        second += r * r * term
     lowest, highest = _moves(orbit)
     is_near = abs(centre) < _NEAR_OBSERVED * min(-lowest, highest)
     at_centre = -_log_of_bell(orbit.series, -centre) if is_near else _log_term(orbit, index, centre)

@@ -17,15 +17,16 @@ from polyads_cli.runtime.arrays import Floats, Ints
 from polyads_cli.runtime.kernels import helper, kernel, vector_kernel
 
 LOSS, SLOPE, CURVATURE = range(3)
-_TILE = 128
-_VECTOR = 8
+_TILE = 128  # Polyads whose lanes are in use at once.
+_VECTOR = 8  # Numbers in the widest register.
 _LANES = 2 * _TILE + _VECTOR
-_STEPS = 4
+_STEPS = 4  # Taken between two looks at which lanes have ended.
 # One flat array with constant offsets: the compiler can then prove that the fields do not overlap.
 _TERM, _TOTAL, _FIRST, _SECOND, _GROWTH, _LIMIT, _SHRINKING, _GROWING, _END = (
     field * _LANES for field in (0, 1, 2, 3, 4, 5, 6, 6 + MOST_UNROLLED_CORNERS, 6 + 2 * MOST_UNROLLED_CORNERS)
 )
-_NEGLIGIBLE = 2.0**-50
+_NEGLIGIBLE = 2.0**-50  # A term under this share of the sum ends a walk.
+# Past these a walk from the observed counts might overflow.
 _LARGEST_INDEX = 40.0
 _LARGEST_TOTAL = 1e100
 
@@ -46,14 +47,18 @@ def poisson_orbits(pairs: Pairs, floor: float, index: Floats, with_loss: bool = 
 
     Unless `with_loss`, the first row means nothing.
     """
-    out, corners = np.empty((3, len(index))), pairs.counts.shape[1]
+    out = np.empty((3, len(index)))
+    corners = pairs.counts.shape[1]
     if corners <= MOST_UNROLLED_CORNERS:
-        growth, lanes, walks = np.empty(len(index)), np.zeros(_END), np.empty(_LANES, np.uint64)
+        growth = np.empty(len(index))
+        lanes = np.zeros(_END)
+        walks = np.empty(_LANES, np.uint64)
         _exponentiate(index, growth)
         _short_orbits(pairs, unrolled_corners(corners), floor, growth, lanes, walks, out)
         unfinished = _to_moments(out[LOSS], out[SLOPE], out[CURVATURE], with_loss)
     else:
-        out[LOSS], unfinished = np.nan, len(index)
+        out[LOSS] = np.nan
+        unfinished = len(index)
     if unfinished:
         _remaining_orbits(pairs, index, Orbit.empty(corners, floor), out)
     return out
@@ -76,14 +81,17 @@ def _to_moments(total: Floats, first: Floats, second: Floats, with_loss: bool) -
     """
     failed = 0
     for i in range(len(total)):
-        share, is_sound = 1 / total[i], total[i] < _LARGEST_TOTAL
+        share = 1 / total[i]
+        is_sound = total[i] < _LARGEST_TOTAL
         mean = first[i] * share
-        first[i], second[i] = mean, max(second[i] * share - mean * mean, 0.0)
+        first[i] = mean
+        second[i] = max(second[i] * share - mean * mean, 0.0)
         total[i] = total[i] if is_sound else np.nan
         failed += not is_sound
-    for i in range(len(total) * with_loss):
-        loss = log(total[i])
-        total[i] = loss if total[i] < _LARGEST_TOTAL else np.nan  # This log makes a number of NaN.
+    if with_loss:
+        for i in range(len(total)):
+            loss = log(total[i])
+            total[i] = loss if total[i] < _LARGEST_TOTAL else np.nan  # This log makes a number of NaN.
     return failed
 
 
@@ -96,7 +104,9 @@ def _losing(counts: Floats, up: np.uint32, down: np.uint32, corner: int) -> floa
 @helper
 def _first_step(counts: Floats, up: np.uint32, down: np.uint32, corners: Sized) -> tuple[float, float, float]:
     """The smallest count that shrinks in that move, and its first term at an index of 0, as a fraction."""
-    least, above, below = np.inf, 1.0, 1.0
+    least = np.inf
+    above = 1.0
+    below = 1.0
     for corner in range(len(corners)):
         losing = _losing(counts, up, down, corner)
         least = losing if losing < least else least
@@ -109,7 +119,9 @@ def _start(lanes: Floats, lane: np.uint32, counts: Floats, up: np.uint32, down: 
     for corner in range(len(corners)):
         lanes[_SHRINKING + corner * _LANES + lane] = _losing(counts, up, down, corner)
         lanes[_GROWING + corner * _LANES + lane] = _losing(counts, down, up, corner)
-    lanes[_TOTAL + lane], lanes[_FIRST + lane], lanes[_SECOND + lane] = 0.0, 0.0, 0.0
+    lanes[_TOTAL + lane] = 0.0
+    lanes[_FIRST + lane] = 0.0
+    lanes[_SECOND + lane] = 0.0
 
 
 @vector_kernel
@@ -117,22 +129,30 @@ def _advance(lanes: Floats, corners: Sized, n_lanes: int, taken: float) -> int:
     """Take a few steps in every lane. Returns how many are still walking; the others' terms are set to 0."""
     walking = 0
     for i in range(min(n_lanes, _LANES)):
-        term, total, first, second = lanes[_TERM + i], lanes[_TOTAL + i], lanes[_FIRST + i], lanes[_SECOND + i]
+        term = lanes[_TERM + i]
+        total = lanes[_TOTAL + i]
+        first = lanes[_FIRST + i]
+        second = lanes[_SECOND + i]
         ratio = 0.0
         for step in range(_STEPS):
-            r, after = taken + step, taken + (step + 1)
+            r = taken + step
+            after = taken + (step + 1)
             above, below = lanes[_GROWTH + i], 1.0
             for corner in range(len(corners)):
                 above *= lanes[_SHRINKING + corner * _LANES + i] - r
                 below *= lanes[_GROWING + corner * _LANES + i] + after
             ratio = above / below if r < lanes[_LIMIT + i] else 0.0
             term *= ratio
-            total, first, second = total + term, first + after * term, second + (after * after) * term
+            total += term
+            first += after * term
+            second += (after * after) * term
         # The ratios only fall, so the next term is under term * ratio.
         matters = term * ratio > _NEGLIGIBLE * (1 + total)
         goes_on = matters & (taken + _STEPS < lanes[_LIMIT + i]) & (total < _LARGEST_TOTAL)
-        lanes[_TERM + i], lanes[_TOTAL + i] = term if goes_on else 0.0, total
-        lanes[_FIRST + i], lanes[_SECOND + i] = first, second
+        lanes[_TERM + i] = term if goes_on else 0.0
+        lanes[_TOTAL + i] = total
+        lanes[_FIRST + i] = first
+        lanes[_SECOND + i] = second
         walking += goes_on
     return walking
 
@@ -145,29 +165,39 @@ def _short_orbits(
 
     `walks` [lane] is overwritten with the lane's polyad, doubled, plus 1 if it walks down.
     """
-    counts, one = pairs.counts, np.uint64(1)
+    counts = pairs.counts
+    one = np.uint64(1)
     for tile in range(0, len(growth), _TILE):
         n_lanes = np.uint32(0)
         for polyad in range(np.uint64(tile), np.uint64(min(tile + _TILE, len(growth)))):
-            a, b, rate = pairs.falling[polyad], pairs.rising[polyad], growth[polyad]
+            a = pairs.falling[polyad]
+            b = pairs.rising[polyad]
+            rate = growth[polyad]
             least_down, above, below = _first_step(counts, b, a, corners)
-            down, up = above / (below * rate), 0.0
+            down = above / (below * rate)
+            up = 0.0
             least_up, above, below = _first_step(counts, a, b, corners)
             if least_up > floor:
                 up = above * rate / below
-            out[0, polyad], out[1, polyad], out[2, polyad] = 1 + down + up, up - down, up + down
+            out[0, polyad] = 1 + down + up
+            out[1, polyad] = up - down
+            out[2, polyad] = up + down
             if (least_down <= floor + 1) & (least_up <= floor + 1):  # In a sparse network, nearly all end here.
                 continue
             if min(least_down, least_up) >= BELL_COUNT + floor:
                 out[0, polyad] = np.nan
                 continue
             _start(lanes, n_lanes, counts, b, a, corners)
-            lanes[_TERM + n_lanes], lanes[_GROWTH + n_lanes] = down, 1 / rate
-            lanes[_LIMIT + n_lanes], walks[n_lanes] = least_down - floor, polyad + polyad + one
+            lanes[_TERM + n_lanes] = down
+            lanes[_GROWTH + n_lanes] = 1 / rate
+            lanes[_LIMIT + n_lanes] = least_down - floor
+            walks[n_lanes] = polyad + polyad + one
             n_lanes = np.uint32(n_lanes + (least_down > floor + 1))
             _start(lanes, n_lanes, counts, a, b, corners)
-            lanes[_TERM + n_lanes], lanes[_GROWTH + n_lanes] = up, rate
-            lanes[_LIMIT + n_lanes], walks[n_lanes] = least_up - floor, polyad + polyad
+            lanes[_TERM + n_lanes] = up
+            lanes[_GROWTH + n_lanes] = rate
+            lanes[_LIMIT + n_lanes] = least_up - floor
+            walks[n_lanes] = polyad + polyad
             n_lanes = np.uint32(n_lanes + (least_up > floor + 1))
         _walk_lanes(lanes, corners, int(np.int64(n_lanes)), walks, out)
 
@@ -175,7 +205,8 @@ def _short_orbits(
 @helper
 def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: Floats) -> None:
     """Walk on from the first step, and add each lane's sums to `out` when it ends."""
-    taken, one = 1.0, np.uint64(1)
+    taken = 1.0
+    one = np.uint64(1)
     while n_lanes:
         for spare in range(_VECTOR):  # Idle lanes fill the last vector.
             lanes[_TERM + np.uint32(n_lanes) + spare] = 0.0
@@ -188,7 +219,8 @@ def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: F
             lane = np.uint32(i)
             if lanes[_TERM + lane] > 0:
                 continue
-            polyad, sign = walks[lane] >> one, 1.0 - 2.0 * np.int64(walks[lane] & one)
+            polyad = walks[lane] >> one
+            sign = 1.0 - 2.0 * np.int64(walks[lane] & one)
             out[0, polyad] += lanes[_TOTAL + lane]
             out[1, polyad] += sign * lanes[_FIRST + lane]
             out[2, polyad] += lanes[_SECOND + lane]
@@ -232,5 +264,6 @@ def _gmm(pairs: Pairs, per_unit: float, index: Floats, out: Floats) -> None:
             minus *= _losing(pairs.counts, a, b, corner) * per_unit
         growth = math.exp(index[polyad] / 2)
         plus, minus = plus / growth, minus * growth if minus else 0.0
-        out[LOSS, polyad], out[SLOPE, polyad] = 2 * (plus + minus), minus - plus
+        out[LOSS, polyad] = 2 * (plus + minus)
+        out[SLOPE, polyad] = minus - plus
         out[CURVATURE, polyad] = (plus + minus) / 2

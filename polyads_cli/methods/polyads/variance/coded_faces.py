@@ -5,18 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyads_cli.methods.polyads.facets import Link
 from polyads_cli.methods.polyads.network.family import Family
 from polyads_cli.methods.polyads.network.slots import Slots
-from polyads_cli.methods.polyads.solve.polyads import Batch
-from polyads_cli.methods.polyads.variance.face_table import Faces, FaceTable, with_kind
-from polyads_cli.methods.polyads.variance.squares import CORNER, EVEN, ODD
-from polyads_cli.methods.polyads.views import View
+from polyads_cli.methods.polyads.solve.batches import Batch
+from polyads_cli.methods.polyads.variance.faces import CORNER, EVEN, ODD, Faces, FaceTable, with_kind
+from polyads_cli.methods.polyads.views import Link, View
 from polyads_cli.runtime.arrays import Floats, Ints, Words
 from polyads_cli.runtime.kernels import helper, kernel, scramble
 
 _PIECE_NUMBERS = 1 << 16
-_CYCLE = 4
+_CYCLE = 4  # The links of an undirected polyad.
 
 
 class _Codes(NamedTuple):
@@ -53,7 +51,11 @@ class CodedFaces:
 
     def __init__(self, view: View, family: Family, frames: Ints, lead: int, table: FaceTable) -> None:
         """Of a polyad's two images, a `whole` view takes the one whose lowest node is on axis `lead`."""
-        self._view, self._family, self._frames, self._lead, self._table = view, family, frames, lead, table
+        self._view = view
+        self._family = family
+        self._frames = frames
+        self._lead = lead
+        self._table = table
         most = [facet.most_codes(family.fibres.differenced) for facet in view.facets]
         faces = [2**codes - 1 if view.with_pairs else codes for codes in most]
         subsets = _Subsets.empty(max(faces)), _Subsets.empty(math.prod(faces))
@@ -61,7 +63,8 @@ class CodedFaces:
 
     def load(self, slots: Slots) -> None:
         """Take the codes of a piece, before its batches are added."""
-        view, fibres = self._view, self._family.fibres
+        view = self._view
+        fibres = self._family.fibres
         cells = self._family.cells(self._frames, slots).reshape(len(slots.period), fibres.corners, -1)
         columns = []
         for facet in view.facets:
@@ -73,7 +76,7 @@ class CodedFaces:
         of_slot = np.ascontiguousarray(np.concatenate(columns, axis=1, dtype=np.int64))
         self._codes = _Codes(of_slot, start, link, view.whole, view.with_pairs)
         if view.whole:  # Corner 0 and the last one hold all the nodes.
-            other = sum(view.facets[0].axes) - self._lead
+            (other,) = set(view.facets[0].axes) - {self._lead}
             self._lowest = [np.minimum(cells[:, 0, axis], cells[:, -1, axis]) for axis in (self._lead, other)]
 
     def add(self, batch: Batch, g: Floats) -> None:
@@ -81,11 +84,15 @@ class CodedFaces:
         falling, rising = batch.falling[: batch.size], batch.rising[: batch.size]
         if self._family.fibres.collapsed not in self._view.axes:  # A frame's polyads then have the same faces.
             firsts = np.flatnonzero(np.diff(batch.row[: batch.size].astype(np.int64), prepend=-1))
-            falling, rising, g = falling[firsts], rising[firsts], np.add.reduceat(g, firsts)
+            falling = falling[firsts]
+            rising = rising[firsts]
+            g = np.add.reduceat(g, firsts)
         if self._view.whole:
             on_lead, on_other = (np.minimum(nodes.take(falling), nodes.take(rising)) for nodes in self._lowest)
             kept = np.flatnonzero(on_lead < on_other)
-            falling, rising, g = falling.take(kept), rising.take(kept), g.take(kept, axis=0)
+            falling = falling.take(kept)
+            rising = rising.take(kept)
+            g = g.take(kept, axis=0)
         most = len(self._scratch.polyad.key)
         step = max(1, _PIECE_NUMBERS // (most * (1 + g.shape[1])))
         out = Faces(np.empty(step * most, np.uint64), np.empty((step * most, g.shape[1])))
@@ -116,18 +123,25 @@ def _subsets_of(codes: _Codes, facet: int, distinct: Words, n_codes: int, out: _
     as_one = codes.whole and facet == 0
     if not codes.with_pairs:
         for code in range(n_codes):
-            out.key[code], out.dimension[code], out.scale[code] = distinct[code], 0, 1.0
+            out.key[code] = distinct[code]
+            out.dimension[code] = 0
+            out.scale[code] = 1.0
         return n_codes
-    found, everything = 0, (1 << n_codes) - 1
+    found = 0
+    everything = (1 << n_codes) - 1
     for chosen in range(everything if as_one else 1, everything + 1):
-        key, size = np.uint64(0), 0
+        key = np.uint64(0)
+        size = 0
         for code in range(n_codes):
             key += distinct[code] * np.uint64(chosen >> code & 1)
             size += chosen >> code & 1
-        out.key[found], out.dimension[found], out.scale[found] = key, 0 if as_one else size - 1, 1.0
+        out.key[found] = key
+        out.dimension[found] = 0 if as_one else size - 1
+        out.scale[found] = 1.0
         if facet == codes.link and size >= _CYCLE - 1 and not as_one:
             # Three links of a cycle fix the fourth. So its four triples and its whole, +4 - 1, are one face.
-            out.dimension[found], out.scale[found] = 2, math.sqrt(3)
+            out.dimension[found] = 2
+            out.scale[found] = math.sqrt(3)
             found -= size < _CYCLE
         found += 1
     return found
@@ -136,9 +150,14 @@ def _subsets_of(codes: _Codes, facet: int, distinct: Words, n_codes: int, out: _
 @kernel
 def _list_faces(codes: _Codes, falling: Ints, rising: Ints, g: Floats, scratch: _Scratch, out: Faces) -> int:
     """Overwrite `out` with each polyad's gradient under the key of each of its faces. Returns the rows written."""
-    part, faces, found = scratch.facet, scratch.polyad, 0
+    part = scratch.facet
+    faces = scratch.polyad
+    found = 0
     for polyad in range(len(g)):
-        n_faces, faces.key[0], faces.dimension[0], faces.scale[0] = 1, 0, 0, 1.0
+        n_faces = 1
+        faces.key[0] = 0
+        faces.dimension[0] = 0
+        faces.scale[0] = 1.0
         for facet in range(len(codes.start) - 1):
             n_codes = _distinct_codes(codes, facet, falling[polyad], rising[polyad], scratch.distinct)
             n_subsets = _subsets_of(codes, facet, scratch.distinct, n_codes, part)
@@ -151,7 +170,8 @@ def _list_faces(codes: _Codes, falling: Ints, rising: Ints, g: Floats, scratch: 
             n_faces *= n_subsets
         for face in range(n_faces):
             dimension = faces.dimension[face]
-            out.keys[found] = with_kind(faces.key[face], ODD if dimension & 1 else EVEN if dimension else CORNER)
+            kind = ODD if dimension & 1 else EVEN
+            out.keys[found] = with_kind(faces.key[face], kind if dimension else CORNER)
             for k in range(g.shape[1]):
                 out.g[found, k] = faces.scale[face] * g[polyad, k]
             found += 1

@@ -55,10 +55,13 @@ def bread_of(identified: Identified, hessian: np.ndarray) -> np.ndarray:
 
 def make_sandwich(sums: Arrays, identified: Identified, views: tuple[View, ...], copies: int) -> Variance:
     """`sums` are those of `sum_meat`. `copies` is 2 if each polyad is in them beside its mirror image, and else 1."""
-    free, reported, survey = identified.free, identified.reported, identified.survey
+    free = identified.free
+    reported = identified.reported
+    survey = identified.survey
     bread = bread_of(identified, sums["hessian"][np.ix_(free, free)])[reported]
     images = np.array([view.images for view in views])
-    in_pairs, is_way = np.array([view.in_pairs for view in views]), np.array([view.is_way for view in views])
+    in_pairs = np.array([view.in_pairs for view in views])
+    is_way = np.array([view.is_way for view in views])
 
     def sandwich(meats: np.ndarray, weights: np.ndarray) -> np.ndarray:
         # A face and its image, each with the sum G, are one face with the sum 2 G.
@@ -66,10 +69,12 @@ def make_sandwich(sums: Arrays, identified: Identified, views: tuple[View, ...],
         return (product + product.T) / 2
 
     with np.errstate(all="ignore"):  # A fit that did not converge may have no finite variance.
-        kind, covariance = "cells", sandwich(sums["corners"], is_way)
+        kind = "cells"
+        covariance = sandwich(sums["corners"], is_way)
         pairs = sandwich(sums["corners"] + sums["others"], in_pairs)
         if in_pairs.any() and _is_positive_definite(pairs, covariance):
-            kind, covariance = "pairs", pairs
+            kind = "pairs"
+            covariance = pairs
         cell_variances = np.diag(sandwich(sums["corners"], np.arange(len(views)) == 0))
         influence = images[0] * (bread * sums["best_corners"][0, reported, 1:]).sum(axis=1)
         cell_shares = np.minimum(influence**2 / cell_variances, 1)
@@ -79,7 +84,9 @@ def make_sandwich(sums: Arrays, identified: Identified, views: tuple[View, ...],
         blind = ~(np.diag(covariance) > _DEGENERATE * cell_variances) | ~np.isfinite(covariance).all(axis=1)
         blind |= (survey.informing[reported] <= copies) | (sums["polyads"] <= copies * len(free))
         dispersion = float(sums["squared_slope"] / sums["curvature"])
-    covariance[blind], covariance[:, blind], cell_shares[blind] = np.nan, np.nan, np.nan
+    covariance[blind] = np.nan
+    covariance[:, blind] = np.nan
+    cell_shares[blind] = np.nan
 
     concentration = {
         "polyads_in_use": survey.polyads,

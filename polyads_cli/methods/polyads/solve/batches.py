@@ -9,11 +9,12 @@ import numpy as np
 from polyads_cli.methods.polyads.network.family import Block, Family
 from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
 from polyads_cli.runtime.arrays import Flags, Floats, Ints, Words, unrolled
-from polyads_cli.runtime.kernels import kernel
+from polyads_cli.runtime.kernels import kernel, vector_kernel
 
-ROUNDING = 2.0**-51
-SEPARATION_TOLERANCE = 1e-8
-_BATCH_NUMBERS = 1 << 18
+ROUNDING = 2.0**-51  # A difference under this share of the values behind it is 0.
+SEPARATION_TOLERANCE = 1e-8  # A smaller `alignment` is 0.
+_BATCH_NUMBERS = 1 << 18  # A batch stays in the processor's cache.
+_TILE = 512  # So many polyads stay in its fastest cache while every pair of terms reads them.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -66,18 +67,21 @@ class Batcher:
     """Cuts pieces into batches. Each batch overwrites the one before."""
 
     def __init__(self, family: Family, selection: Selection) -> None:
-        self._family, self._selection = family, selection
+        self._family = family
+        self._selection = selection
         self.columns = selection.columns(family)
         # An odd number of cache lines per row keeps the rows out of each other's cache sets.
         capacity = max(1024, _BATCH_NUMBERS // (5 + len(self.columns))) // 16 * 16 + 8
         self._row, self._falling, self._rising = (np.empty(capacity, np.uint32) for _ in range(3))
-        self._x, self._informs = np.empty((len(self.columns), capacity)), np.empty(capacity, np.bool_)
+        self._x = np.empty((len(self.columns), capacity))
+        self._informs = np.empty(capacity, np.bool_)
 
     def pieces(self, block: Block) -> Iterator[Slots]:
         return self._family.pieces(block, self.columns, self._selection.stride)
 
     def batches(self, slots: Slots) -> Iterator[Batch]:
-        cursor, columns = np.zeros(3, np.uint32), unrolled(len(self.columns))
+        cursor = np.zeros(3, np.uint32)
+        columns = unrolled(len(self.columns))
         room = Batch(slots, 0, len(self._selection.terms), self._row, self._falling, self._rising, self._x)
         hashes = np.empty(len(slots.period), np.uint64)
         _hash_terms(slots.z, room.n_terms, hashes)
@@ -106,7 +110,9 @@ def _only(batch: Batch, chosen: Flags) -> Batch:
 def _find_two_sided(batch: Batch, found: Flags) -> None:
     bounds = batch.slots.bounds
     for polyad in range(len(found)):
-        row, a, b = batch.row[polyad], batch.falling[polyad], batch.rising[polyad]
+        row = batch.row[polyad]
+        a = batch.falling[polyad]
+        b = batch.rising[polyad]
         found[polyad] = (a >= bounds[row, FIRST_RISING]) & (b < bounds[row, END_FALLING])
 
 
@@ -127,18 +133,27 @@ def _list_pairs(hashes: Words, cursor: Ints, out: Batch) -> int:
 
     It starts from the (row, slot, slot) in `cursor`, and moves that on.
     """
-    bounds, found, room = out.slots.bounds, np.uint64(0), np.uint64(len(out.row))
+    bounds = out.slots.bounds
+    found = np.uint64(0)
+    room = np.uint64(len(out.row))
     from_a, from_b = np.uint64(cursor[1]), np.uint64(cursor[2])
     for row in range(np.uint64(cursor[0]), np.uint64(len(bounds))):
-        first_rising, end = np.uint64(bounds[row, FIRST_RISING]), np.uint64(bounds[row, END])
+        first_rising = np.uint64(bounds[row, FIRST_RISING])
+        end = np.uint64(bounds[row, END])
         for a in range(max(np.uint64(bounds[row, FIRST]), from_a), np.uint64(bounds[row, END_FALLING])):
-            first_b, from_b = max(first_rising, a + np.uint64(1), from_b), np.uint64(0)
-            last_b, own = min(end, first_b + room - found), hashes[a]
+            first_b = max(first_rising, a + np.uint64(1), from_b)
+            from_b = np.uint64(0)
+            last_b = min(end, first_b + room - found)
+            own = hashes[a]
             for b in range(first_b, last_b):
-                out.row[found], out.falling[found], out.rising[found] = row, a, b
+                out.row[found] = row
+                out.falling[found] = a
+                out.rising[found] = b
                 found += np.uint64(hashes[b] != own)
             if last_b < end:
-                cursor[0], cursor[1], cursor[2] = row, a, last_b
+                cursor[0] = row
+                cursor[1] = a
+                cursor[2] = last_b
                 return int(np.int64(found))
     cursor[0] = len(bounds)
     return int(np.int64(found))
@@ -147,9 +162,13 @@ def _list_pairs(hashes: Words, cursor: Ints, out: Batch) -> int:
 @kernel
 def _difference(columns: Sized, batch: Batch, informs: Flags) -> int:
     """Overwrite `batch.x`, where rounding noise becomes 0, and `informs` [polyad]. Returns how many inform."""
-    z, size, informative = batch.slots.z, batch.slots.size, 0
+    z = batch.slots.z
+    size = batch.slots.size
+    informative = 0
     for polyad in range(batch.size):
-        a, b, largest = batch.falling[polyad], batch.rising[polyad], 0.0
+        a = batch.falling[polyad]
+        b = batch.rising[polyad]
+        largest = 0.0
         for k in range(len(columns)):
             difference = z[a, k] - z[b, k]
             difference = difference if abs(difference) > ROUNDING * (size[a, k] + size[b, k]) else 0.0
@@ -158,3 +177,25 @@ def _difference(columns: Sized, batch: Batch, informs: Flags) -> int:
         informs[polyad] = largest > 0
         informative += largest > 0
     return informative
+
+
+def add_products(x: Floats, weights: Floats, total: Floats) -> None:
+    """Add the weighted sum of x~ x~' over the first polyads of a batch."""
+    _add_products(x, weights, np.empty(_TILE), total)
+
+
+@vector_kernel
+def _add_products(x: Floats, weights: Floats, weighted: Floats, total: Floats) -> None:
+    """Add to `total` [term, term]. `x` is [term, polyad], and `weighted` [_TILE] is overwritten."""
+    for tile in range(0, len(weights), _TILE):
+        first = np.uint64(tile)
+        length = np.uint64(min(_TILE, len(weights) - tile))
+        for k in range(len(total)):
+            for i in range(length):
+                weighted[i] = weights[first + i] * x[k, first + i]
+            for other in range(k + 1):
+                product = 0.0
+                for i in range(length):
+                    product += weighted[i] * x[other, first + i]
+                total[k, other] += product
+                total[other, k] = total[k, other]
