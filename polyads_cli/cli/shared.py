@@ -46,28 +46,35 @@ def flags_for(*groups: Any) -> Callable[[Any], Any]:
 
     def decorate(command: Any) -> Any:
         for name, field in reversed(fields.options_of(*groups).items()):
-            about = field.metadata
-            shown = f"  [default: {field.default}]" if field.default else "  [repeatable]" if about["repeat"] else ""
-            kind = _kind_of_flag(field.default, about)
-            spellings = [*_SHORT_FLAGS.get(name, []), fields.flag_of(name)]
-            command = click.option(*spellings, name, cls=Flag, path=about["path"], help=about["help"] + shown, **kind)(
-                command
-            )
+            command = _flag(name, field.default, field.metadata)(command)
         return command
 
     return decorate
 
 
-def _kind_of_flag(default: Any, about: Mapping[str, Any]) -> dict[str, Any]:
-    if default is False:
-        return {"is_flag": True, "callback": lambda context, flag, value: value or None}
-    kind = {"metavar": about["metavar"], "multiple": True, "callback": None if about["repeat"] else _only_once}
+def _flag(name: str, default: Any, about: Mapping[str, Any]) -> Callable[[Any], Any]:
+    flag = fields.flag_of(name)
+    settings = {"cls": Flag, "path": about["path"], "help": about["help"]}
+    if default:
+        settings["help"] += f"  [default: {default}]"
+    elif about["repeat"]:
+        settings["help"] += "  [repeatable]"
+    if about["parse"] is switch:  # The second form undoes a config.
+        flag += "/" + fields.flag_of(f"no_{name}")
+        settings["default"] = None
+    else:
+        settings |= _taking_a_value(about)
+    return click.option(*_SHORT_FLAGS.get(name, []), flag, name, **settings)
+
+
+def _taking_a_value(about: Mapping[str, Any]) -> dict[str, Any]:
+    settings = {"metavar": about["metavar"], "multiple": True, "callback": None if about["repeat"] else _only_once}
     if about["path"] == "whole":
-        kind["type"] = click.Path(readable=False)
+        settings["type"] = click.Path(readable=False)
     elif "|" in about["metavar"]:
         words = about["metavar"].split("|")
-        kind["shell_complete"] = lambda context, flag, typed: [word for word in words if word.startswith(typed)]
-    return kind
+        settings["shell_complete"] = lambda context, flag, typed: [word for word in words if word.startswith(typed)]
+    return settings
 
 
 def _only_once(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
@@ -80,7 +87,7 @@ def _only_once(context: click.Context, flag: click.Parameter, values: tuple[str,
 
 def data_and_config(command: Any) -> Any:
     """The DATA argument and `--config`."""
-    about = "A TOML file with any option under its long name, and `data`. Flags win."
+    about = "A TOML file with any option under its long name, and `data`. Flags win, and --no-NAME undoes a switch."
     command = click.option("--config", type=click.Path(readable=False), metavar="FILE.toml", help=about)(command)
     return click.argument("data", nargs=-1, type=click.Path(readable=False, allow_dash=True))(command)
 
@@ -102,14 +109,19 @@ def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
     known = {name: field.metadata["path"] for name, field in fields.options_of(*groups).items()} | {"data": "whole"}
     stored = read_config(flags["config"])
     fields.refuse_unknown(stored, known)
-    if typed.keys() & _SHORT_FLAGS:
+    if any(typed.get(name) for name in _SHORT_FLAGS):  # -v replaces a config's `quiet`, and the reverse.
         stored = {name: value for name, value in stored.items() if name not in _SHORT_FLAGS}
-    if "define" in typed and "define" in stored:  # Definitions build on each other, so a flag replaces its own name.
-        saved, own = (fields.build(_Definitions, given).define for given in (stored, typed))
-        typed["define"] = [{name: text} for name, text in (*(d for d in saved if d[0] not in dict(own)), *own)]
-    return (
-        anchor_paths(stored, Path(flags["config"]).parent, {name: kind for name, kind in known.items() if kind}) | typed
-    )
+    if "define" in typed and "define" in stored:
+        typed["define"] = _merged_definitions(stored, typed)
+    paths = {name: kind for name, kind in known.items() if kind}
+    return anchor_paths(stored, Path(flags["config"]).parent, paths) | typed
+
+
+def _merged_definitions(stored: Mapping[str, Any], typed: Mapping[str, Any]) -> list[dict[str, str]]:
+    """Definitions build on each other, so a flag replaces only the one of its own name."""
+    own = fields.build(_Definitions, typed).define
+    kept = [(name, text) for name, text in fields.build(_Definitions, stored).define if name not in dict(own)]
+    return [{name: text} for name, text in (*kept, *own)]
 
 
 def data_and_settings(given: Mapping[str, Any]) -> tuple[list[str], Settings]:

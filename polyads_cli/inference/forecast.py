@@ -6,7 +6,7 @@ from typing import Any
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import ResourceError
-from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, in_time
+from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, in_round_figures, in_time
 
 FORMAT_VERSION = 1
 
@@ -37,7 +37,7 @@ class Forecast:
         return {"format_version": FORMAT_VERSION, "kind": "plan", **dataclasses.asdict(self), "fits": self.fits}
 
     def describe(self) -> str:
-        disk = f"{in_bytes(self.disk_bytes)} of disk, " * (self.n_polyads is not None)
+        disk = "" if self.n_polyads is None else f"{in_bytes(self.disk_bytes)} of disk, "
         return (
             f"Plan: {self.n_edges:,} edges, {self._size()}, {disk}{in_bytes(self.memory_bytes)} of memory and "
             f"{in_time(self.seconds)}."
@@ -46,8 +46,8 @@ class Forecast:
     def _size(self) -> str:
         if self.n_polyads is None or self.all_polyads is None:
             return f"{self.n_cells:,} cells"
-        sampled = f" of {self.all_polyads:.2g}" if self.n_polyads < self.all_polyads else ""
-        return f"about {self.n_polyads:.2g}{sampled} polyads"
+        sampled = f" of {in_round_figures(self.all_polyads)}" if self.n_polyads < self.all_polyads else ""
+        return f"about {in_round_figures(self.n_polyads)}{sampled} polyads"
 
     def require_room(self) -> None:
         if self.fits:

@@ -1,20 +1,33 @@
-"""Files that appear whole or not at all, scratch space that an interrupt does not leave behind, and locks."""
+"""Files that appear whole or not at all, scratch space that does not outlive its job, and locks.
+
+Scratch may hold microdata. A job removes its own when it ends or gets a signal. After `kill -9` or a power cut, the
+next job to write in the same folder removes it. To tell such leftovers from a running job's scratch, each has a
+marker file, on which its job holds a lock that the system frees when the process ends.
+"""
 
 import errno
 import os
+import re
 import secrets
 import shutil
 import stat
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import IO
 
 from polyads_cli.errors import PolyadsError, ResourceError, UsageError
 
 PARTIAL_SUFFIX = ".polyads-partial"
+PARTIAL_NAME = re.compile(r"\.[0-9a-f]{16}\.polyads-(partial|writer)")
+_MARKER_SUFFIX = ".polyads-writer"
+_FOLDER_NAME = re.compile(r"polyads-\w+(-gone)?")
+# Where locks cannot tell, a partial file counts as abandoned after so long without a write.
+_IDLE_SECONDS = 3600
 
 # Process-wide, because a signal must find the scratch of every thread without waiting for any to unwind.
 _scratch: set[Path] = set()
@@ -38,7 +51,10 @@ def atomic_path(path: str | os.PathLike[str], keep_mode: bool = True) -> Iterato
     try:
         mode = _mode(path)
         if mode is None or stat.S_ISREG(mode) or stat.S_ISDIR(mode):
-            with replacing(Path(os.path.realpath(path) if os.path.islink(path) else path)) as temporary:
+            target = Path(os.path.realpath(path) if os.path.islink(path) else path)
+            _remove_abandoned_files(target.parent)
+            temporary = _partial_beside(target)
+            with _marked_in_use(temporary.with_suffix(_MARKER_SUFFIX)), _moved_to(target, temporary):
                 yield temporary
                 if keep_mode:
                     with suppress(OSError):
@@ -55,13 +71,23 @@ def atomic_path(path: str | os.PathLike[str], keep_mode: bool = True) -> Iterato
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """A temporary path beside `target`, which takes its place if the block succeeds. It follows no link."""
-    temporary = target.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+    temporary = _partial_beside(target)
     try:
-        with _scratch_at(temporary):
+        with _moved_to(target, temporary):
             yield temporary
-            os.replace(temporary, target)
     except OSError as problem:
         raise write_failure(problem, target) from None
+
+
+def _partial_beside(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+
+
+@contextmanager
+def _moved_to(target: Path, temporary: Path) -> Iterator[None]:
+    with _scratch_at(temporary):
+        yield
+        os.replace(temporary, target)
 
 
 def _mode(path: str | os.PathLike[str]) -> int | None:
@@ -84,8 +110,80 @@ def private_temporary_folder() -> Iterator[Path]:
             _scratch.add(folder)
     except OSError:
         raise ResourceError("No temporary folder can be made. Set TMPDIR, or give --workdir.") from None
-    with _scratch_at(folder):
+    _remove_abandoned_folders(folder.parent)
+    with _scratch_at(folder), _marked_in_use(folder / _MARKER_SUFFIX):
         yield folder
+
+
+@contextmanager
+def _marked_in_use(marker: Path) -> Iterator[None]:
+    """Hold a marker open and locked. It stays empty, and so proves nothing, until the lock is taken."""
+    with _scratch_at(marker), ExitStack() as stack:
+        with suppress(OSError):  # The job can do without, and reports a folder that it cannot write.
+            file = stack.enter_context(open(marker, "xb", buffering=0, opener=private_opener))
+            _lock(file)
+            file.write(b"locked")
+        yield
+
+
+def private_opener(name: str, flags: int) -> int:
+    """For `open`: a new file that only its owner can read."""
+    return os.open(name, flags, 0o600)
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Raises BlockingIOError if another holds the lock. On Windows it is enough that the file is open."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _has_ended(marker: Path) -> bool | None:
+    """Whether the job that made a marker has ended, or None if there is no telling."""
+    try:
+        with open(marker, "r+b") as file:
+            _lock(file)
+            if not file.read(1):
+                return None
+        if sys.platform == "win32":
+            marker.unlink()  # It refuses while another has the file open.
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:
+        return None
+    return True
+
+
+def _remove_abandoned_files(folder: Path) -> None:
+    for path, status in _own_entries(folder, PARTIAL_NAME):
+        partial = path.with_suffix(PARTIAL_SUFFIX)
+        marker = path.with_suffix(_MARKER_SUFFIX)
+        if not stat.S_ISREG(status.st_mode) or (path == marker and partial.exists()):
+            continue
+        ended = _has_ended(marker)
+        if ended or (ended is None and time.time() - status.st_mtime > _IDLE_SECONDS):
+            _remove(partial)
+            _remove(marker)
+
+
+def _remove_abandoned_folders(parent: Path) -> None:
+    for path, status in _own_entries(parent, _FOLDER_NAME):
+        if stat.S_ISDIR(status.st_mode) and _has_ended(path / _MARKER_SUFFIX):
+            _remove(path)
+
+
+def _own_entries(folder: Path, names: re.Pattern[str]) -> Iterator[tuple[Path, os.stat_result]]:
+    """Those that belong to this user, and are not this process's scratch. No link is followed."""
+    try:
+        paths = [folder / name for name in os.listdir(folder) if names.fullmatch(name)]
+    except OSError:
+        return
+    for path in paths:
+        with suppress(OSError):
+            status = path.lstat()
+            if path not in _scratch and (sys.platform == "win32" or status.st_uid == os.getuid()):
+                yield path, status
 
 
 def discard_scratch() -> None:
@@ -148,13 +246,9 @@ def locked(path: Path, busy: str, mode: int = 0o600) -> Iterator[None]:
 
 def _has_file_locks(folder: Path) -> bool:
     """Lustre without its flock option has none, nor has NFS without its lock service."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
     with tempfile.TemporaryFile(dir=folder) as probe:
         try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(probe)
         except OSError:
             return False
     return True

@@ -50,10 +50,19 @@ def bind_libraries(threads: int) -> None:
 def in_bytes(size: float) -> str:
     """A size as people write it."""
     for unit in ("B", "KB", "MB", "GB"):
-        if size < 1000:
+        if size < 999.5:  # More would round to 1e+03.
             return f"{size:.3g} {unit}"
         size /= 1024
     return f"{size:,.1f} TB"
+
+
+def in_round_figures(count: float) -> str:
+    """A rough count as people write it, to two digits: 420, 13,000 or 2.1 million."""
+    rounded = float(f"{count:.2g}")
+    for word, size in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
+        if rounded >= size:
+            return f"{rounded / size:,.15g} {word}"
+    return f"{rounded:,.0f}"
 
 
 def in_time(seconds: float) -> str:

@@ -22,7 +22,14 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.runtime.files import PARTIAL_SUFFIX, locked, private_temporary_folder, replacing, write_failure
+from polyads_cli.runtime.files import (
+    PARTIAL_NAME,
+    locked,
+    private_opener,
+    private_temporary_folder,
+    replacing,
+    write_failure,
+)
 from polyads_cli.runtime.progress import Progress
 
 MAGIC = b"POLYADS\x00"
@@ -37,14 +44,13 @@ LOCK_NAME = "polyads.lock"
 _RECORD = re.compile(
     r"(job|(chunk|survey|pass|faces|shared|context|chain|cells|newton)(-[0-9a-f]+)+)" + re.escape(SUFFIX)
 )
-_PARTIAL = re.compile(r"\.[0-9a-f]{16}" + re.escape(PARTIAL_SUFFIX))
 
 
 def write_private(path: Path, pieces: Iterable[Any]) -> None:
     """Write a file that only its owner can read."""
     with (
         replacing(path) as temporary,
-        open(temporary, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
+        open(temporary, "wb", opener=private_opener) as file,
     ):
         for piece in pieces:
             file.write(piece)
@@ -117,7 +123,7 @@ class Store:
             return
         resumed = self.load("job") is not None and is_current()
         records = _own_files(self.folder, _RECORD)
-        for path in _own_files(self.folder, _PARTIAL) + ([] if resumed else records):
+        for path in _own_files(self.folder, PARTIAL_NAME) + ([] if resumed else records):
             path.unlink(missing_ok=True)
         if resumed:
             progress.say("Resuming from the work folder.")
@@ -156,7 +162,7 @@ def _own_files(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
 
 def _make_private(folder: Path) -> None:
     """A folder that holds other people's things keeps its permissions; our files in it are private anyway."""
-    if all(name == LOCK_NAME or _RECORD.fullmatch(name) or _PARTIAL.fullmatch(name) for name in os.listdir(folder)):
+    if all(name == LOCK_NAME or _RECORD.fullmatch(name) or PARTIAL_NAME.fullmatch(name) for name in os.listdir(folder)):
         try:
             folder.chmod(0o700)
         except OSError:

@@ -6,13 +6,15 @@ import signal
 import stat
 import subprocess
 import sys
+import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from polyads_cli.errors import UsageError
 from polyads_cli.reporting.formats import check_outputs
-from polyads_cli.runtime.files import write_text
+from polyads_cli.runtime.files import private_temporary_folder, write_text
 from polyads_cli.runtime.workdir import LOCK_NAME, open_workdir, write_private
 
 fcntl = pytest.importorskip("fcntl", reason="links, pipes and signals as POSIX has them")
@@ -21,8 +23,7 @@ fcntl = pytest.importorskip("fcntl", reason="links, pipes and signals as POSIX h
 HOLDER = """
 import errno, fcntl, sys
 from polyads_cli.cli import main
-from polyads_cli.runtime.files import private_temporary_folder
-from polyads_cli.runtime.locks import locked
+from polyads_cli.runtime.files import locked, private_temporary_folder
 from pathlib import Path
 
 def no_flock(*arguments):
@@ -106,3 +107,62 @@ def test_a_record_never_goes_through_a_link(tmp_path):
     (tmp_path / "job.polyads").symlink_to("theirs")
     write_private(tmp_path / "job.polyads", [b"ours"])
     assert (tmp_path / "theirs").read_bytes() == b"kept"
+
+
+# It is half way through a file and a scratch folder, and ends both when its input does.
+WRITER = """
+import sys
+from polyads_cli.runtime.files import atomic_path, private_temporary_folder
+
+with atomic_path("fitted.parquet") as partial, private_temporary_folder() as scratch:
+    partial.write_text("microdata", encoding="utf-8")
+    (scratch / "chunk").touch()
+    print("writing", flush=True)
+    sys.stdin.read()
+    assert (scratch / "chunk").exists()
+"""
+
+
+@pytest.fixture
+def writer(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen([sys.executable, "-c", WRITER], cwd=tmp_path, env=environment, **pipes) as process:
+        assert process.stdout.readline() == b"writing\n"
+        yield process
+
+
+def run_another_job(folder):
+    with private_temporary_folder():
+        write_text(folder / "other.json", "{}")
+
+
+def test_the_next_job_removes_what_a_killed_one_left(tmp_path, writer):
+    writer.kill()
+    writer.wait()
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.glob(".*-partial")] == ["microdata"]
+    assert list(tmp_path.glob("polyads-*/chunk"))
+    run_another_job(tmp_path)
+    assert os.listdir(tmp_path) == ["other.json"]
+
+
+def test_a_running_job_keeps_its_scratch_however_old(tmp_path, writer):
+    for path in tmp_path.iterdir():
+        os.utime(path, (0, 0))
+    run_another_job(tmp_path)
+    writer.communicate()
+    assert writer.returncode == 0
+    assert sorted(os.listdir(tmp_path)) == ["fitted.parquet", "other.json"]
+
+
+def test_without_a_lock_only_an_idle_partial_file_is_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    idle, fresh, theirs = (tmp_path / f".{name}.polyads-partial" for name in ("0" * 16, "1" * 16, "mine"))
+    for path in (idle, fresh, theirs):
+        path.touch()
+    (tmp_path / "polyads-results").mkdir()
+    for path in (idle, theirs, tmp_path / "polyads-results"):
+        os.utime(path, (time.time() - 7200,) * 2)
+    run_another_job(tmp_path)
+    assert set(os.listdir(tmp_path)) == {fresh.name, theirs.name, "polyads-results", "other.json"}
