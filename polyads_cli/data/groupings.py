@@ -1,22 +1,23 @@
-"""Columns as the keys of clusters and fixed effects.
-
-Groupings of cells: the clusters of the variance, and the groups that share a fixed effect.
-"""
+"""Groupings of cells: the clusters of the variance, and the groups that share a fixed effect."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.covariates.columns import CellBatch, Column, Computed, Stored
+from polyads_cli.data.covariates.columns import CellBatch, Column, Computed, Keyed, Stored
 from polyads_cli.data.covariates.dependence import narrowed
-from polyads_cli.data.covariates.factors import batches
+from polyads_cli.data.covariates.factors import batches, every_cell, level_of
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import DataError, counted
+from polyads_cli.formula.compile import compiled, ids_alike
+from polyads_cli.formula.syntax import Node, bare, children, is_call, variables
+
+_MOST_LISTED = 1 << 22  # combinations of nodes that can be listed in a moment
 
 
 class Key(Protocol):
@@ -58,7 +59,7 @@ class Grouping:
 
     @property
     def name(self) -> str:
-        return "^".join(key.name for key in self.keys)
+        return "^".join(dict.fromkeys(key.name for key in self.keys))  # The two keys of a pair() share its name.
 
     @property
     def level(self) -> frozenset[int]:
@@ -98,9 +99,6 @@ def unordered(one: Key, other: Key) -> tuple[Key, Key]:
     return Unordered((one, other), higher=False), Unordered((one, other), higher=True)
 
 
-_MOST_LISTED = 1 << 22
-
-
 @dataclass(frozen=True, eq=False)
 class ColumnKey:
     """`distinct` holds the sorted values of `column`, or is None if that holds the codes themselves."""
@@ -116,7 +114,8 @@ class ColumnKey:
 
     def codes(self, cells: np.ndarray) -> np.ndarray:
         codes = self.codes_where_known(cells)
-        if unknown := int(np.count_nonzero(codes < 0)):
+        unknown = int(np.count_nonzero(codes < 0))
+        if unknown:
             raise DataError(
                 f"'{self.name}' groups the cells for --cluster or a fixed effect, and is unknown at "
                 f"{counted(unknown, 'cell')} or more that the fit needs. {self.remedy}".strip()
@@ -132,12 +131,44 @@ class ColumnKey:
 
 def column_key(name: str, column: Column, dims: tuple[str, ...], sizes: Sequence[int], seen: np.ndarray) -> ColumnKey:
     """`seen` holds the observed cells that have a row."""
-    remedy, column = column.remedy, _narrowest(column, dims)
+    remedy = column.remedy
+    column = _narrowest(column, dims)
     if isinstance(column, Stored):
         codes = pl.Series(_places(_distinct([column.values]), column.values))
         return ColumnKey(name, dataclasses.replace(column, values=codes), None, remedy)
     readings = (batch.column(name) for batch in batches(_witnesses(column.level, sizes, seen), {name: column}))
     return ColumnKey(name, column, _distinct([values.filter(known).unique() for values, known in readings]), remedy)
+
+
+def keys_of(
+    name: str, node: Node, columns: Mapping[str, Column], dims: tuple[str, ...], sizes: Sequence[int], seen: np.ndarray
+) -> tuple[Key, ...]:
+    """The key for a column whose expression is `node`. A pair() has two, so that it needs no list of all pairs."""
+    call = bare(node)
+    keys: tuple[Key, ...]
+    if is_call(call, "pair") and all(len(level_of(variables(end), columns)) == 1 for end in children(call)):
+        keys = _pair_keys(name, call, columns, sizes)
+    else:
+        keys = (column_key(name, columns[name], dims, sizes, seen),)
+    for key in keys:
+        key.codes(seen)  # So that it fails now if it is unknown on a row.
+    return keys
+
+
+def _pair_keys(name: str, call: Node, columns: Mapping[str, Column], sizes: Sequence[int]) -> tuple[Key, Key]:
+    schema = {used: columns[used].values.dtype for used in variables(call)}
+    ends = children(call)
+    axes = [min(level_of(variables(end), columns)) for end in ends]
+    readings = []
+    for end, axis, ids in zip(ends, axes, ids_alike(*(compiled(end, schema) for end in ends)), strict=True):
+        nodes = CellBatch(every_cell(frozenset([axis]), sizes), columns)
+        readings.append(nodes.evaluate(ids, variables(end)))
+    shared = _distinct([values for values, _ in readings])
+    keys = []
+    for axis, (values, known) in zip(axes, readings, strict=True):
+        codes = pl.Series(np.where(known, _places(shared, values), -1))
+        keys.append(ColumnKey(name, Stored(Keyed((axis,)), codes), None, columns[name].remedy))
+    return unordered(*keys)
 
 
 def _narrowest(column: Column, dims: tuple[str, ...]) -> Column:
@@ -148,9 +179,8 @@ def _narrowest(column: Column, dims: tuple[str, ...]) -> Column:
 
 def _witnesses(level: frozenset[int], sizes: Sequence[int], seen: np.ndarray) -> np.ndarray:
     """A cell for every combination of nodes on some axes or, if those are too many, for each that has a row."""
-    shape = [size if axis in level else 1 for axis, size in enumerate(sizes)]
-    if len(level) < 2 or math.prod(shape) <= _MOST_LISTED:
-        return np.ascontiguousarray(np.indices(shape, np.int32).reshape(len(shape), -1).T)
+    if len(level) < 2 or math.prod(sizes[axis] for axis in level) <= _MOST_LISTED:
+        return every_cell(level, sizes)
     numbers, index = group_rows(seen, sorted(level))
     return seen[first_rows(numbers, len(index))]
 

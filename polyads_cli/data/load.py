@@ -18,7 +18,7 @@ from polyads_cli.data.dataset import Dataset, Provenance
 from polyads_cli.data.edges import undirected
 from polyads_cli.data.edges.observed import apply_where, observe
 from polyads_cli.data.edges.rows import ListedCells, Rows
-from polyads_cli.data.groupings import Dim, Grouping, Key, column_key
+from polyads_cli.data.groupings import Dim, Grouping, Key, keys_of
 from polyads_cli.data.polyad_effects import polyad_effects
 from polyads_cli.data.request import DataRequest
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
@@ -258,15 +258,18 @@ def _build_terms(inputs: _Inputs, cells: _Cells) -> _Design:
 
 def _build_groupings(inputs: _Inputs, cells: _Cells) -> _Groupings:
     model, rows = inputs.model, inputs.rows
-    keys: dict[str, Key] = {dim: Dim(dim, axis) for axis, dim in enumerate(model.dims)}
-    for name in inputs.request.keys:
-        keys[name] = column_key(name, inputs.catalogue.columns[name], model.dims, rows.sizes, cells.seen)
-        keys[name].codes(cells.seen)  # So that it fails now if it is unknown on a row.
-    fixed_effects = tuple(Grouping(tuple(keys[name] for name in effect)) for effect in inputs.request.effects)
-    clusters = tuple(Grouping(tuple(keys[name] for name in way)) for way in model.cluster_ways)
+    keys: dict[str, tuple[Key, ...]] = {dim: (Dim(dim, axis),) for axis, dim in enumerate(model.dims)}
+    for name, node in inputs.request.keys.items():
+        keys[name] = keys_of(name, node, inputs.catalogue.columns, model.dims, rows.sizes, cells.seen)
+
+    def joined(names: Iterable[str]) -> tuple[Key, ...]:
+        return tuple(key for name in names for key in keys[name])
+
+    fixed_effects = tuple(Grouping(joined(effect)) for effect in inputs.request.effects)
+    clusters = tuple(Grouping(joined(way)) for way in model.cluster_ways)
     if not rows.ends:
         return _Groupings(fixed_effects, clusters, clusters_by_node=False)
-    undirected.require_symmetric_keys(list(keys.values()), cells.seen, model, rows.ends)
+    undirected.require_symmetric_keys(joined(keys), cells.seen, model, rows.ends)
     return _Groupings(fixed_effects, *undirected.link_clusters(clusters, model, rows.ends))
 
 

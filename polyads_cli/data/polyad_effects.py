@@ -1,6 +1,4 @@
-"""Which polyads remove a model's fixed effects, or why none remove just those.
-
-Fixed effects, and the families of polyads that remove them.
+"""Which families of polyads remove a model's fixed effects, or why none remove just those.
 
 On each axis, an effect has a depth: 0 if it ignores the axis, and one more for each finer way to group its nodes,
 down to the nodes themselves. A family also has a depth on each axis: at 0 a polyad holds one node, and at k it takes
@@ -14,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polyads_cli.advice.phrases import FOR_ANY_EFFECTS
 from polyads_cli.data.groupings import ColumnKey, Dim, Grouping, Key
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import UsageError
@@ -64,9 +63,6 @@ def _within(one: Depths, other: Depths) -> bool:
     return all(a <= b for a, b in zip(one, other, strict=True))
 
 
-_OR_PPML = "or give --method ppml, which takes any effects."
-
-
 def node_groups(keys: Sequence[Key], size: int, n_dims: int) -> np.ndarray:
     """The group of each node under keys on its axis. A node whose key is unknown is alone in its group."""
     nodes = np.arange(size, dtype=np.int32)
@@ -89,12 +85,10 @@ def polyad_effects(
             f"A fixed effect on all the dims ({','.join(dims)}) absorbs every cell. Leave at least one dim out of "
             "each effect, or name the missing one in --dims."
         )
-    parts = [_Parts(effect, dims, sizes, seen, ends) for effect in fixed]
-    names, whole = [effect.name for effect in fixed], tuple(part.whole_axes for part in parts)
-    kept: list[_Parts] = []
-    for part in sorted(parts, key=lambda part: bool(part.inexact)):
-        if not any(other.implies(part) for other in kept if not other.inexact):
-            kept = [*(other for other in kept if part.inexact or not part.implies(other)), part]
+    parts = [_ByAxis(effect, dims, sizes, seen, ends) for effect in fixed]
+    names = [effect.name for effect in fixed]
+    whole = tuple(part.whole_axes for part in parts)
+    kept = _without_implied(parts)
     chains = [_chain(kept, axis) for axis in range(len(dims))]
     refusal = _finer_than_columns(kept) or _finer_than_crossed(chains, dims)
     depths = [tuple(_depth(part.groups[axis], chain) for axis, chain in enumerate(chains)) for part in kept]
@@ -110,7 +104,7 @@ def polyad_effects(
     return Effects(dims, names, whole, axes, within)
 
 
-class _Groups:
+class _NodeGroups:
     """How an effect groups the nodes of one axis."""
 
     def __init__(self, keys: Sequence[Key], size: int, n_dims: int) -> None:
@@ -119,13 +113,13 @@ class _Groups:
         self.number = int(self.of_node.max()) + 1
         self.are_nodes = bool(keys) and self.number == size
 
-    def refines(self, other: "_Groups") -> bool:
+    def refines(self, other: "_NodeGroups") -> bool:
         if self.are_nodes or other.are_nodes:
             return self.are_nodes
         return len(group_rows(np.stack([self.of_node, other.of_node], axis=1), (0, 1))[1]) == self.number
 
 
-class _Parts:
+class _ByAxis:
     """An effect, axis by axis. A key on several axes stands for their dims, which is `inexact` if those are finer."""
 
     def __init__(
@@ -143,7 +137,7 @@ class _Parts:
             [Dim(dim, axis)] if axis in spanned else [key for key in effect.keys if key.level == {axis}]
             for axis, dim in enumerate(dims)
         ]
-        self.groups = [_Groups(on_axis, size, len(dims)) for on_axis, size in zip(keys, sizes, strict=True)]
+        self.groups = [_NodeGroups(on_axis, size, len(dims)) for on_axis, size in zip(keys, sizes, strict=True)]
         self.whole_axes = tuple(axis for axis, groups in enumerate(self.groups) if groups.are_nodes)
         finer = Grouping(tuple(key for on_axis in keys for key in on_axis))
         self.finer = finer.name
@@ -153,8 +147,20 @@ class _Parts:
             named = {key.axis for key in effect.keys if isinstance(key, Dim)}
             self.whole_axes = tuple(axis for axis in self.whole_axes if axis not in spanned - named)
 
-    def implies(self, other: "_Parts") -> bool:
+    def implies(self, other: "_ByAxis") -> bool:
         return all(own.refines(groups) for own, groups in zip(self.groups, other.groups, strict=True))
+
+
+def _without_implied(parts: Sequence[_ByAxis]) -> list[_ByAxis]:
+    """The effects that no other contains. Only one that polyads remove exactly can stand for another."""
+    kept: list[_ByAxis] = []
+    for part in sorted(parts, key=lambda part: part.inexact):
+        if any(other.implies(part) for other in kept if not other.inexact):
+            continue
+        if not part.inexact:
+            kept = [other for other in kept if not part.implies(other)]
+        kept.append(part)
+    return kept
 
 
 def _count(grouping: Grouping, cells: np.ndarray, ends: tuple[int, int] | None) -> int:
@@ -168,9 +174,9 @@ def _codes_where_known(key: Key, cells: np.ndarray) -> np.ndarray:
     return key.codes_where_known(cells) if isinstance(key, ColumnKey) else key.codes(cells)
 
 
-def _chain(parts: Sequence[_Parts], axis: int) -> list[_Groups]:
+def _chain(parts: Sequence[_ByAxis], axis: int) -> list[_NodeGroups]:
     """The distinct ways in which the effects group an axis's nodes, short of the nodes themselves, coarsest first."""
-    chain: list[_Groups] = []
+    chain: list[_NodeGroups] = []
     for groups in sorted((part.groups[axis] for part in parts), key=lambda groups: groups.number):
         is_new = not any(groups.refines(other) and other.refines(groups) for other in chain)
         if groups.number > 1 and not groups.are_nodes and is_new:
@@ -178,33 +184,35 @@ def _chain(parts: Sequence[_Parts], axis: int) -> list[_Groups]:
     return chain
 
 
-def _depth(groups: _Groups, chain: Sequence[_Groups]) -> int:
+def _depth(groups: _NodeGroups, chain: Sequence[_NodeGroups]) -> int:
     return sum(map(groups.refines, chain)) + groups.are_nodes
 
 
-def _finer_than_columns(parts: Sequence[_Parts]) -> str | None:
+def _finer_than_columns(parts: Sequence[_ByAxis]) -> str | None:
     for part in parts:
         if part.inexact and part.takes_every_dim:
             return (
                 f"Polyads cannot remove the fixed effect {part.name}, which varies with every dim. If it has few "
-                f"values, make it a term with C(), {_OR_PPML}"
+                f"values, make it a term with C(), or {FOR_ANY_EFFECTS}."
             )
         if part.inexact:
             return (
                 f"Polyads cannot remove the fixed effect {part.name} exactly. Write {part.finer} in its place, which "
-                f"is finer and removes it too, {_OR_PPML}"
+                f"is finer and removes it too, or {FOR_ANY_EFFECTS}."
             )
     return None
 
 
-def _finer_than_crossed(chains: Sequence[list[_Groups]], dims: tuple[str, ...]) -> str | None:
+def _finer_than_crossed(chains: Sequence[list[_NodeGroups]], dims: tuple[str, ...]) -> str | None:
     for dim, chain in zip(dims, chains, strict=True):
         for coarse, fine in itertools.pairwise(chain):
             if not fine.refines(coarse):
-                one, other = "^".join(coarse.names), "^".join(fine.names)
+                one = "^".join(coarse.names)
+                other = "^".join(fine.names)
                 both = "^".join(dict.fromkeys((*coarse.names, *fine.names)))
                 return (
                     f"Polyads cannot remove effects on both {one} and {other} exactly, as these groups of {dim} are "
-                    f"not nested. Write {both} in place of each, which is finer and removes them too, {_OR_PPML}"
+                    f"not nested. Write {both} in place of each, which is finer and removes them too, or "
+                    f"{FOR_ANY_EFFECTS}."
                 )
     return None

@@ -6,7 +6,7 @@ from polyads_cli.data.edges.undirected import for_both_ends
 from polyads_cli.data.polyad_effects import default_effects
 from polyads_cli.errors import UsageError
 from polyads_cli.formula.definitions import Definitions
-from polyads_cli.formula.parser import parse_condition, parse_formula
+from polyads_cli.formula.parser import parse_condition, parse_formula, parse_key
 from polyads_cli.formula.syntax import Formula, Node, Variable, guarded_names, variables
 from polyads_cli.spec.options import ModelOptions
 
@@ -29,7 +29,7 @@ class DataRequest:
         if model.undirected:
             self.effects = for_both_ends(self.effects, model)
         grouped_by = [name for grouping in (*self.effects, *model.cluster_ways) for name in grouping]
-        self.keys = {name: self.definitions.apply(Variable(name)) for name in grouped_by if name not in model.dims}
+        self.keys = {name: self.definitions.apply(parse_key(name)) for name in grouped_by if name not in model.dims}
         """The columns, other than dims, that make a fixed effect or a cluster."""
         self.also = {name: self.definitions.apply(Variable(name)) for name in also}
 

@@ -1,21 +1,18 @@
-"""Expressions to polars. Types are checked here, so that evaluation never fails.
-
-Comparisons and `in` between values of any two kinds.
-
-Functions that choose one of their arguments: ifelse, coalesce, min, max and clip.
-"""
+"""Expressions to polars. Types are checked here, so that evaluation never fails."""
 
 import dataclasses
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import polars as pl
 
 from polyads_cli.errors import UsageError, suggest
+from polyads_cli.formula.comparisons import among, compare
 from polyads_cli.formula.syntax import (
     COMPARISONS,
+    DATE_PARTS,
+    PERIOD_STARTS,
     Arithmetic,
     Constant,
     Dummy,
@@ -28,207 +25,26 @@ from polyads_cli.formula.syntax import (
     variables,
 )
 from polyads_cli.formula.values import (
+    WITHIN_INT64,
     Compiled,
     Kind,
     divisor,
     floating,
     microseconds,
-    number_in,
     of_column,
     of_constant,
-    of_number,
     or_nan,
     read_date,
     read_integer,
-    read_number,
     real,
     required_moment,
     truth,
 )
 
-_NARROW = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
-
-
-def if_else(node: Node, condition: Compiled, yes: Compiled, no: Compiled) -> Compiled:
-    """Null where the condition is. Where that is undefined, numbers are too, and text and dates are null."""
-    kind, dtype, (first, second) = _alike("ifelse", [yes, no])
-    test = floating(condition)
-    chosen = pl.when(test == 1).then(first).when(test == 0).then(second)
-    if not condition.may_be_nan or kind in ("text", "date"):
-        return Compiled(node, chosen, kind, dtype)
-    chosen_or_nan = pl.when(test.is_nan()).then(math.nan).otherwise(chosen.cast(pl.Float64))
-    return Compiled(node, chosen_or_nan, "truth", pl.Float64()) if kind == "truth" else real(node, chosen_or_nan)
-
-
-def first_present(node: Node, operands: Sequence[Compiled]) -> Compiled:
-    kind, dtype, exprs = _alike("coalesce", operands)
-    return Compiled(node, pl.coalesce(exprs), kind, dtype)
-
-
-def extreme(node: Node, function: str, operands: Sequence[Compiled]) -> Compiled:
-    """Null or undefined where any argument is, which polars would pass over."""
-    kind, dtype, exprs = _alike(function, operands)
-    best = pl.min_horizontal(exprs) if function == "min" else pl.max_horizontal(exprs)
-    if dtype.is_float():
-        best = pl.when(pl.any_horizontal(expr.is_nan() for expr in exprs)).then(math.nan).otherwise(best)
-    return Compiled(node, pl.when(pl.all_horizontal(expr.is_not_null() for expr in exprs)).then(best), kind, dtype)
-
-
-def clipped(node: Node, value: Compiled, low: Compiled, high: Compiled) -> Compiled:
-    if isinstance(low.constant, int | float) and isinstance(high.constant, int | float):  # noqa: SIM102
-        if low.constant > high.constant:
-            raise UsageError("clip() takes the value, then the lower bound, then the upper one.")
-    return extreme(node, "min", [extreme(node, "max", [value, low]), high])
-
-
-def _alike(function: str, values: Sequence[Compiled]) -> tuple[Kind, pl.DataType, list[pl.Expr]]:
-    """The values in one type."""
-    kinds = {value.kind for value in values}
-    if kinds == {"text"}:
-        return "text", pl.String(), [value.expr for value in values]
-    if "date" in kinds:
-        if other := next((value for value in values if value.kind not in ("date", "text")), None):
-            raise UsageError(f"{function}() has a date and {other.label}. Write a date as '2020-03-15'.")
-        moments = [microseconds(value).fill_nan(None).cast(pl.Int64).cast(pl.Datetime("us")) for value in values]
-        return "date", pl.Datetime("us"), moments
-    if text := next((value for value in values if value.kind == "text"), None):
-        raise UsageError(
-            f"{function}() mixes numbers with the text {text.label}. Put each constant in quotes, or read a column "
-            "as numbers by adding 0 to it."
-        )
-    if kinds == {"truth"} and not any(value.may_be_nan for value in values):
-        return "truth", pl.Boolean(), [value.expr for value in values]
-    if kinds == {"integer"}:
-        whole = pl.Int64() if all(value.dtype in _NARROW for value in values) else pl.Int128()
-        return "integer", whole, [value.expr.cast(whole) for value in values]
-    return "truth" if kinds == {"truth"} else "real", pl.Float64(), [floating(value) for value in values]
-
-
-_SIGNS = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
-_WITHIN_INT64 = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
-_MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
-
-
-def compare(node: Node, sign: str, left: Compiled, right: Compiled) -> Compiled:
-    _refuse_mismatch(left, right)
-    holds = _SIGNS[sign]
-    if left.kind == right.kind == "text":
-        return truth(node, holds(left.expr, right.expr))
-    if "date" in (left.kind, right.kind):
-        unread = [microseconds(side).is_nan() for side in (left, right) if _is_text_column(side)]
-        return truth(node, holds(microseconds(left), microseconds(right)), *unread)
-    if _is_text_column(right):
-        return _compare_text(node, _MIRRORED[sign], right, left)
-    if _is_text_column(left):
-        return _compare_text(node, sign, left, right)
-    left, right = _as_seen_by(right, left), _as_seen_by(left, right)
-    if left.kind == right.kind == "integer":
-        common = pl.Int64 if left.dtype in _WITHIN_INT64 and right.dtype in _WITHIN_INT64 else pl.Int128
-        return truth(node, holds(left.expr.cast(common), right.expr.cast(common)))
-    undefined = [side.expr.is_nan() for side in (left, right) if side.may_be_nan]
-    return truth(node, holds(floating(left), floating(right)), *undefined)
-
-
-def among(node: Node, subject: Compiled, constants: Sequence[Constant]) -> Compiled:
-    """The same as == with each constant, joined by 'or'."""
-    options = [of_constant(constant) for constant in constants]
-    for option in options:
-        _refuse_mismatch(subject, option)
-    if subject.kind == "date":
-        return truth(node, _is_in(microseconds(subject), [required_moment(item) for item in options], pl.Float64()))
-    if subject.kind == "text":
-        return truth(node, _text_among(subject.expr, options))
-    numbers = [_as_seen_by(subject, option).constant for option in options]
-    if subject.kind == "integer":
-        return truth(node, _integer_among(subject.expr, subject.dtype, numbers))
-    undefined = [subject.expr.is_nan()] if subject.may_be_nan else []
-    return truth(node, _real_among(floating(subject), numbers), *undefined)
-
-
-def _is_text_column(value: Compiled) -> bool:
-    return value.kind == "text" and value.constant is None
-
-
-def _refuse_mismatch(left: Compiled, right: Compiled) -> None:
-    for one, other in ((left, right), (right, left)):
-        if one.kind == "date" and other.kind not in ("date", "text"):
-            raise UsageError(
-                f"{one.label} is a date and {other.label} is not. "
-                "Compare a date with text such as '2020-03-15', or take its year(), month() or weekday()."
-            )
-        if one.kind == "truth" and other.kind == "text":
-            raise UsageError(
-                f"{one.label} is true or false and {other.label} is text. "
-                "Compare text with text in quotes, and a truth value with true or false."
-            )
-
-
-def _as_seen_by(other: Compiled, value: Compiled) -> Compiled:
-    """A constant as a number in the precision of what it is compared with, so that a Float32 0.1 equals 0.1."""
-    if value.constant is None:
-        return value
-    number = number_in(value.constant) if isinstance(value.constant, str) else value.constant
-    if number is None:
-        raise UsageError(f"{other.label} is a number, so it cannot be compared with the text {value.label}.")
-    if other.dtype.is_float() and other.dtype != pl.Float64:
-        number = pl.Series([float(number)]).cast(other.dtype).item()
-    return of_number(value.node, number)
-
-
-def _compare_text(node: Node, sign: str, text: Compiled, number: Compiled) -> Compiled:
-    """Text that is no number equals no number, and has no order among them."""
-    holds = _SIGNS[sign]
-    reading = or_nan(read_number(text.expr), text.expr)
-    result = holds(reading, floating(number))
-    if number.kind == "integer":
-        result = pl.coalesce(holds(read_integer(text.expr), number.expr.cast(pl.Int128)), result)
-    undefined = [number.expr.is_nan()] if number.may_be_nan else []
-    if sign not in ("==", "!="):
-        undefined.append(reading.is_nan())
-    return truth(node, result, *undefined)
-
-
-def _is_in(expr: pl.Expr, options: Sequence[Any], dtype: pl.DataType) -> pl.Expr:
-    if len(options) == 1:
-        return expr == pl.lit(options[0], dtype)
-    return expr.is_in(list(options)) if options else expr != expr
-
-
-def _real_among(expr: pl.Expr, numbers: Sequence[Any]) -> pl.Expr:
-    return _is_in(expr, [float(number) for number in numbers], pl.Float64())
-
-
-def _integer_among(expr: pl.Expr, dtype: pl.DataType, numbers: Sequence[Any]) -> pl.Expr:
-    whole = [number for number in numbers if isinstance(number, int)]
-    if dtype == pl.UInt64:
-        return _is_in(expr.cast(pl.String), [str(number) for number in whole], pl.String())
-    narrow = [number for number in whole if -(2**63) <= number < 2**63]
-    found = _is_in(expr.cast(pl.Int64, strict=False), narrow, pl.Int64())
-    if dtype in _WITHIN_INT64:
-        return found
-    wide = (expr == pl.lit(str(number)).cast(pl.Int128) for number in sorted({*whole} - {*narrow}))
-    return pl.any_horizontal(pl.coalesce(found, expr != expr), *wide)
-
-
-def _text_among(expr: pl.Expr, options: Sequence[Compiled]) -> pl.Expr:
-    found = _is_in(expr, [option.constant for option in options if option.kind == "text"], pl.String())
-    numbers = [option.constant for option in options if option.kind != "text"]
-    if not numbers:
-        return found
-    exact = _integer_among(read_integer(expr), pl.Int128(), numbers)
-    return found | pl.coalesce(exact, _real_among(or_nan(read_number(expr), expr), numbers))
-
-
 Schema = Mapping[str, pl.DataType]
 
 EARTH_RADIUS_KM = 6371.0088
+_ID_SEPARATOR = "|"
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod}
 
 
@@ -297,25 +113,32 @@ def _arithmetic(node: Arithmetic, operands: Sequence[Compiled]) -> Compiled:
 
 
 def _operation(node: Operation, operands: Sequence[Compiled]) -> Compiled:
-    name, first = node.operator, operands[0]
+    name = node.operator
+    first = operands[0]
     if name == "I":
         return dataclasses.replace(first, node=node)
     if name in COMPARISONS:
         return compare(node, name, first, operands[1])
     if name in ("and", "or", "not"):
         return _logic(node, [_as_truth(operand) for operand in operands])
-    if name in ("year", "quarter", "month", "weekday"):
+    if name in DATE_PARTS:
         return _date_part(node, first)
+    if name in PERIOD_STARTS:
+        return _period_start(node, first)
+    if name == "group":
+        return _joined_ids(node, [_id_text(operand) for operand in operands])
+    if name == "pair":
+        return _pair(node, *operands)
     if name == "is_null":
         return truth(node, first.expr.is_null())
     if name == "ifelse":
-        return if_else(node, _as_truth(first, "be the condition of ifelse()"), *operands[1:])
+        return _if_else(node, _as_truth(first, "be the condition of ifelse()"), *operands[1:])
     if name == "coalesce":
-        return first_present(node, operands)
+        return _coalesce(node, operands)
     if name in ("min", "max"):
-        return extreme(node, name, operands)
+        return _extreme(node, name, operands)
     if name == "clip":
-        return clipped(node, *operands)
+        return _clip(node, *operands)
     numbers = [floating(operand) for operand in operands]
     if name == "round":
         return real(node, _rounded(numbers[0], int(operands[1].constant or 0) if operands[1:] else 0))
@@ -372,13 +195,62 @@ def _paired(join: Callable[[pl.Expr, pl.Expr], pl.Expr], exprs: Sequence[pl.Expr
 
 
 def _date_part(node: Operation, date: Compiled) -> Compiled:
+    part = getattr(_as_date(node, date).dt, node.operator)()
     if date.kind == "date":
-        return Compiled(node, getattr(date.expr.dt, node.operator)().cast(pl.Int64), "integer", pl.Int64())
+        return Compiled(node, part.cast(pl.Int64), "integer", pl.Int64())
+    return real(node, or_nan(part, date.expr))
+
+
+def _period_start(node: Operation, date: Compiled) -> Compiled:
+    """A week starts on Monday. A date cannot be NaN, so text that spells none gives a null."""
+    start = _as_date(node, date).dt.date().dt.truncate(PERIOD_STARTS[node.operator])
+    return Compiled(node, start, "date", pl.Date())
+
+
+def _as_date(node: Operation, date: Compiled) -> pl.Expr:
+    if date.kind == "date":
+        return date.expr
     if date.kind != "text":
         raise UsageError(f"{node.operator}() takes a date, or text such as '2020-03-15', and {date.label} is neither.")
     if date.constant is not None:
         required_moment(date)
-    return real(node, or_nan(getattr(read_date(date.expr).dt, node.operator)(), date.expr))
+    return read_date(date.expr)
+
+
+def _id_text(value: Compiled) -> pl.Expr:
+    """A value as part of an id. A backslash goes before any separator in it, so that no two ids merge."""
+    if value.kind == "text":
+        return value.expr.str.replace_many(["\\", _ID_SEPARATOR], ["\\\\", "\\" + _ID_SEPARATOR])
+    if not value.dtype.is_float():
+        return value.expr.cast(pl.String)
+    number = value.expr.cast(value.dtype).fill_nan(None)
+    return pl.when(number == 0).then(pl.lit("0")).otherwise(number.cast(pl.String).str.strip_suffix(".0"))
+
+
+def _joined_ids(node: Node, parts: Sequence[pl.Expr]) -> Compiled:
+    """Null where any part is."""
+    return Compiled(node, pl.concat_str(parts, separator=_ID_SEPARATOR), "text", pl.String())
+
+
+def _pair(node: Node, one: Compiled, other: Compiled) -> Compiled:
+    first, second = ids_alike(one, other)
+    in_order = first <= second
+    lower = pl.when(in_order).then(first).otherwise(second)
+    higher = pl.when(in_order).then(second).otherwise(first)
+    return _joined_ids(node, [lower, higher])
+
+
+def ids_alike(one: Compiled, other: Compiled) -> tuple[pl.Expr, pl.Expr]:
+    """Two columns of ids as text that is the same where they are equal, as '01001' and 1001 are."""
+    if (one.kind == "text") == (other.kind == "text"):
+        return _id_text(one), _id_text(other)
+
+    def as_number_if_any(value: Compiled) -> pl.Expr:
+        if value.kind != "text":
+            return _id_text(value)
+        return pl.coalesce(read_integer(value.expr).cast(pl.String), _id_text(value))
+
+    return as_number_if_any(one), as_number_if_any(other)
 
 
 def _haversine(lat1: pl.Expr, lon1: pl.Expr, lat2: pl.Expr, lon2: pl.Expr) -> pl.Expr:
@@ -392,3 +264,60 @@ def _haversine(lat1: pl.Expr, lon1: pl.Expr, lat2: pl.Expr, lon2: pl.Expr) -> pl
 
     squared_half_chord = squared_half_sine(lat2 - lat1) + cosine(lat1) * cosine(lat2) * squared_half_sine(lon2 - lon1)
     return squared_half_chord.sqrt().clip(0.0, 1.0).arcsin() * (2 * EARTH_RADIUS_KM)
+
+
+def _if_else(node: Node, condition: Compiled, yes: Compiled, no: Compiled) -> Compiled:
+    """Null where the condition is. Where that is undefined, numbers are too, and text and dates are null."""
+    kind, dtype, (first, second) = _alike("ifelse", [yes, no])
+    test = floating(condition)
+    chosen = pl.when(test == 1).then(first).when(test == 0).then(second)
+    if not condition.may_be_nan or kind in ("text", "date"):
+        return Compiled(node, chosen, kind, dtype)
+    chosen_or_nan = pl.when(test.is_nan()).then(math.nan).otherwise(chosen.cast(pl.Float64))
+    return Compiled(node, chosen_or_nan, "truth", pl.Float64()) if kind == "truth" else real(node, chosen_or_nan)
+
+
+def _coalesce(node: Node, operands: Sequence[Compiled]) -> Compiled:
+    kind, dtype, exprs = _alike("coalesce", operands)
+    return Compiled(node, pl.coalesce(exprs), kind, dtype)
+
+
+def _extreme(node: Node, function: str, operands: Sequence[Compiled]) -> Compiled:
+    """Null or undefined where any argument is, which polars would pass over."""
+    kind, dtype, exprs = _alike(function, operands)
+    best = pl.min_horizontal(exprs) if function == "min" else pl.max_horizontal(exprs)
+    if dtype.is_float():
+        best = pl.when(pl.any_horizontal(expr.is_nan() for expr in exprs)).then(math.nan).otherwise(best)
+    return Compiled(node, pl.when(pl.all_horizontal(expr.is_not_null() for expr in exprs)).then(best), kind, dtype)
+
+
+def _clip(node: Node, value: Compiled, low: Compiled, high: Compiled) -> Compiled:
+    if isinstance(low.constant, int | float) and isinstance(high.constant, int | float):  # noqa: SIM102
+        if low.constant > high.constant:
+            raise UsageError("clip() takes the value, then the lower bound, then the upper one.")
+    return _extreme(node, "min", [_extreme(node, "max", [value, low]), high])
+
+
+def _alike(function: str, values: Sequence[Compiled]) -> tuple[Kind, pl.DataType, list[pl.Expr]]:
+    """The values in one type."""
+    kinds = {value.kind for value in values}
+    if kinds == {"text"}:
+        return "text", pl.String(), [value.expr for value in values]
+    if "date" in kinds:
+        other = next((value for value in values if value.kind not in ("date", "text")), None)
+        if other:
+            raise UsageError(f"{function}() has a date and {other.label}. Write a date as '2020-03-15'.")
+        moments = [microseconds(value).fill_nan(None).cast(pl.Int64).cast(pl.Datetime("us")) for value in values]
+        return "date", pl.Datetime("us"), moments
+    text = next((value for value in values if value.kind == "text"), None)
+    if text:
+        raise UsageError(
+            f"{function}() mixes numbers with the text {text.label}. Put each constant in quotes, or read a column "
+            "as numbers by adding 0 to it."
+        )
+    if kinds == {"truth"} and not any(value.may_be_nan for value in values):
+        return "truth", pl.Boolean(), [value.expr for value in values]
+    if kinds == {"integer"}:
+        whole = pl.Int64() if all(value.dtype in WITHIN_INT64 for value in values) else pl.Int128()
+        return "integer", whole, [value.expr.cast(whole) for value in values]
+    return "truth" if kinds == {"truth"} else "real", pl.Float64(), [floating(value) for value in values]

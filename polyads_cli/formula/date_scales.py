@@ -10,6 +10,8 @@ import polars as pl
 from polyads_cli.errors import UsageError
 from polyads_cli.formula.syntax import (
     COMPARISONS,
+    DATE_PARTS,
+    PERIOD_STARTS,
     Arithmetic,
     Categorical,
     Constant,
@@ -19,7 +21,10 @@ from polyads_cli.formula.syntax import (
     Operation,
     Text,
     Variable,
+    bare,
     children,
+    is_call,
+    is_test,
     spelling,
     variables,
     with_children,
@@ -29,24 +34,14 @@ from polyads_cli.formula.values import Calendar, Dated, microseconds, moment_in,
 Scale = Calendar | Literal["dates"] | None
 """What a point in time is counted in. None is anything else, such as the time between two points."""
 
-_DATE_PARTS = ("year", "quarter", "month", "weekday")
 _KEEPING_SCALE = ("I", "coalesce", "ifelse", "min", "max", "clip")
 _DAYS_FROM_1960 = 3653
-_SAMPLE = 1000
-
-
-def bare(node: Node) -> Node:
-    """An expression without the I() around it."""
-    return bare(node.operands[0]) if isinstance(node, Operation) and node.operator == "I" else node
-
-
-def is_test(node: Node) -> bool:
-    """Whether an expression asks about its operands, and takes no amount from them."""
-    return isinstance(node, Membership) or (isinstance(node, Operation) and node.operator in (*COMPARISONS, "is_null"))
+_SAMPLE = 1000  # distinct texts, among which a column of dates will show one
 
 
 def _is_date_text(node: Node) -> bool:
-    return isinstance(text := bare(node), Text) and moment_in(text.value) is not None
+    text = bare(node)
+    return isinstance(text, Text) and moment_in(text.value) is not None
 
 
 def _signs(node: Node) -> list[int]:
@@ -64,7 +59,8 @@ class DateScales:
     """Rewrites expressions over some columns, of which those in `calendars` count periods."""
 
     def __init__(self, values: Mapping[str, pl.Series], calendars: Mapping[str, Calendar]) -> None:
-        self._values, self._calendars = values, calendars
+        self._values = values
+        self._calendars = calendars
 
     def aligned(self, node: Node) -> Node:
         """A whole term or condition, in which all points in time that meet are on one scale."""
@@ -86,13 +82,14 @@ class DateScales:
             return dataclasses.replace(node, references=references)
         if isinstance(node, Membership):
             wants_dates = any(map(_is_date_text, node.options))
-        elif isinstance(node, Operation) and node.operator in (*COMPARISONS, *_KEEPING_SCALE):
+        elif is_call(node, *COMPARISONS, *_KEEPING_SCALE):
             wants_dates = len({self._scale(operand) for operand in operands} - {None}) > 1
         else:
-            wants_dates = isinstance(node, Operation) and node.operator in _DATE_PARTS
+            wants_dates = is_call(node, *DATE_PARTS, *PERIOD_STARTS)
         if wants_dates:
             return with_children(node, [self._as_date(operand) for operand in operands])
-        if len(unpaired := self._unpaired(node)) > 1:
+        unpaired = self._unpaired(node)
+        if len(unpaired) > 1:
             return with_children(
                 node, [self._as_date(one) if self._scale(one) in unpaired else one for one in operands]
             )
@@ -106,7 +103,7 @@ class DateScales:
         return {scale: points for scale, points in net.items() if scale and points}
 
     def _scale(self, node: Node) -> Scale:
-        if isinstance(node, Dated) or _is_date_text(node):
+        if isinstance(node, Dated) or _is_date_text(node) or is_call(node, *PERIOD_STARTS):
             return "dates"
         if isinstance(node, Variable):
             return self._calendars.get(node.name) or ("dates" if self._holds_dates(node.name) else None)
@@ -123,7 +120,8 @@ class DateScales:
         return bool(sample.to_frame("text").select(read_date(pl.col("text")).is_not_null().any()).item())
 
     def _as_date(self, node: Node) -> Node:
-        calendar, column = self._scale(node), bare(node)
+        calendar = self._scale(node)
+        column = bare(node)
         if not isinstance(calendar, Calendar):
             return node
         if not isinstance(column, Variable):
@@ -159,6 +157,6 @@ class DateScales:
         """Whether a column of dates enters an expression; `directly`, other than by a test or a part of it."""
         if isinstance(node, Variable):
             return self._scale(node) == "dates"
-        if directly and (is_test(node) or (isinstance(node, Operation) and node.operator in _DATE_PARTS)):
+        if directly and (is_test(node) or is_call(node, *DATE_PARTS)):
             return False
         return any(self._has_dates(child, directly=directly) for child in children(node))

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 
 from polyads_cli.errors import UsageError
+from polyads_cli.formula.expressions import covariate, too_large
 from polyads_cli.formula.grammar import SourceText, parse_tree
-from polyads_cli.formula.parser import covariate, too_large
 from polyads_cli.formula.syntax import (
     MAX_NESTING,
     Formula,
@@ -94,8 +94,17 @@ def _parse(name: str, text: str) -> Node:
 
 
 def _refuse_large(node: Node, subject: str) -> None:
-    depth, layer = 0, [node]
-    while layer and depth <= 2 * MAX_NESTING:
-        depth, layer = depth + 1, list({id(child): child for part in layer for child in children(part)}.values())
-    if excess := f"nests over {2 * MAX_NESTING} deep" if layer else too_large(node):
+    if _is_deeper_than(node, 2 * MAX_NESTING):
+        excess: str | None = f"nests over {2 * MAX_NESTING} deep"
+    else:
+        excess = too_large(node)
+    if excess:
         raise UsageError(f"{subject} {excess}. Compute some of it as a column.")
+
+
+def _is_deeper_than(node: Node, depth: int) -> bool:
+    """A definition that is used twice is one object, and is walked once."""
+    layer = [node]
+    for _ in range(depth + 1):
+        layer = list({id(child): child for part in layer for child in children(part)}.values())
+    return bool(layer)

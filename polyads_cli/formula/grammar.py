@@ -15,7 +15,8 @@ Parsed = Tree | Token
 _GRAMMAR = r"""
 formula: [NAME] "~" terms [_BAR effects]
 effects: effect (PLUS effect)*
-effect: NAME ((_CARET | ":") NAME)*
+effect: key ((_CARET | ":") key)*
+?key: NAME | call
 
 terms: [PLUS | MINUS] crossing ((PLUS | MINUS) crossing)*
 ?crossing: interaction (STAR interaction)*
@@ -121,7 +122,8 @@ def parse_tree(source: SourceText) -> Tree:
             f"The {source.noun} has {len(source.text):,} characters and the limit is {MAX_LENGTH:,}. "
             "Compute some of it as columns of the data."
         )
-    if broken := re.search(r"[\ud800-\udfff]", source.text):
+    broken = re.search(r"[\ud800-\udfff]", source.text)
+    if broken:
         raise source.error(broken.start(), "This character is not valid text. Check the encoding of the terminal.")
     try:
         tree = _parser().parse(source.text, start="formula" if source.noun == "formula" else "condition")
@@ -140,14 +142,15 @@ def _refuse_deep(source: SourceText, tree: Tree) -> None:
         part, depth = pending.pop()
         if depth > MAX_NESTING:
             raise source.error(part, f"Brackets and operators nest at most {MAX_NESTING} deep.")
-        below = depth + (part.data not in ("formula", "condition", "terms"))
+        below = depth if part.data in ("formula", "condition", "terms") else depth + 1
         pending.extend((child, below) for child in part.children if isinstance(child, Tree))
 
 
 def _syntax_error(source: SourceText, position: int) -> UsageError:
     # With names and text in quotes blanked, every bracket and bar that is left is syntax.
     bare = re.sub(r"'[^']*'|\"[^\"]*\"|`[^`]*`", lambda quoted: "_" * len(quoted[0]), source.text)
-    before, rest = bare[:position], bare[position:].rstrip()
+    before = bare[:position]
+    rest = bare[position:].rstrip()
     opened: list[int] = []
     for bracket in re.finditer(r"[][()]", before):
         opened = [*opened, bracket.start()] if bracket[0] in "([" else opened[:-1]
@@ -165,8 +168,9 @@ def _syntax_error(source: SourceText, position: int) -> UsageError:
     if rest[0] in ")]" and not opened:
         return source.error(position, "This bracket was never opened.")
     in_call = any(re.search(r"\w\s*$", before[max(0, start - _CONTEXT) : start]) for start in opened)
-    hint = _hint(source.text, position, in_call or source.noun != "formula", "|" in re.sub(r"\(.*\)", "", before))
-    return source.error(position, hint)
+    in_expression = in_call or source.noun != "formula"
+    among_effects = "|" in re.sub(r"\(.*\)", "", before)
+    return source.error(position, _hint(source.text, position, in_expression, among_effects))
 
 
 def _hint(text: str, position: int, in_expression: bool, among_effects: bool) -> str:

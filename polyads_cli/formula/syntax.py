@@ -1,7 +1,4 @@
-"""Which nulls leave an expression without a value, and which it deals with itself.
-
-The trees that a formula is parsed into, and the limits of the language.
-"""
+"""The trees that a formula is parsed into, the limits of the language, and which nulls an expression can take."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,19 +8,24 @@ MAX_NESTING = 50
 MAX_TERMS = 500
 MAX_RUN = 200  # arithmetic operations that each wait for the one before
 MAX_STEPS = 10_000  # operations that one expression compiles to
+MAX_ARGUMENTS = 50
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-MAX_ARGUMENTS = 50
+DATE_PARTS = ("year", "quarter", "month", "weekday")
+PERIOD_STARTS = {"yearmonth": "1mo", "yearquarter": "1q", "yearweek": "1w"}
+"""The functions that give the first day of a period, and its length as polars writes it."""
 FUNCTIONS = {
     **dict.fromkeys(("I", "log", "log1p", "exp", "sqrt", "abs", "floor", "is_null"), (1, 1)),
-    **dict.fromkeys(("year", "quarter", "month", "weekday"), (1, 1)),
-    **dict.fromkeys(("min", "max", "coalesce"), (2, MAX_ARGUMENTS)),
+    **dict.fromkeys((*DATE_PARTS, *PERIOD_STARTS), (1, 1)),
+    **dict.fromkeys(("min", "max", "coalesce", "group"), (2, MAX_ARGUMENTS)),
     "round": (1, 2),
+    "pair": (2, 2),
     "clip": (3, 3),
     "ifelse": (3, 3),
     "haversine": (4, 4),
 }
 """The least and the most arguments of each."""
+_NULL_HANDLERS = ("is_null", "coalesce", "ifelse")
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Categorical(Node):
     references: tuple[Constant, ...] = ()
 
 
-Term = tuple[Node, ...]
+Product = tuple[Node, ...]
+"""The factors of one term."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Formula:
 
     text: str
     count: str | None
-    terms: tuple[Term, ...]
+    terms: tuple[Product, ...]
     offsets: tuple[Node, ...] = ()
     effects: tuple[tuple[str, ...], ...] | None = None
 
@@ -155,13 +158,26 @@ def spelling(node: Node) -> str:
     return node.typed or repr(node)
 
 
-_GUARDS = ("is_null", "coalesce", "ifelse")
+def bare(node: Node) -> Node:
+    """An expression without the I() around it."""
+    while is_call(node, "I"):
+        node = children(node)[0]
+    return node
+
+
+def is_call(node: Node, *operators: str) -> bool:
+    return isinstance(node, Operation) and node.operator in operators
+
+
+def is_test(node: Node) -> bool:
+    """Whether an expression asks about its operands, and takes no amount from them."""
+    return isinstance(node, Membership) or is_call(node, *COMPARISONS, "is_null")
 
 
 def needed_parts(nodes: Iterable[Node]) -> Iterator[Node]:
     """The variables, and the outermost calls that can deal with a null. None of them may be null at a cell."""
     for node in nodes:
-        if isinstance(node, Variable) or _is_guard(node):
+        if isinstance(node, Variable) or _handles_nulls(node):
             yield node
         else:
             yield from needed_parts(children(node))
@@ -169,16 +185,17 @@ def needed_parts(nodes: Iterable[Node]) -> Iterator[Node]:
 
 def guarded_names(nodes: Iterable[Node]) -> set[str]:
     """The columns in which a null is a value like any other."""
-    return {name for part in needed_parts(nodes) if _is_guard(part) for name in variables(part)}
+    return {name for part in needed_parts(nodes) if _handles_nulls(part) for name in variables(part)}
 
 
 def may_be_null(node: Node, nullable: Collection[str]) -> bool:
     if isinstance(node, Variable):
         return node.name in nullable
     parts = [may_be_null(child, nullable) for child in children(node)]
-    operator = node.operator if isinstance(node, Operation) else ""
-    return operator != "is_null" and (all(parts) if operator == "coalesce" else any(parts))
+    if is_call(node, "is_null"):
+        return False
+    return all(parts) if is_call(node, "coalesce") else any(parts)
 
 
-def _is_guard(node: Node) -> bool:
-    return isinstance(node, Operation) and node.operator in _GUARDS
+def _handles_nulls(node: Node) -> bool:
+    return is_call(node, *_NULL_HANDLERS)

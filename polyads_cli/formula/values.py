@@ -1,7 +1,4 @@
-"""Compiled expressions with their kind, and how one kind is read as another.
-
-Dates that a file stores as plain numbers, such as Stata's months since 1960.
-"""
+"""The kinds of value in a formula, and how one is read as another: text as a number, a number as a date."""
 
 import math
 import re
@@ -14,6 +11,12 @@ import polars as pl
 from polyads_cli.errors import UsageError
 from polyads_cli.formula.syntax import Constant, Node, Text, Truth, Variable, spelling
 
+Kind = Literal["integer", "real", "truth", "text", "date"]
+
+_EPOCH = datetime(1970, 1, 1)
+_INTEGER = r"^\s*\+?(-?[0-9]{1,38})\s*$"
+_ISO_DATE = r"^([0-9]{4}-[0-9]{2})(-[0-9]{2}([T ][0-9:.]+)?)?$"
+WITHIN_INT64 = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
 SECOND = 10**6  # in microseconds
 DAY = 86_400 * SECOND
 _FARTHEST_YEARS = 200_000  # A number that stands for "never" stays within the dates of polars.
@@ -66,6 +69,11 @@ class Calendar:
     def dates(self, numbers: pl.Series) -> pl.Series:
         return numbers.to_frame("n").select(self.starts(pl.col("n"))).to_series().alias(numbers.name)
 
+    def of_level(self, level: str) -> str | None:
+        """The period of a level as a term's name spells it."""
+        number = number_in(level)
+        return None if number is None else self.spelled(number)
+
     def spelled(self, number: float) -> str | None:
         """A period as people write it, if it is within the years 1 to 9999."""
         dates = self.dates(pl.Series([number]))
@@ -85,13 +93,6 @@ class Dated(Variable):
     """A column of numbers, at a place in an expression where it stands for its dates."""
 
     calendar: Calendar
-
-
-Kind = Literal["integer", "real", "truth", "text", "date"]
-
-_EPOCH = datetime(1970, 1, 1)
-_INTEGER = r"^\s*\+?(-?[0-9]{1,38})\s*$"
-_ISO_DATE = r"^([0-9]{4}-[0-9]{2})(-[0-9]{2}([T ][0-9:.]+)?)?$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +252,8 @@ def required_moment(value: Compiled) -> float:
 def floating(value: Compiled) -> pl.Expr:
     """Any value as Float64 for arithmetic: a date is its days since 1970, and text the number or date it spells."""
     if isinstance(value.constant, str):
-        number, moment = number_in(value.constant), moment_in(value.constant)
+        number = number_in(value.constant)
+        moment = moment_in(value.constant)
         if number is not None:
             return pl.lit(float(number), pl.Float64)
         if moment is not None:

@@ -220,3 +220,19 @@ def test_a_fit_says_when_ids_are_in_doubt():
         fit(doubles, "i,j,t", "y ~ x")
     assert "--duplicates" not in str(refusal.value)
     assert "rounded_ids" in codes(fit(PANEL.with_columns(pl.col("i") * 2.0**60), "i,j,t", "y ~ x"))
+
+
+@pytest.mark.parametrize("column", [["1", "02", "x"], [1, 2, 3]])
+def test_a_label_of_a_text_variable_stands_for_its_code(column):
+    frame = pl.DataFrame({"mode": column})
+    coded = CodedColumns(frame.to_dict(), lambda name: ValueLabels({"1": "bus", "02": "car"}), [])
+
+    def holds(text):
+        (node,) = coded.expressions(parse_formula(f"~ I({text})").terms[0])
+        return frame.select(as_number(node, frame.schema)).to_series().to_list()
+
+    assert holds("mode != 'car'") == [1, 0, 1]
+    assert holds("mode in ['bus', '02']") == [1, 1, 0]
+    assert coded.level_labels([f"mode::{column[1]}"], {}) == {"mode": {str(column[1]): "car"}}
+    with pytest.raises(UsageError, match="no value label 'cra'"):
+        holds("mode == 'cra'")

@@ -1,7 +1,4 @@
-"""Columns whose numbers stand for dates or labels. They stay numbers, and the formula is rewritten to suit them.
-
-Covariates as functions of a cell. Each depends on some axes only, its level, and is stored at that level.
-"""
+"""Covariates as functions of a cell. Each depends on some axes only, its level, and is stored at that level."""
 
 import dataclasses
 import re
@@ -17,7 +14,7 @@ from polyads_cli.errors import Notice, UsageError
 from polyads_cli.formula.date_scales import DateScales
 from polyads_cli.formula.syntax import Formula, Node
 from polyads_cli.formula.value_labels import LabelReader, ValueLabels
-from polyads_cli.formula.values import Calendar, number_in
+from polyads_cli.formula.values import Calendar
 from polyads_cli.readers.part import Coding
 
 Reading = tuple[pl.Series, np.ndarray]
@@ -192,7 +189,8 @@ class Filled:
 
 def filled(column: Column, name: str, text: str) -> Column:
     """Apply `--fill name=text`."""
-    dtype, given = column.values.dtype, pl.Series([text])
+    dtype = column.values.dtype
+    given = pl.Series([text])
     if dtype == pl.Boolean and text.lower() in ("true", "false", "1", "0"):
         fill = pl.Series([text.lower() in ("true", "1")])
     elif dtype == pl.String:
@@ -208,15 +206,20 @@ def filled(column: Column, name: str, text: str) -> Column:
 
 
 class CodedColumns:
-    """`values` has the columns that the expressions use. Warnings are added to `notices`."""
+    """Columns whose numbers stand for dates or labels. They stay numbers, and expressions are rewritten to suit them.
+
+    `values` has the columns that the expressions use. Warnings are added to `notices`.
+    """
 
     def __init__(
         self, values: Mapping[str, pl.Series], coding_of: Callable[[str], Coding | None], notices: list[Notice]
     ) -> None:
-        self._codings = {name: coding for name in values if (coding := coding_of(name))}
+        codings = {name: coding_of(name) for name in values}
+        self._codings = {name: coding for name, coding in codings.items() if coding}
         calendars = {name: coding for name, coding in self._codings.items() if isinstance(coding, Calendar)}
         labels = {name: coding for name, coding in self._codings.items() if isinstance(coding, ValueLabels)}
-        self._scales, self._labels = DateScales(values, calendars), LabelReader(values, labels, notices)
+        self._scales = DateScales(values, calendars)
+        self._labels = LabelReader(values, labels, notices)
 
     def expressions(self, nodes: Iterable[Node]) -> tuple[Node, ...]:
         """Expressions that give what the user means by a date or a label. Their spelling is unchanged."""
@@ -236,7 +239,7 @@ class CodedColumns:
             pattern = rf"(?:^|:){re.escape(name)}::([^:]+)"
             levels = [level for term in terms for level in re.findall(pattern, term)]
             for level in dict.fromkeys([*references.get(name, "").split(", "), *levels]):
-                number = number_in(level)
-                if number is not None and (text := coding.spelled(number)) and text != level:
+                text = coding.of_level(level)
+                if text and text != level:
                     found.setdefault(name, {})[level] = text
         return found

@@ -1,6 +1,6 @@
 """Factors: numbers that depend on a cell. A term is a product of factors, and so is 'this cell is observed'."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -120,6 +120,12 @@ def product(factors: Iterable[Factor], batch: CellBatch) -> np.ndarray:
 def batches(cells: np.ndarray, columns: Mapping[str, Column]) -> Iterator[CellBatch]:
     for first in range(0, len(cells), BATCH_CELLS):
         yield CellBatch(cells[first : first + BATCH_CELLS], columns)
+
+
+def every_cell(level: frozenset[int], sizes: Sequence[int]) -> np.ndarray:
+    """A cell for each combination of nodes on some axes. On the other axes it has the first node."""
+    shape = [size if axis in level else 1 for axis, size in enumerate(sizes)]
+    return np.ascontiguousarray(np.indices(shape, np.int32).reshape(len(shape), -1).T)
 
 
 def all_hold(factors: Iterable[Factor], cells: np.ndarray, columns: Mapping[str, Column]) -> np.ndarray:
