@@ -18,6 +18,13 @@ class StudyOptions:
         None, text, "The folder to write to and resume from. Default: NAME-study, after the study.", "DIR", path="whole"
     )
     replications: int | None = option(None, whole(1, 1_000_000), "Replaces the config's number.", "N")
+    seed: int | None = option(None, whole(0), "Replaces the config's seed.", "S")
+    panels: str | None = option(
+        None, text, "The folder that holds the real panels. Default: that of the config.", "DIR", path="whole"
+    )
+    setting: tuple[str, ...] = option(
+        (), texts, "Run only the listed settings of this name for now. * matches any text.", "NAME", repeat=True
+    )
     estimator: tuple[str, ...] = option((), texts, "Run only this estimator for now.", "LABEL", repeat=True)
     format: str = option("table", choice("table", "json", "csv"), "The form of standard output.", "table|json|csv")
     threads: int | None = option(None, whole(1, 4096), "Replications to run at once. Default: the cores allowed.", "N")
@@ -34,19 +41,19 @@ class StudyOptions:
 def command(config: str, **flags: Any) -> None:
     """Measure bias, spread and coverage on simulated networks.
 
-    CONFIG is a TOML file with a design, a grid of its parameters and the estimators to compare. The same command
-    continues a study that was stopped, and more --replications extend one that is finished.
+    CONFIG is a TOML file with the estimators to compare, and either a grid of one design's parameters or a list of
+    settings. The same command continues a study that was stopped, and more --replications extend one that is finished.
     """
-    from polyads_cli.studies.study_plan import read_plan
+    from polyads_cli.studies.monte_carlo.plan import read_plan
 
     options = build(StudyOptions, flags)
-    plan = read_plan(Path(config), options.replications)
+    plan = read_plan(Path(config), options.replications, options.seed, Path(options.panels) if options.panels else None)
     folder = Path(options.out or f"{plan.name}-study")
     run = RunOptions(threads=options.threads, scheduler=options.scheduler)
     with shared.running(run, build(shared.Verbosity, flags)) as progress:
         from polyads_cli.reporting.tables.study import render_study
-        from polyads_cli.studies.study import run_study
+        from polyads_cli.studies.monte_carlo.run import run_study
 
-        summary = run_study(plan, folder, run, progress, options.estimator)
+        summary = run_study(plan, folder, run, progress, options.estimator, options.setting)
         progress.say(f"Wrote summary.json and replications.csv in {folder}.")
     terminal.emit(render_study(summary, options.format))

@@ -1,5 +1,6 @@
 """The simulated designs: their parameters, their true coefficients and how to fit them."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -44,6 +45,11 @@ class Design:
     def budget_options(self) -> dict[str, Any]:
         """The options of `fit` that keep a very large draw affordable."""
         return {}
+
+    def changed_parameters(self) -> dict[str, Any]:
+        """Those that differ from their defaults. They fix a study's seeds, so a new parameter changes none."""
+        defaults = dataclasses.asdict(type(self)())
+        return {name: value for name, value in dataclasses.asdict(self).items() if value != defaults[name]}
 
 
 @dataclass(frozen=True)
@@ -310,6 +316,14 @@ class Planted(Design):
     share: float = option(1.0, between(0, 1, or_high=True), "The share of the pairs in each draw.", "SHARE")
     effect: float = option(-0.3, between(-10, 0, or_high=True), "The true coefficient.", "VALUE")
     least: int = option(0, whole(0), "Keep only the pairs whose count is always this or more.", "K")
+    thinning: str | None = option(
+        None, choice("events", "bunches"), "What the treatment removes. Default: each in turn.", "events|bunches"
+    )
+    dispersion: float | None = option(None, between(1, 1e15), "Sizes the bunches. Default: the panel's own.", "VALUE")
+
+    def __post_init__(self) -> None:
+        if self.dispersion is not None and self.thinning == "events":
+            raise UsageError('`dispersion` sizes the bunches, and thinning = "events" has none. Leave one out.')
 
     @property
     def truth(self) -> Mapping[str, float]:  # type: ignore[override]

@@ -12,13 +12,13 @@ import polars as pl
 from polyads_cli.errors import UsageError
 from polyads_cli.runtime.files import atomic_path
 from polyads_cli.runtime.progress import Progress
-from polyads_cli.studies.claims import draw_claims
 from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, ThreeWay, TwoWay
-from polyads_cli.studies.drawing import Network, gathered
-from polyads_cli.studies.four_way import draw_four_way
-from polyads_cli.studies.mixed import draw_mixed
-from polyads_cli.studies.three_way import draw_three_way
-from polyads_cli.studies.two_way import draw_binary, draw_two_way
+from polyads_cli.studies.draws.claims import draw_claims
+from polyads_cli.studies.draws.four_way import draw_four_way
+from polyads_cli.studies.draws.mixed import draw_mixed
+from polyads_cli.studies.draws.network import Network, gathered
+from polyads_cli.studies.draws.three_way import draw_three_way
+from polyads_cli.studies.draws.two_way import draw_binary, draw_two_way
 
 ROW_GROUP = 2**20
 

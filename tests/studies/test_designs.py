@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 from polyads_cli.errors import UsageError
-from polyads_cli.studies import three_way
 from polyads_cli.studies.designs import DESIGNS, Binary, Claims, FourWay, ThreeWay, TwoWay, build_design
+from polyads_cli.studies.draws import three_way
 from polyads_cli.studies.simulate import draw
 
 

@@ -10,7 +10,7 @@ from polyads_cli.errors import UsageError
 from polyads_cli.pipeline import run_fit
 from polyads_cli.spec.options import resolve_settings
 from polyads_cli.studies.designs import MIXED_EFFECTS, Mixed, build_design
-from polyads_cli.studies.mixed import _outcome
+from polyads_cli.studies.draws.mixed import _outcome
 from polyads_cli.studies.simulate import draw
 
 

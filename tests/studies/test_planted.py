@@ -1,11 +1,14 @@
 """An effect planted in a user's own panel is found again."""
 
 import json
+import shutil
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
+from polyads_cli.studies.draws.planted import _share_of_bunches
 from tests.commands import full_panel, invoke
 
 CONFIG = """design = "planted"
@@ -72,3 +75,32 @@ def test_a_study_does_not_go_on_with_another_side_file():
     for factor, code in ((1, 0), (1, 0), (2, 2)):
         pl.DataFrame({"i": range(16), "size": [factor * n for n in range(16)]}).write_csv("nodes.csv")
         assert study(PANEL, 1, 'nodes = "i=nodes.csv"\nwhere = "i.size > 3"').exit_code == code
+
+
+def test_a_released_folder_keeps_its_rows_and_gains_whole_bunches():
+    sample = Path(__file__).parents[1] / "samples" / "planted-study-v1"
+    shutil.copytree(sample, "old")
+    saved = pl.read_csv(sample / "replications.csv")
+    done = invoke("study", "old/config.toml", "--out", "old")
+    assert pl.read_csv("old/replications.csv").select(saved.columns).equals(saved)
+    assert pl.read_csv("old/replications-bunches.csv")["seed"].equals(saved["seed"])
+    assert (done.stdout.count(" events "), done.stdout.count(" bunches ")) == (2, 2)
+    invoke("study", "old/config.toml", "--out", "again")
+    assert pl.read_csv("again/replications.csv")["n_edges"].equals(saved["n_edges"])
+
+
+def test_amounts_are_thinned_by_bunches_only_under_a_given_dispersion():
+    amounts = PANEL.with_columns(pl.col("y") * 0.37)
+    done = study(amounts, grid='thinning = "bunches"')
+    assert (done.exit_code, "Give it a `dispersion`" in done.stderr) == (2, True)
+    shutil.rmtree("s-study")
+    (entry,) = json.loads(study(amounts, grid="dispersion = 5").stdout)["summary"]
+    assert abs(entry["bunches"]["bias"]) < 3.5 * entry["bunches"]["bias_mc_error"] < 0.15
+
+
+@pytest.mark.parametrize("mean", [0.3, 20])
+def test_whole_bunches_leave_a_negative_binomial_with_its_dispersion(mean):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(mean / 3, 3, 500_000))
+    left = rng.binomial(counts, _share_of_bunches(np.full(len(counts), 0.4), np.full(len(counts), mean), 3, rng))
+    assert (left.mean(), left.var() / left.mean()) == pytest.approx((0.4 * mean, 4), rel=0.03)

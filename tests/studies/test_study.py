@@ -18,11 +18,11 @@ from polyads_cli.reporting.loading import load_saved
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
 from polyads_cli.studies.designs import ThreeWay
-from polyads_cli.studies.replication import Row
+from polyads_cli.studies.monte_carlo.plan import read_plan
+from polyads_cli.studies.monte_carlo.replication import Row
+from polyads_cli.studies.monte_carlo.run import run_study
+from polyads_cli.studies.monte_carlo.summary import summarise
 from polyads_cli.studies.simulate import draw
-from polyads_cli.studies.study import run_study
-from polyads_cli.studies.study_plan import read_plan
-from polyads_cli.studies.study_summary import summarise
 from tests.commands import invoke
 
 STUDIES = Path(__file__).parents[2] / "configs" / "studies"
@@ -65,7 +65,9 @@ def rows_of(folder):
 @pytest.mark.parametrize("config", sorted(STUDIES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_config_is_valid(config):
     plan = read_plan(config)
-    assert plan.replications == {"quick": 10, "claims": 200, "thresholds": 200, "weights": 400}.get(plan.name, 600)
+    assert plan.replications == {"quick": 10, "advice": 200, "claims": 200, "thresholds": 200, "weights": 400}.get(
+        plan.name, 600
+    )
 
 
 def test_the_quick_study_runs_from_the_command_line():

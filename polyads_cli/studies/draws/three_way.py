@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.studies.designs import ThreeWay
-from polyads_cli.studies.drawing import Network, normal_quadrature, row_blocks, solve_constant
+from polyads_cli.studies.draws.network import Network, normal_quadrature, row_blocks, solve_constant
 
 PERIODS = ThreeWay.periods
 BETA = ThreeWay.truth["x"]

@@ -16,7 +16,7 @@ import polars as pl
 
 from polyads_cli.errors import UsageError
 from polyads_cli.studies.designs import Mixed
-from polyads_cli.studies.drawing import Network, solve_constant
+from polyads_cli.studies.draws.network import Network, solve_constant
 
 EFFECT_SPREAD = 0.4
 TERM_MEMORY = 0.5

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.studies.designs import FourWay
-from polyads_cli.studies.drawing import Network, draw_by_weight, row_blocks
+from polyads_cli.studies.draws.network import Network, draw_by_weight, row_blocks
 
 CONSTANT = -7.0
 RADIUS = 5

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.studies.designs import Binary, TwoWay
-from polyads_cli.studies.drawing import Network, draw_by_weight, normal_quadrature, solve_constant
+from polyads_cli.studies.draws.network import Network, draw_by_weight, normal_quadrature, solve_constant
 
 EARTH_RADIUS_KM = 6371.0088
 BINARY_SPREAD = 0.25

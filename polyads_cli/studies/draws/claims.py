@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.studies.designs import Claims
-from polyads_cli.studies.drawing import Network, draw_by_weight, row_blocks
+from polyads_cli.studies.draws.network import Network, draw_by_weight, row_blocks
 
 CITIES = 34_633
 SIDE_MINUTES = 750.0

@@ -1,0 +1,1 @@
+"""How each design of `studies/designs.py` is drawn."""

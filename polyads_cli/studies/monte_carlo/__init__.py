@@ -1,0 +1,1 @@
+"""Monte Carlo studies: the plan in a config, its replications, their folder and their summary."""
