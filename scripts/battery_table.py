@@ -145,7 +145,8 @@ def broken_promises(battery: Battery) -> Iterator[str]:
         design = ", ".join(filter(None, columns))
         for label, record in records.items():
             if record.coverage is not None and record.coverage < LEAST_COVERAGE_UNWARNED and not record.warns:
-                yield f"{design}: {label} covers {record.coverage:.2f}, and warns in {record.share_warned:.0%} of draws."
+                warned = f"warns in {record.share_warned:.0%} of draws"
+                yield f"{design}: {label} covers {record.coverage:.2f}, and {warned}."
         auto = records.get(AUTO)
         if auto is None:
             yield f"{design}: auto was not run."
