@@ -9,6 +9,8 @@ import numpy as np
 
 from polyads_cli.data.checks import dim_checks, zero_checks
 from polyads_cli.data.checks.slips import formula_warnings, offset_warnings
+from polyads_cli.data.checks.small_counts import altered_small_counts
+from polyads_cli.data.checks.totals import total_nodes
 from polyads_cli.data.covariates.catalogue import Catalogue
 from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.covariates.dependence import LevelFinder
@@ -331,10 +333,13 @@ def _layout_notices(dataset: Dataset, cells: _Cells, settings: Settings) -> Iter
     dim_checks.refuse_lone_nodes(dataset, cells.seen)
     if reads_zeros:
         dim_checks.refuse_nested_dims(dataset, cells.seen)
-    yield from zero_checks.altered_small_counts(dataset.counts, dataset.sizes, model, settings.run.show_values)
+    absent = zero_checks.AbsentCells(dataset, cells.seen, cells.zeros)
+    if not cells.repeated or model.count_rows:  # A sum of rows, as of fees, has its own steps and its own floor.
+        yield from altered_small_counts(dataset.counts, model, settings.run.show_values, lambda: absent.may_hide(model))
+    yield from total_nodes(dataset, settings)
     yield from dim_checks.shared_id_warnings(dataset, reads_zeros)
     if reads_zeros:
-        yield from zero_checks.AbsentCells(dataset, cells.seen, cells.zeros).notices()
+        yield from absent.notices()
         yield from zero_checks.unlisted_nodes(dataset.edges, dataset.sizes, dataset.effects)
     elif not model.min_count:
         yield from zero_checks.unlisted_zeros(len(cells.seen), len(cells.zeros), dataset.sizes, model)

@@ -212,7 +212,7 @@ def test_spark_times_of_the_year_1_come_before_all_others(tmp_path):
 
 
 def test_a_fit_says_when_ids_are_in_doubt():
-    spelled = pl.when(pl.col("m") > 721).then(pl.lit("Orl\u00e9ans")).otherwise(pl.lit("Orle\u0301ans"))
+    spelled = pl.when(pl.col("m") > 721).then(pl.lit("Orl\u00e9ans")).otherwise(pl.lit("orl\u00e9ans"))
     two_forms = PANEL.with_columns(i=pl.concat_str(spelled, "i"))
     assert "lookalike_ids" in codes(fit(two_forms, "i,j,t", "y ~ x"))
     doubles = PANEL.with_columns((pl.col("i") + 2**53).cast(pl.Float64))

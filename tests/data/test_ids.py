@@ -58,7 +58,7 @@ def test_times_under_a_second_apart_are_different_ids():
 @pytest.mark.parametrize(
     ("labels", "code", "said"),
     [
-        (["Orl\u00e9ans", "Orle\u0301ans", "Paris"], "lookalike_ids", "2 ids"),
+        (["Orl\u00e9ans", "ORL\u00c9ANS", "Paris"], "lookalike_ids", "2 ids"),
         (["Paris", "PARIS", "paris ", "Lyon"], "lookalike_ids", "3 ids"),
         (["St Paul", "St\u00a0Paul", "StPaul"], "lookalike_ids", "3 ids"),
         ([1.0, 2.0**53], "rounded_ids", "doubles past 2^53"),

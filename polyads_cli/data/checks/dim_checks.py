@@ -8,24 +8,28 @@ import numpy as np
 from polyads_cli.data.covariates.dependence import LevelFinder
 from polyads_cli.data.covariates.factors import all_hold
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.edges.ids import positions
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice
 from polyads_cli.formula.parser import quoted
 
 _EXPECTED_ON_DIAGONAL = 4.5  # By chance, none of so many expected pairs shows about once in a hundred times.
 _EXPECTED_BOTH_WAYS = 20  # Each such link counts twice, so none shows about once in 20,000 times.
+# With fewer links, nodes at both ends or repeated keys than these, a pattern may be chance.
 _LEAST_LINKS = 20
 _LEAST_AT_BOTH_ENDS = 5
 _LEAST_REPEATS = 10
 _PROBE_CELLS = 1 << 18
+_QUICK_LOOK_ROWS = 1000
 
 
 def refuse_lone_nodes(dataset: Dataset, seen: np.ndarray) -> None:
     """`seen` holds the observed cells that have a row."""
-    lone = [axis for axis in range(seen.shape[1]) if (seen[:1000, axis] == seen[0, axis]).all()]
+    lone = [axis for axis in range(seen.shape[1]) if (seen[:_QUICK_LOOK_ROWS, axis] == seen[0, axis]).all()]
     lone = [axis for axis in lone if (seen[:, axis] == seen[0, axis]).all()]
     free = frozenset(range(seen.shape[1])) - set(lone)
-    if lone and (effect := dataset.effects.absorbing(free)):
+    effect = dataset.effects.absorbing(free)
+    if lone and effect:
         names = " and ".join(dataset.dims[axis] for axis in lone)
         advice = "Leave it out of --dims and of the effects." if len(free) > 1 else "A fit needs two dims that vary."
         raise NothingToEstimateError(
@@ -35,7 +39,8 @@ def refuse_lone_nodes(dataset: Dataset, seen: np.ndarray) -> None:
 
 def refuse_nested_dims(dataset: Dataset, seen: np.ndarray) -> None:
     """A county has no cell in another state, and must not be a zero there."""
-    dims, axes = dataset.dims, range(len(dataset.dims))
+    dims = dataset.dims
+    axes = range(len(dims))
     finder = LevelFinder(seen, dims)
     for size in (2, 1) if len(dims) > 3 else (1,):  # A pair's id is the one to go, though it also fixes each end.
         for inner in itertools.combinations(axes, size):
@@ -56,9 +61,12 @@ def _has_zeros(dataset: Dataset, seen: np.ndarray, outer: int) -> bool:
 
 
 def _nesting(dims: tuple[str, ...], inner: tuple[int, ...], outer: int) -> str:
-    nested, group = ",".join(dims[axis] for axis in inner), dims[outer]
+    nested = ",".join(dims[axis] for axis in inner)
+    group = dims[outer]
     rest = ",".join(dim for dim in dims if dim != group)
-    advice = f"Give --dims {rest}: {group} can still be a fixed effect, or a cluster. " * (len(dims) > 2)
+    advice = ""
+    if len(dims) > 2:
+        advice = f"Give --dims {rest}: {group} can still be a fixed effect, or a cluster. "
     return (
         f"{nested} is nested in {group}: each {nested} has rows in one {group} only, and would be read as a zero in "
         f"every other. {advice}If those cells can occur, list one of them with a count of 0."
@@ -67,13 +75,11 @@ def _nesting(dims: tuple[str, ...], inner: tuple[int, ...], outer: int) -> str:
 
 def shared_id_warnings(dataset: Dataset, reads_zeros: bool) -> Iterator[Notice]:
     """What two dims with the same ids suggest about the diagonal and about the direction of the links."""
-    spelled = [ids.cast(str) for ids in dataset.labels]
-    for one, other in itertools.combinations(range(len(spelled)), 2):
+    for one, other in itertools.combinations(range(len(dataset.dims)), 2):
         if 2 * min(dataset.sizes[one], dataset.sizes[other]) < max(dataset.sizes[one], dataset.sizes[other]):
             continue
-        position = {label: code for code, label in enumerate(spelled[other])}
-        twin = np.array([position.get(label, -1) for label in spelled[one]], np.int32)
-        if 2 * np.count_nonzero(twin >= 0) < max(len(twin), len(position)):
+        twin = positions(dataset.labels[other].cast(str), dataset.labels[one].cast(str))
+        if 2 * np.count_nonzero(twin >= 0) < max(dataset.sizes[one], dataset.sizes[other]):
             continue
         if reads_zeros:
             yield from _empty_diagonal(dataset, one, other, twin)
@@ -83,7 +89,8 @@ def shared_id_warnings(dataset: Dataset, reads_zeros: bool) -> Iterator[Notice]:
 
 def _empty_diagonal(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Iterator[Notice]:
     """`twin` has, for each node of one axis, the node of the other with the same id, or -1."""
-    edges, shared = dataset.edges, np.flatnonzero(twin >= 0)
+    edges = dataset.edges
+    shared = np.flatnonzero(twin >= 0)
     if (twin[edges[:, one]] == edges[:, other]).any():
         return
     pairs = group_rows(edges, (one, other))[1].keys
@@ -97,7 +104,8 @@ def _empty_diagonal(dataset: Dataset, one: int, other: int, twin: np.ndarray) ->
         yield Notice(
             "empty_diagonal",
             f"{a} and {b} share their ids, yet no count is positive where they are equal. Those cells are read as "
-            f'zeros. If they cannot occur or are not recorded, give --where "{a} != {b}".',
+            "zeros.",
+            f'If they cannot occur or are not recorded, give --where "{a} != {b}".',
         )
 
 
@@ -111,7 +119,8 @@ def _undirected(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Ite
     rows = rows[forth[dataset.edges[rows, one]] != dataset.edges[rows, other]]
     if len(rows) < _LEAST_LINKS:
         return
-    edges, counts, axes = dataset.edges[rows], dataset.counts[rows], range(len(dataset.dims))
+    edges, counts = dataset.edges[rows], dataset.counts[rows]
+    axes = range(len(dataset.dims))
     images = edges.copy()
     images[:, one], images[:, other] = back[edges[:, other]], forth[edges[:, one]]
     found = group_rows(edges, axes)[1].find(images, axes)
@@ -121,7 +130,8 @@ def _undirected(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Ite
         yield Notice(
             "symmetric_table",
             f"Every count is the same when {a} and {b} are swapped. Each link is then counted twice, and the standard "
-            f"errors are too small. {advice}",
+            "errors are too small.",
+            advice,
         )
     elif (found < 0).all():
         images = images[all_hold(dataset.mask, images, dataset.columns)]
@@ -131,7 +141,8 @@ def _undirected(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Ite
             yield Notice(
                 "one_sided_table",
                 f"{a} and {b} share their ids, yet no pair is listed in both directions. The other direction of each "
-                f"link is read as a zero. {advice}",
+                "link is read as a zero.",
+                advice,
             )
 
 

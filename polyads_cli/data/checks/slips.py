@@ -1,7 +1,4 @@
-"""Offsets that do not do what was meant.
-
-Slips in a formula or a condition that still give a number.
-"""
+"""Slips in a formula, an offset or a condition that still give a number."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -28,6 +25,9 @@ from polyads_cli.formula.syntax import (
 
 _LATITUDE = re.compile(r"(?i)(?<![a-z])lat(itude)?(?![a-z])")
 _LONGITUDE = re.compile(r"(?i)(?<![a-z])(lon|long|lng|longitude)(?![a-z])")
+_SAMPLE_CELLS = 100_000
+_WIDEST_LOG = 40  # No exposure is e^40 times another.
+_LARGEST_LOG = 100  # Nor is any as large as e^100.
 
 
 def formula_warnings(nodes: Iterable[Node], values: Mapping[str, pl.Series]) -> Iterator[Notice]:
@@ -60,18 +60,13 @@ def _never_equal(subject: Node, constants: Iterable[Node], values: Mapping[str, 
             advice = "Check its spelling and letter case"
         else:
             continue
-        yield Notice("never_equal", f"{spelling(subject)} is never {spelling(constant)}. {advice}.")
+        yield Notice("never_equal", f"{spelling(subject)} is never {spelling(constant)}.", f"{advice}.")
 
 
 def _is_missing_from(column: pl.Series | None, constant: Node) -> bool:
     if column is None or column.dtype != pl.String or not isinstance(constant, Text):
         return False
     return not (column == constant.value).any()
-
-
-_SAMPLE_CELLS = 100_000
-_WIDEST_LOG = 40  # No exposure is e^40 times another.
-_LARGEST_LOG = 100
 
 
 def offset_warnings(offsets: tuple[Node, ...], dataset: Dataset) -> Iterator[Notice]:
@@ -83,13 +78,15 @@ def offset_warnings(offsets: tuple[Node, ...], dataset: Dataset) -> Iterator[Not
         if not _has_log(node) and _is_no_log(values[np.isfinite(values)]):
             yield Notice(
                 "unlogged_offset",
-                f"offset({typed}) multiplies the mean by exp({typed}), and its values do not look like logs. If it is "
-                f"an exposure, write offset(log({typed})).",
+                f"offset({typed}) multiplies the mean by exp({typed}), and its values do not look like logs.",
+                f"If it is an exposure, write offset(log({typed})).",
             )
-        if effect := dataset.effects.absorbing(level_of(variables(node), dataset.columns)):
+        effect = dataset.effects.absorbing(level_of(variables(node), dataset.columns))
+        if effect:
             yield Notice(
                 "absorbed_offset",
-                f"The fixed effect {effect} absorbs offset({typed}), so it changes no estimate. You can leave it out.",
+                f"The fixed effect {effect} absorbs offset({typed}), so it changes no estimate.",
+                "You can leave it out.",
             )
 
 

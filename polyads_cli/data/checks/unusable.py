@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 
+from polyads_cli.advice import phrases
 from polyads_cli.data.checks.zero_checks import is_known_at
 from polyads_cli.data.covariates.columns import CellBatch
 from polyads_cli.data.covariates.factors import Term, Value, product
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.edges.ids import lookalikes
 from polyads_cli.data.edges.rows import spell_cells
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import DataError, counted
@@ -29,12 +31,15 @@ def explain_unusable(dataset: Dataset, cells: np.ndarray, needed_by: str, comple
         return DataError(f"{subject} at {number} that {needed_by} {verb}. {advice}", shown)
 
     cells = np.ascontiguousarray(cells, np.int32)
-    batch, terms = CellBatch(cells, dataset.columns), [term for term in (*dataset.terms, dataset.offset) if term]
+    batch = CellBatch(cells, dataset.columns)
+    terms = [term for term in (*dataset.terms, dataset.offset) if term]
     for name in (name for term in terms for name in term.names):
-        if not (known := batch.column(name)[1]).all():
+        known = batch.column(name)[1]
+        if not known.all():
             return error(f"Column '{name}' is unknown", ~known, _supplying(name, cells[~known], dataset, needed_by))
     for term in terms:
-        if (broken := ~np.isfinite(product(term.factors, batch))).any():
+        broken = ~np.isfinite(product(term.factors, batch))
+        if broken.any():
             subject = "The offset" if term is dataset.offset else f"The term {term.name}"
             return error(f"{subject} is infinite or NaN", broken, _mending(term, cells[broken], dataset))
     return DataError("A term is too large to add up. Divide it by a power of ten.")
@@ -44,6 +49,8 @@ def _supplying(name: str, cells: np.ndarray, dataset: Dataset, needed_by: str) -
     column = dataset.columns[name]
     if diagonal := _diagonal(cells, dataset):
         return f"{diagonal} If they do belong in the fit, give their values in a --table."
+    if lookalike := _lookalike(cells, dataset):
+        return f"{lookalike} Otherwise: {column.remedy}"
     on_edge_list = name in dataset.resolved["levels"]
     if not on_edge_list and (len(column.level) < 2 or not is_known_at(column, dataset.edges)):
         return column.remedy
@@ -54,7 +61,19 @@ def _supplying(name: str, cells: np.ndarray, dataset: Dataset, needed_by: str) -
         return f"{advice} If the cells without a row were not observed, give --absent unobserved."
     if needed_by == POLYADS:
         return f"{advice} Or leave those cells out with --min-count 1, which needs --model poisson."
-    return f"{advice} Only --method polyads can do without the zero cells."
+    return f"{advice} {phrases.FOR_UNKNOWN_ZEROS}"
+
+
+def _lookalike(cells: np.ndarray, dataset: Dataset) -> str | None:
+    """A misspelled id is a node of its own, so both spellings lack some of the node's rows."""
+    suspects = {dim: lookalikes(dataset.labels[axis])[cells[:, axis]] for axis, dim in enumerate(dataset.dims)}
+    if not np.any(list(suspects.values()), axis=0).all():
+        return None
+    dims = " or ".join(dim for dim, at_cells in suspects.items() if at_cells.any())
+    return (
+        f"The likely cause is look-alike ids: each of those cells has an id of {dims} that differs from another only "
+        "in letter case or spaces. If they name the same node, spell them alike."
+    )
 
 
 def _diagonal(cells: np.ndarray, dataset: Dataset) -> str | None:
@@ -67,7 +86,8 @@ def _diagonal(cells: np.ndarray, dataset: Dataset) -> str | None:
 
 
 def _mending(term: Term, cells: np.ndarray, dataset: Dataset) -> str:
-    batch, schema = CellBatch(cells, dataset.columns), {name: c.values.dtype for name, c in dataset.columns.items()}
+    batch = CellBatch(cells, dataset.columns)
+    schema = {name: column.values.dtype for name, column in dataset.columns.items()}
 
     def fault(node: Node) -> Node | None:
         """The innermost part that is not finite. Text is no number, and no fault in itself."""
@@ -93,14 +113,17 @@ def _mending(term: Term, cells: np.ndarray, dataset: Dataset) -> str:
         opening = f"It takes the {operator} of {'a negative number' if operator != 'log' else '0 or less'}."
         if term is dataset.offset:
             return f"{opening} {leave}: without exposure they say nothing. {_positive_there(cells, dataset)}".strip()
-        return f"{opening} {leave}{', or use log1p, which is another model' * (operator == 'log')}."
+        if operator == "log":
+            return f"{opening} {leave}, or use log1p, which is another model."
+        return f"{opening} {leave}."
     if operator == "haversine":
         return "A latitude is beyond 90 degrees. The order is haversine(lat1, lon1, lat2, lon2)."
     if isinstance(node, Dummy):
         return f"{spelling(node.subject)} has a value there that no row has. Group its values with clip() or ifelse()."
     if isinstance(node, Arithmetic):
         signs = zip(node.operators, node.operands[1:], strict=True)
-        if divisors := [f"({part.typed}) != 0" for sign, part in signs if sign in "/%" and variables(part)]:
+        divisors = [f"({part.typed}) != 0" for sign, part in signs if sign in "/%" and variables(part)]
+        if divisors:
             return f'It divides by 0. Leave those cells out with --where "{" and ".join(divisors)}".'
     return (
         f"{spelling(node)} is not a finite number there. If NaN or some text marks a missing value, name it with "

@@ -1,5 +1,6 @@
 """Ids: their codes, their values in a formula, and how they meet those of another file."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +18,8 @@ from polyads_cli.spec.reading import ReadOptions
 
 Codings = tuple[Coding | None, Coding | None]
 
-_BLOCK = 1 << 21
-_WIDEST_TABLE = 1 << 26
+_BLOCK = 1 << 21  # Rows are coded in blocks, so that the temporaries stay small.
+_WIDEST_TABLE = 1 << 26  # Whole numbers over a wider range are coded by hashing.
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
 _GROUPED = r"^(?:[0-9]{1,3}|[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3})+)$"
 _ROUND_IN_R = r"^[0-9](?:\.[0-9]+)?e\+(?:0[5-9]|1[0-4])$"  # R writes 100000 as 1e+05
@@ -64,15 +65,27 @@ def _encode_by_table(column: pl.Series, low: int, high: int) -> tuple[np.ndarray
 def _encode_by_hash(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
     blocks = [column.slice(start, 2 * _BLOCK) for start in range(0, len(column), 2 * _BLOCK)]
     labels = pl.concat([block.unique() for block in blocks]).unique().drop_nulls().sort()
+    written = labels
     if labels.dtype == pl.String:
-        labels = _in_natural_order(labels)
+        labels = _in_natural_order(_in_one_form(written).unique().sort())
+    # The last place is for a null, whose position is -1.
+    code_of_written = np.append(positions(labels, _in_one_form(written)), np.int32(-1))
     codes = np.empty(len(column), np.int32)
     for number, block in enumerate(blocks):
-        codes[2 * _BLOCK * number :][: len(block)] = _positions(labels, block)
+        codes[2 * _BLOCK * number :][: len(block)] = code_of_written[positions(written, block)]
     return codes, labels
 
 
-def _positions(labels: pl.Series, keys: pl.Series) -> np.ndarray:
+def _in_one_form(ids: pl.Series) -> pl.Series:
+    """Unicode can store one letter in several ways, as é whole or as e and an accent. They are one id."""
+    if ids.dtype != pl.String:
+        return ids
+    beyond_ascii = ids.filter(ids.str.len_bytes() > ids.str.len_chars())
+    others = [text for text in beyond_ascii if not unicodedata.is_normalized("NFC", text)]
+    return ids.replace({text: unicodedata.normalize("NFC", text) for text in others}) if others else ids
+
+
+def positions(labels: pl.Series, keys: pl.Series) -> np.ndarray:
     """Where each key is among distinct labels of its own type, or -1."""
     if labels.is_empty() or keys.is_empty():
         return np.full(len(keys), -1, np.int32)
@@ -107,22 +120,38 @@ def id_values(labels: pl.Series, options: ReadOptions, name: str) -> pl.Series:
         return labels
     if values is None and set(labels.head(3).str.to_lowercase()) <= {"true", "false"}:
         values = labels.str.to_lowercase() == "true"
-    values = composed(labels) if values is None else values
-    return values if values.n_unique() == len(labels) else labels
+    if values is None or values.n_unique() < len(labels):
+        return labels
+    return values
 
 
 def doubtful_ids(labels: pl.Series, dim: str) -> list[Notice]:
     """Signs that two of a dim's distinct ids are one node, or that one of them is several."""
     notices = []
-    if rounding := _rounding(labels, dim):
-        notices.append(Notice("rounded_ids", f"{rounding}, so different ids may have merged. {_EXACT_IDS}"))
-    if labels.dtype == pl.String and (alike := int(_plain_letters(labels).is_duplicated().sum())):
-        message = (
-            f"{alike:,} ids of '{dim}' differ from another only in letter case, spaces or Unicode form. Each is a "
-            "node of its own. If they name the same node, spell them alike."
+    rounding = _rounding(labels, dim)
+    if rounding:
+        notices.append(Notice("rounded_ids", f"{rounding}, so different ids may have merged.", _EXACT_IDS))
+    alike = int(lookalikes(labels).sum())
+    if alike:
+        finding = (
+            f"{alike:,} ids of '{dim}' differ from another only in letter case or spaces. Each is a node of its own."
         )
-        notices.append(Notice("lookalike_ids", message))
+        notices.append(Notice("lookalike_ids", finding, "If they name the same node, spell them alike."))
     return notices
+
+
+def lookalikes(labels: pl.Series) -> np.ndarray:
+    """Which of some distinct ids differ from another only in letter case or spaces."""
+    if labels.dtype != pl.String:
+        return np.zeros(len(labels), np.bool_)
+    return _plain_letters(labels).is_duplicated().to_numpy()
+
+
+def resemble(ids: pl.Series, others: pl.Series) -> bool:
+    """Whether one of some ids is among some others, once letter case and spaces are set aside."""
+    if ids.dtype != pl.String or others.dtype != pl.String:
+        return False
+    return bool((positions(_plain_letters(others.drop_nulls()).unique(), _plain_letters(ids)) >= 0).any())
 
 
 def refuse_merged_ids(labels: Sequence[pl.Series], dims: Sequence[str]) -> None:
@@ -146,9 +175,10 @@ def _rounding(labels: pl.Series, dim: str) -> str | None:
 
 
 def _plain_letters(labels: pl.Series) -> pl.Series:
-    is_ascii = labels.str.len_bytes() == labels.str.len_chars()
-    others = pl.Series([folded(text) for text in labels.filter(~is_ascii)], dtype=pl.String)
-    return pl.concat([labels.filter(is_ascii).str.to_lowercase(), others]).str.replace_all(r"\s", "")
+    beyond_ascii = labels.filter(labels.str.len_bytes() > labels.str.len_chars())
+    if len(beyond_ascii):
+        labels = labels.replace({text: folded(text) for text in beyond_ascii})
+    return labels.str.to_lowercase().str.replace_all(r"\s", "")
 
 
 def _in_one_coding(labels: pl.Series, keys: pl.Series, codings: Codings, what: str) -> tuple[pl.Series, pl.Series]:
@@ -189,7 +219,7 @@ def match_ids(
     if labels.dtype != distinct.dtype:
         found = _match_by_value(labels, distinct, options, what)
     else:
-        found = _positions(labels, distinct)
+        found = positions(labels, distinct)
         if labels.dtype == pl.String and (found >= 0).sum() < min(len(labels), len(distinct)):
             found = np.where(found >= 0, found, _match_respelled(labels, distinct, options, what))
     return np.append(found, np.int32(-1))[codes]
@@ -202,7 +232,7 @@ def _match_by_value(labels: pl.Series, keys: pl.Series, options: ReadOptions, wh
     else:
         left, right = (_as_digits(side, what, fractions=typed.is_float()) for side in (labels, keys))
     for spelled, values, others in ((labels, left, right), (keys, right, left)):
-        meets = pl.Series(_positions(others.drop_nulls().unique(), values) >= 0)
+        meets = pl.Series(positions(others.drop_nulls().unique(), values) >= 0)
         clashes = spelled.filter(values.is_duplicated() & meets)
         if len(clashes):
             raise DataError(
@@ -214,10 +244,10 @@ def _match_by_value(labels: pl.Series, keys: pl.Series, options: ReadOptions, wh
 
 
 def _positions_among_some(labels: pl.Series, keys: pl.Series) -> np.ndarray:
-    """Like `_positions`, passing over labels that are null or repeated."""
+    """Like `positions`, passing over labels that are null or repeated."""
     usable = labels.is_not_null() & ~labels.is_duplicated()
     places = np.append(np.flatnonzero(usable.to_numpy()), -1).astype(np.int32)
-    return places[_positions(labels.filter(usable), keys)]
+    return places[positions(labels.filter(usable), keys)]
 
 
 def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, what: str) -> np.ndarray:
