@@ -1,7 +1,4 @@
-"""Which cells are observed, given the nulls in the counts and in the model's columns.
-
-`--where`: conditions that mask cells, and conditions that can only filter rows.
-"""
+"""Which cells are observed, given `--where` and the nulls in the counts and in the model's columns."""
 
 from collections.abc import Sequence
 
@@ -40,10 +37,12 @@ def apply_where(conditions: tuple[Node, ...], rows: Rows, catalogue: Catalogue, 
     rows_are_events = model.count_rows or model.duplicates == "sum" or cells.repeated
 
     mask: list[Factor] = []
-    failed, undefined = np.zeros(len(rows.cells), np.bool_), []
+    failed = np.zeros(len(rows.cells), np.bool_)
+    undefined = []
     undecided = {name: np.zeros_like(failed) for name in names if name not in own}
     for condition in conditions:
-        expression, used = as_condition(condition, schema), variables(condition)
+        expression = as_condition(condition, schema)
+        used = variables(condition)
         truth = _on_rows(as_number(condition, schema), used, own, rows, catalogue, undecided)
         holds = truth == 1
         if rows.ends:
@@ -105,11 +104,12 @@ def _on_rows(
 
 def _rows_only(condition: Node, rows_are_events: bool) -> Notice:
     fate = "rows that fail it are not counted" if rows_are_events else "rows that fail it are unobserved"
-    advice = "" if rows_are_events else " If they are not zeros, give --absent unobserved."
+    remedy = "" if rows_are_events else "If they are not zeros, give --absent unobserved."
     return Notice(
         "where_filters_rows",
         f"The condition {spelling(condition)} cannot be evaluated on a cell that has no row, so {fate}, and cells "
-        f"without a row stay zeros.{advice}",
+        "without a row stay zeros.",
+        remedy,
     )
 
 
@@ -123,7 +123,8 @@ def observe(
     model: ModelOptions,
 ) -> tuple[np.ndarray, list[Factor]]:
     """Which of the cells with a row are observed, and the factors that hide the others."""
-    observed, columns = ~np.isnan(counts), catalogue.columns
+    columns = catalogue.columns
+    observed = ~np.isnan(counts)
     mask: list[Factor] = []
     if not observed.all():
         rows.dropped["null_count"] = cells.rows_in(~observed)
@@ -154,11 +155,10 @@ def observe(
 def _null_notices(name: str, cells: int, model: ModelOptions) -> list[Notice]:
     where = f"{counted(cells, 'cell')} with a row" if cells else "some cells without a row"
     notices = [Notice("null_covariates", f"'{name}' is null on {where}. Every cell where it is null is unobserved.")]
-    if (fill := dict(model.fill).get(name)) is not None:
+    fill = dict(model.fill).get(name)
+    if fill is not None:
         value = fill if fill.lstrip("-").replace(".", "", 1).isdecimal() else f"'{fill}'"
-        message = (
-            f"--fill gives '{name}' only where no row does, and leaves its nulls alone. To give those the value too, "
-            f"write coalesce({name}, {value}) in its place."
-        )
-        notices.append(Notice("fill_leaves_nulls", message))
+        finding = f"--fill gives '{name}' only where no row does, and leaves its nulls alone."
+        remedy = f"To give those the value too, write coalesce({name}, {value}) in its place."
+        notices.append(Notice("fill_leaves_nulls", finding, remedy))
     return notices

@@ -1,5 +1,6 @@
 """`--undirected`: a link is stored as a cell and its mirror image, so the model must treat the two alike."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -66,14 +67,15 @@ def require_symmetric_terms(
     probes = _probes(seen)
     batch = CellBatch(probes[all_hold(mask, probes, columns)], columns)
     for term in terms:
-        here, there = product(term.factors, batch), product(term.factors, batch.mirrored((first, second)))
+        here = product(term.factors, batch)
+        there = product(term.factors, batch.mirrored((first, second)))
         finite = np.isfinite(here) & np.isfinite(there)
         scale = np.abs(here[finite]).max(initial=0)
         if not np.allclose(here[finite], there[finite], rtol=1e-6, atol=1e-9 * scale):
             advice = (
                 f"Use both ends alike, as in I({a}.size + {b}.size), {a}.size:{b}.size or abs({a}.size - {b}.size)."
             )
-            raise _asymmetric(term.name, advice)
+            raise _asymmetric(re.sub(r"::[^:]*", "", term.name), advice)  # A factor's level may be an id.
 
 
 def require_symmetric_condition(
