@@ -33,8 +33,9 @@ class FitOptions(TypedDict, total=False):
     absent: Literal["zero", "unobserved"]
     min_count: int
     model: Literal["poisson", "logit", "gmm"]
-    method: Literal["polyads", "ppml", "debiased", "cycles"]
-    variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife"]
+    method: Literal["polyads", "ppml", "debiased", "cycles", "auto"]
+    correction: Literal["weidner-zylkin", "poisson", "empirical"] | None
+    variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed"]
     exact_leverage: bool
     cluster: Names
     weighting: Literal["equal", "balanced"]

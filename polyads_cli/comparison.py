@@ -1,20 +1,24 @@
 """Every method that applies, on data that is read once."""
 
-import re
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from polyads_cli.advice.trust import which_to_trust
+from polyads_cli.advice.choice import choose
+from polyads_cli.advice.remedies import BIAS_CODES
+from polyads_cli.advice.verdict import which_to_trust
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.shape import Panel
-from polyads_cli.errors import Notice, PolyadsError, UsageError
+from polyads_cli.errors import Notice, PolyadsError, RefusalError, UsageError
+from polyads_cli.inference.estimate import Evidence
 from polyads_cli.inference.result import FORMAT_VERSION, Result
-from polyads_cli.methods.registry import METHODS, OWN_OPTIONS, VARIANCES
-from polyads_cli.pipeline import fit_dataset, method_of, read
+from polyads_cli.methods import auto
+from polyads_cli.methods.registry import AUTO, METHODS, OWN_OPTIONS, PART_OF_THE_MODEL, VARIANCES, Method
+from polyads_cli.pipeline import fit_dataset, plan_dataset, read
 from polyads_cli.runtime.limits import in_time
 from polyads_cli.runtime.progress import Journal, Progress
+from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.fields import flag_of
 from polyads_cli.spec.options import Settings, resolve_settings
 
@@ -61,35 +65,21 @@ class _Relay(Progress):
 
     def warn(self, notice: Notice) -> None:
         if notice not in self._given:
-            self._progress.warn(Notice(notice.code, f"{self._method}: {_without_method_advice(notice.message)}"))
-
-
-def _without_method_advice(message: str) -> str:
-    """A last sentence that only names another method goes, since the advice does that."""
-    return _in_own_flags(re.sub(r"(?<=\.) (Give )?--method \w+(, which (has|needs)| uses|\.$).*", "", message))
-
-
-def _in_own_flags(message: str) -> str:
-    return message.replace("--method ", "--methods ")
+            remedy = "" if notice.code in BIAS_CODES else notice.remedy  # The advice says which method to take.
+            self._progress.warn(Notice(notice.code, f"{self._method}: {notice.finding}", remedy))
 
 
 def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict[str, Settings | UsageError]:
     """Each method's settings, or why it has none. An option that only some methods have goes to those."""
     found: dict[str, Settings | UsageError] = {}
     unused = {name for name in (*OWN_OPTIONS, "variance") if options.get(name) is not None}
-    for method in named or METHODS:
-        own = {name: value for name, value in options.items() if method in OWN_OPTIONS.get(name, METHODS)}
-        if own.get("variance") not in VARIANCES[method] and own.get("variance") in sum(VARIANCES.values(), ()):
-            del own["variance"]
-        if own.get("variance", VARIANCES[method][0]) == "robust":
-            own.pop("exact_leverage", None)
-        if isinstance(own.get("workdir"), str):
-            own["workdir"] = str(Path(own["workdir"]) / method)
+    for name in named or [name for name, method in METHODS.items() if method.is_compared]:
+        own = _options_for(METHODS[name], options)
         try:
-            found[method] = resolve_settings({**own, "method": method})
+            found[name] = resolve_settings({**own, "method": name})
             unused -= own.keys()
         except UsageError as refusal:
-            found[method] = refusal
+            found[name] = refusal
     if not any(isinstance(settings, Settings) for settings in found.values()):
         raise next(refusal for refusal in found.values() if isinstance(refusal, UsageError))
     if unused:
@@ -97,44 +87,92 @@ def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict
     return found
 
 
-def compare(data: Any, asked: Mapping[str, Settings | UsageError], are_named: bool, progress: Progress) -> Comparison:
+def _options_for(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
+    others = set(OWN_OPTIONS) - set(method.options) - set(PART_OF_THE_MODEL)
+    own = {name: value for name, value in options.items() if name not in others}
+    if own.get("variance") in VARIANCES and own["variance"] not in method.variances:
+        del own["variance"]
+    default = None if method.picks_variance else method.variances[0]
+    if own.get("variance", default) in ("robust", "probed"):
+        own.pop("exact_leverage", None)
+    if isinstance(own.get("workdir"), str):
+        own["workdir"] = str(Path(own["workdir"]) / method.name)
+    return own
+
+
+def compare(
+    data: Any,
+    asked: Mapping[str, Settings | UsageError],
+    are_named: bool,
+    progress: Progress,
+    keep: Callable[[str, Result], None] | None = None,
+) -> Comparison:
+    """`keep` is given each result as it ends, so that a later failure loses none."""
     able = {method: settings for method, settings in asked.items() if isinstance(settings, Settings)}
     failed: dict[str, PolyadsError] = {method: why for method, why in asked.items() if isinstance(why, UsageError)}
-    reader = able.get("ppml") or able.get("debiased") or next(iter(able.values()))  # These two accept amounts.
+    reader = min(able.values(), key=lambda settings: METHODS[settings.model.method].needs_counts)
     dataset = read(data, reader, Journal(progress))
-    panel, seconds = Panel(dataset), {}
+    if not are_named:
+        failed |= _not_worth_fitting(dataset, able, progress)
+    results = {}
     for method, settings in able.items():
-        try:
-            _require_fitting(dataset, panel, settings, is_wanted=are_named or "ppml" not in able)
-            progress.stage(f"{method}: Planning")
-            seconds[method] = 0 if are_named else method_of(settings).plan(dataset, settings, Journal(None)).seconds
-        except PolyadsError as error:
-            failed[method] = error
-    results, limit = {}, max(LONG_SECONDS, TIMES_THE_QUICKEST * min(seconds.values(), default=0))
-    for method, forecast in seconds.items():
-        if forecast > limit:
-            budget = ", and --max-polyads 1e8 samples it" * (method == "polyads" and not able[method].model.max_polyads)
-            flag = f"--methods {','.join(seconds)}"
-            if method == "cycles" and not panel.is_sparse:
-                budget = ", but debiased serves as well here"
-            failed[method] = UsageError(f"It would take about {in_time(forecast)}. {flag} runs it{budget}.")
+        if method in failed:
             continue
         try:
-            results[method] = fit_dataset(dataset, able[method], _Relay(method, progress, dataset.notices))
+            results[method] = fit_dataset(dataset, settings, _Relay(method, progress, dataset.notices))
         except PolyadsError as error:
             failed[method] = error
+            continue
+        if keep:
+            keep(method, results[method])
     if not results:
         raise failed[reader.model.method]
-    for failure in failed.values() if reader.run.show_values else ():
-        failure.reveal()
-    skipped = {method: _without_method_advice(str(failed[method])) for method in asked if method in failed}
-    advice = [Notice(line.code, _in_own_flags(line.message)) for line in which_to_trust(dataset, reader.model, results)]
-    return Comparison(results, skipped, advice)
+    if reader.run.show_values:
+        for failure in failed.values():
+            failure.reveal()
+    skipped = {method: _finding_of(failed[method]) for method in asked if method in failed}
+    return Comparison(results, skipped, _advice(dataset, reader, results, progress))
 
 
-def _require_fitting(dataset: Dataset, panel: Panel, settings: Settings, is_wanted: bool) -> None:
-    model = settings.model
-    if model.method in ("polyads", "cycles") and model.model == "poisson" and not panel.has_counts:
-        raise UsageError("It needs whole counts, and these are amounts.")
-    if model.method == "debiased" and panel.is_two_way and not is_wanted:
-        raise UsageError("Under these effects PPML has no bias to correct. --methods ppml,debiased runs it anyway.")
+def _not_worth_fitting(dataset: Dataset, able: Mapping[str, Settings], progress: Progress) -> dict[str, PolyadsError]:
+    """The methods that do not apply, that would repeat another, or that would take too long."""
+    skipped: dict[str, PolyadsError] = {}
+    seconds = {}
+    for method, settings in able.items():
+        if method == "debiased" and "ppml" in able and len(dataset.shape.effects) == 1:
+            skipped[method] = UsageError("Under one set of effects PPML has no bias to correct.")
+            continue
+        progress.stage(f"{method}: Planning")
+        try:
+            seconds[method] = plan_dataset(dataset, settings, Journal(None)).seconds
+        except PolyadsError as error:
+            skipped[method] = error
+    limit = max(LONG_SECONDS, TIMES_THE_QUICKEST * min(seconds.values(), default=0))
+    for method, forecast in seconds.items():
+        if forecast > limit:
+            way = f"--methods {','.join(seconds)} runs it"
+            if "max_polyads" in METHODS[method].options and not able[method].model.max_polyads:
+                way += ", and --max-polyads 1e8 samples it"
+            skipped[method] = UsageError(f"It would take about {in_time(forecast)}. {way}.")
+    return skipped
+
+
+def _finding_of(error: PolyadsError) -> str:
+    return error.finding if isinstance(error, RefusalError) else str(error)
+
+
+def _advice(dataset: Dataset, settings: Settings, results: Mapping[str, Result], progress: Progress) -> list[Notice]:
+    """From the same measurements as `--method auto`, so that the two agree whichever methods were fitted."""
+    model = "poisson" if settings.model.model == "gmm" else settings.model.model
+    as_auto = settings.for_method(AUTO.name, model=model)
+    as_auto = dataclasses.replace(as_auto, run=dataclasses.replace(as_auto.run, workdir=None, fitted=None))
+    progress.stage("Choosing")
+    try:
+        with open_workdir(None) as folder:
+            evidence = auto.measure(dataset, as_auto, folder, Journal(None))
+    except PolyadsError:
+        evidence = Evidence()
+    if evidence.dispersion is None:
+        dispersion = next((result.dispersion for result in results.values() if result.dispersion), None)
+        evidence = dataclasses.replace(evidence, dispersion=dispersion)
+    return list(which_to_trust(choose(dataset, as_auto.model, evidence), evidence.dispersion, results))

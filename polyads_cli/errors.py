@@ -30,6 +30,14 @@ class UsageError(PolyadsError):
     exit_code = 2
 
 
+class RefusalError(UsageError):
+    """A method that cannot do what was asked. `compare` quotes the finding alone, as it has other methods to try."""
+
+    def __init__(self, finding: str, remedy: str = "") -> None:
+        super().__init__(f"{finding} {remedy}".rstrip())
+        self.finding = finding
+
+
 class DataError(PolyadsError):
     """Bad or ambiguous data."""
 

@@ -1,42 +1,23 @@
 """A fit from end to end: read the data, run the chosen method, and make the result."""
 
 import dataclasses
-import importlib
 import os
 from pathlib import Path
-from typing import Any, Protocol, cast
+from typing import Any
 
+from polyads_cli.advice import remedies
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.load import load_dataset
 from polyads_cli.errors import UsageError
-from polyads_cli.inference.estimate import Estimate
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.result import Result
 from polyads_cli.inference.summary import summarise
+from polyads_cli.methods import auto
+from polyads_cli.methods.registry import AUTO, METHODS
 from polyads_cli.runtime.progress import Journal, Progress
 from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.fields import several
 from polyads_cli.spec.options import Settings
-
-_MODULES = {
-    "polyads": "methods.polyads.method",
-    "ppml": "methods.ppml.method",
-    "debiased": "methods.ppml.method",
-    "cycles": "methods.cycles.method",
-}
-
-
-class Method(Protocol):
-    """What the module of a method offers."""
-
-    def plan(self, dataset: Dataset, settings: Settings, journal: Journal) -> Forecast: ...
-
-    def fit(self, dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate: ...
-
-
-def method_of(settings: Settings) -> Method:
-    """Imported on demand, so that a fit loads no other method's kernels."""
-    return cast(Method, importlib.import_module(f"polyads_cli.{_MODULES[settings.model.method]}"))
 
 
 def run_fit(data: Any, settings: Settings, progress: Progress | None = None) -> Result:
@@ -54,7 +35,7 @@ def fit_dataset(dataset: Dataset, settings: Settings, progress: Progress | None 
 
 def run_plan(data: Any, settings: Settings, progress: Progress | None = None) -> Forecast:
     journal = Journal(progress)
-    forecast = method_of(settings).plan(read(data, settings, journal), settings, journal)
+    forecast = plan_dataset(read(data, settings, journal), settings, journal)
     if settings.run.scheduler:
         journal.progress.say("The plan is for this machine alone: it does not ask the scheduler about its workers.")
     return forecast
@@ -75,7 +56,19 @@ def read(data: Any, settings: Settings, journal: Journal) -> Dataset:
     return dataset
 
 
+def plan_dataset(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
+    if settings.model.method == AUTO.name:
+        return auto.plan(dataset, settings, journal)
+    remedies.require_applicable(dataset, settings.model)
+    return METHODS[settings.model.method].estimator.plan(dataset, settings, journal)
+
+
 def _fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Result:
-    result = summarise(dataset, settings, method_of(settings).fit(dataset, settings, folder, journal))
+    if settings.model.method == AUTO.name:
+        result = auto.fit(dataset, settings, folder, journal)
+    else:
+        remedies.require_applicable(dataset, settings.model)
+        estimate = METHODS[settings.model.method].estimator.fit(dataset, settings, folder, journal)
+        result = summarise(dataset, settings, remedies.with_remedies(dataset, settings.model, estimate))
     journal.warn(*result.warnings)
     return dataclasses.replace(result, warnings=journal.notices, timings=journal.timings())

@@ -7,7 +7,7 @@ import click
 GROUPS = {
     "Cells and counts": "dims count count_rows duplicates undirected period where absent min_count",
     "Covariates": "formula define nodes table level fill features",
-    "Estimator": "method methods model weighting max_polyads seed max_iter tol",
+    "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
     "Inference": "variance exact_leverage cluster confidence wald lincom",
     "Reading files": "missing as_text decimal date_order delimiter encoding sheet",
     "Confidentiality": "min_units unit_dims show_values",

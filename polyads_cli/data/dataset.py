@@ -1,6 +1,7 @@
 """Everything that a fit needs from the user's files."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from polyads_cli.data.covariates.factors import Factor, Listed, Term
 from polyads_cli.data.groupings import Dim, Grouping, unordered
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.polyad_effects import Effects, node_groups
+from polyads_cli.data.shape import Shape
 from polyads_cli.errors import Notice, UsageError
 
 
@@ -91,6 +93,10 @@ class Dataset:
     def sizes(self) -> tuple[int, ...]:
         return tuple(map(len, self.labels))
 
+    @functools.cached_property
+    def shape(self) -> Shape:
+        return Shape(self)
+
     @property
     def n_links(self) -> int:
         """The number of edges, with an undirected one counted once."""
@@ -103,6 +109,15 @@ class Dataset:
     def unordered_cell(self) -> Grouping:
         others = (Dim(dim, axis) for axis, dim in enumerate(self.dims) if axis not in (self.undirected or ()))
         return Grouping((*self.unordered_pair().keys, *others))
+
+    def clustered_on(self, axes: tuple[int, ...]) -> "Dataset":
+        """The same data as under `--cluster` with these dims. Those of an undirected link go together."""
+        ends = self.undirected or ()
+        keys = self.unordered_pair().keys if ends else ()
+        keys += tuple(Dim(self.dims[axis], axis) for axis in axes if axis not in ends)
+        clustered = dataclasses.replace(self, clusters=(Grouping(keys),))
+        vars(clustered)["shape"] = self.shape  # Clusters do not change it.
+        return clustered
 
     def groups_within(self, family: int) -> dict[int, np.ndarray]:
         """For some axes of a family of polyads, a code for each node. The two nodes of a polyad must share it."""

@@ -19,6 +19,17 @@ class Support:
     """For each axis, a row of marks for each of `terms` and a last row for the whole fit."""
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """What a fit has measured that bears on the choice of method. None is not measured."""
+
+    dispersion: float | None = None
+    bias: float | None = None
+    """That of PPML in standard errors, for the term where it is largest."""
+    knows_zero_cells: bool = True
+    """False if the covariates are known at the positive cells alone."""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Vectors and matrices are over `terms`. NaN marks what the data cannot tell."""
@@ -33,7 +44,7 @@ class Estimate:
     iterations: int
     support: Support
     notices: list[Notice]
-    """The method's own warnings. They quote no estimate, since a term may yet be withheld."""
+    """The method's own warnings. They quote no estimate, and no figure of a term that `shown_terms` leaves out."""
     dispersion: float | None
     concentration: dict[str, Any]
     min_count: int = 0
@@ -42,3 +53,7 @@ class Estimate:
     n_cells: int | None = None
     uncorrected: np.ndarray | None = None
     monte_carlo_error: np.ndarray | None = None
+    correction: str | None = None
+    unsuited: tuple[Notice, ...] = ()
+    """Warnings that the method does not suit the data. `advice` adds their remedy, from the `evidence`."""
+    evidence: Evidence = Evidence()

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypedDict
 
 from polyads_cli._version import __version__
 from polyads_cli.errors import Notice
@@ -35,6 +35,14 @@ class Dropped:
     detail: str = ""
 
 
+class MethodChoice(TypedDict):
+    """What `--method auto` chose, and why. In its place, `flags` give the same result."""
+
+    method: str
+    reason: str
+    flags: str
+
+
 @dataclass(frozen=True)
 class Result:
     """What `polyads fit` prints and saves. The fields are those of its JSON."""
@@ -61,6 +69,8 @@ class Result:
     n_cells: int | None = None
     uncorrected: list[float | None] | None = None
     monte_carlo_error: list[float | None] | None = None
+    correction: str | None = None
+    choice: MethodChoice | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, ready for strict JSON."""

@@ -14,7 +14,6 @@ import numpy as np
 from polyads_cli.data.covariates.factors import batches, product
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import group_rows
-from polyads_cli.data.shape import time_axes
 from polyads_cli.errors import NothingToEstimateError, Notice
 from polyads_cli.inference.estimate import Estimate, Support
 from polyads_cli.inference.result import Dropped, Result, infer_all
@@ -23,7 +22,7 @@ from polyads_cli.spec.options import ModelOptions, Settings
 
 def unit_dims(dataset: Dataset, model: ModelOptions) -> list[str]:
     """The dims whose nodes are units to protect. A period is not one, and an event study's terms have one each."""
-    untimed = [dim for axis, dim in enumerate(dataset.dims) if axis not in time_axes(dataset)]
+    untimed = [dim for axis, dim in enumerate(dataset.dims) if axis not in dataset.shape.periods.not_units]
     return list(model.unit_dims or untimed or dataset.dims)
 
 
@@ -74,6 +73,14 @@ class Units:
         return described
 
 
+def shown_terms(dataset: Dataset, model: ModelOptions, support: Support, terms: list[int]) -> np.ndarray:
+    """Which of the estimated terms `--min-units` lets through. Diagnostics must rest on those alone."""
+    if not model.min_units:
+        return np.ones(len(terms), np.bool_)
+    units = Units(dataset, support, model)
+    return np.array([not units.too_few(support.terms.index(term)) for term in terms])
+
+
 _MOST_WARNINGS_OF_A_KIND = 3
 
 
@@ -110,8 +117,8 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         converged=estimate.converged,
         iterations=estimate.iterations,
         dispersion=estimate.dispersion,
-        warnings=[*_notices(dropped, model), *estimate.notices],
-        model=_resolved_model(dataset, settings, estimate.min_count),
+        warnings=[*_notices(dropped, model), *estimate.unsuited, *estimate.notices],
+        model=_resolved_model(dataset, settings, estimate),
         timings={},
         sampling=estimate.sampling,
         concentration=estimate.concentration,
@@ -126,6 +133,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         n_cells=estimate.n_cells,
         uncorrected=of_shown(estimate.uncorrected),
         monte_carlo_error=of_shown(estimate.monte_carlo_error),
+        correction=estimate.correction,
     )
 
 
@@ -151,7 +159,7 @@ def _notices(dropped: list[Dropped], model: ModelOptions) -> Iterator[Notice]:
             )
 
 
-def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[str, Any]:
+def _resolved_model(dataset: Dataset, settings: Settings, estimate: Estimate) -> dict[str, Any]:
     """Every option that decides the numbers. Files appear by name alone; `inputs` has their hashes."""
     model = settings.model
     groups = (model, settings.reading)
@@ -163,7 +171,9 @@ def _resolved_model(dataset: Dataset, settings: Settings, floor: int) -> dict[st
         "level": {name: list(dims) for name, dims in model.level},
         "fill": dict(model.fill),
         "define": dict(model.define),
-        "min_count": floor,
+        "min_count": estimate.min_count,
+        "variance": model.variance or estimate.variance,
+        "correction": estimate.correction,
         "fixed_effects": [effect.name for effect in dataset.fixed_effects],
         "terms": [term.name for term in dataset.terms],
     }

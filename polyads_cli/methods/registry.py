@@ -1,63 +1,144 @@
-"""The methods, and the options that each honours. Any other option is refused, with the way out."""
+"""The methods: one record for each, with the options that it honours. Any other option is refused, with the way out.
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+To add a method, write a module with the three functions of `Estimator`, and give it a line in `METHODS`.
+"""
+
+import importlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, cast
+
+from polyads_cli.errors import RefusalError
 
 if TYPE_CHECKING:
-    from polyads_cli.spec.options import ModelOptions, RunOptions
+    from pathlib import Path
 
-VARIANCES = {
-    "polyads": ("pairs", "cells"),
-    "ppml": ("robust", "adjusted", "jackknife"),
-    "debiased": ("adjusted", "robust", "jackknife"),
-    "cycles": ("robust",),
+    from polyads_cli.data.dataset import Dataset
+    from polyads_cli.inference.estimate import Estimate
+    from polyads_cli.inference.forecast import Forecast
+    from polyads_cli.runtime.progress import Journal
+    from polyads_cli.spec.options import ModelOptions, Settings
+
+
+class Estimator(Protocol):
+    """What the module of a method offers."""
+
+    def why_not(self, dataset: "Dataset", model: "ModelOptions") -> str | None:
+        """Why the method does not apply to these data and effects, in a sentence. None if it does."""
+
+    def plan(self, dataset: "Dataset", settings: "Settings", journal: "Journal") -> "Forecast":
+        """What the fit would cost."""
+
+    def fit(self, dataset: "Dataset", settings: "Settings", folder: "Path", journal: "Journal") -> "Estimate":
+        """The estimate. `folder` is a private place for files."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    """As `--method` takes it."""
+    title: str
+    """As tables print it."""
+    module: str
+    """Its `Estimator`, by its path within this package."""
+    variances: tuple[str, ...] = ("robust",)
+    """The first is the default, unless the method `picks_variance` once it has seen the data."""
+    picks_variance: bool = False
+    models: tuple[str, ...] = ("poisson",)
+    options: tuple[str, ...] = ()
+    """Those that it takes, of the options that not all methods do."""
+    needs_counts: bool = False
+    """Whether its Poisson model needs whole numbers."""
+    is_compared: bool = True
+    """Whether `polyads compare` fits it without being asked."""
+
+    @property
+    def estimator(self) -> Estimator:
+        """Imported on demand, so that a fit loads no other method's kernels, and `--help` none at all."""
+        return cast(Estimator, importlib.import_module(f"polyads_cli.methods.{self.module}"))
+
+    def why_not(self, dataset: "Dataset", model: "ModelOptions") -> str | None:
+        if self.needs_counts and model.model == "poisson" and not dataset.shape.has_counts:
+            return f"--method {self.name} needs whole counts, and these are amounts."
+        return self.estimator.why_not(dataset, model)
+
+
+_PPML_VARIANCES = ("robust", "adjusted", "jackknife", "probed")
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(
+            "polyads",
+            "polyads",
+            "polyads.method",
+            variances=("pairs", "cells"),
+            models=("poisson", "logit", "gmm"),
+            options=("min_count", "max_polyads", "weighting", "chunk_size", "workdir", "scheduler"),
+            needs_counts=True,
+        ),
+        Method("ppml", "PPML", "ppml.method", _PPML_VARIANCES, options=("exact_leverage", "fitted")),
+        Method(
+            "debiased",
+            "debiased PPML",
+            "ppml.method",
+            variances=_PPML_VARIANCES,
+            picks_variance=True,
+            options=("exact_leverage", "correction"),
+        ),
+        Method(
+            "cycles",
+            "cycles",
+            "cycles.method",
+            models=("poisson", "logit"),
+            options=("workdir", "scheduler"),
+            needs_counts=True,
+        ),
+    )
 }
-"""Each method's variances. The first is its default."""
-METHODS = tuple(VARIANCES)
-OWN_OPTIONS = {
-    **dict.fromkeys(("max_polyads", "weighting", "chunk_size"), ("polyads",)),
-    **dict.fromkeys(("workdir", "scheduler"), ("polyads", "cycles")),
-    "fitted": ("ppml",),
-    "exact_leverage": ("ppml", "debiased"),
-}
-"""The methods that take each option which not all do."""
-TITLES = {"polyads": "polyads", "ppml": "PPML", "debiased": "debiased PPML", "cycles": "cycles"}
+"""The estimators, in the order in which `polyads compare` shows them."""
+
+AUTO = Method(
+    "auto",
+    "auto",
+    "auto",
+    variances=(),
+    picks_variance=True,
+    models=("poisson", "logit"),
+    options=("min_count", "max_polyads", "chunk_size", "workdir", "scheduler"),
+)
+"""No estimator, but the choice of one. Its options go to the chosen method if that has a use for them."""
+
+CHOICES = {**METHODS, AUTO.name: AUTO}
+"""All that `--method` takes."""
+TITLES = {name: method.title for name, method in METHODS.items()}
+VARIANCES = tuple(dict.fromkeys(variance for method in METHODS.values() for variance in method.variances))
+OWN_OPTIONS = tuple(dict.fromkeys(option for method in METHODS.values() for option in method.options))
+"""The options that only some methods take."""
+# Leaving these out would change the model, and not just how it is fitted.
+PART_OF_THE_MODEL = ("min_count",)
 
 
-def refusal(model: "ModelOptions", run: "RunOptions") -> str | None:
-    """Why the model's method cannot honour these options, if it cannot."""
-    return next((message for clash, message in _clashes(model, run) if clash), None)
+def check_options(model: "ModelOptions", given: list[str]) -> None:
+    """Refuse what the model's method cannot honour. `given` are those of `OWN_OPTIONS` that were asked for."""
+    method = CHOICES[model.method]
+    flag = f"--method {method.name}"
+    if model.variance and model.variance not in method.variances:
+        if method is AUTO:
+            raise RefusalError(f"{flag} chooses the variance itself.", "Leave out --variance, or name a method.")
+        remedy = f"Give {' or '.join(method.variances)}, or leave it out."
+        raise RefusalError(f"{flag} has no --variance {model.variance}.", remedy)
+    if model.model not in method.models:
+        able = [other.name for other in METHODS.values() if model.model in other.models]
+        raise RefusalError(f"{flag} has no --model {model.model}.", f"Give {_either(able)}, or leave out --model.")
+    for option in given:
+        if option not in method.options:
+            able = [other.name for other in METHODS.values() if option in other.options]
+            option_flag = "--" + option.replace("_", "-")
+            remedy = f"Leave out {option_flag}, or give {_either(able)}."
+            if option in PART_OF_THE_MODEL:
+                remedy = f"Give {_either(able)}."
+            raise RefusalError(f"{flag} cannot take {option_flag}.", remedy)
 
 
-def _clashes(model: "ModelOptions", run: "RunOptions") -> Iterator[tuple[Any, str]]:
-    method, flag = model.method, f"--method {model.method}"
-    yield (
-        model.variance not in VARIANCES[method],
-        f"{flag} has no --variance {model.variance}. Give {' or '.join(VARIANCES[method])}, or leave it out.",
-    )
-    yield run.fitted and method != "ppml", f"{flag} has no fitted values. For --fitted, give --method ppml."
-    yield run.fitted and not run.fitted.lower().endswith(".parquet"), f"--fitted {run.fitted} must end in .parquet."
-    yield (
-        model.exact_leverage and model.variance not in ("adjusted", "jackknife"),
-        "--exact-leverage serves the adjusted and jackknife variances of ppml and debiased. Leave it out.",
-    )
-    if method == "polyads":
-        return
-    yield model.min_count, f"{flag} needs every count, so it cannot take --min-count. Give --method polyads."
-    yield model.model == "gmm", f"--model gmm is a loss on polyads. With {flag}, leave out --model."
-    yield (
-        model.max_polyads or model.weighting != "equal" or run.chunk_size,
-        f"{flag} uses all the data and lists no polyads. Leave out --max-polyads, --weighting and --chunk-size.",
-    )
-    if method == "cycles":
-        other = "ppml" if len(model.dims) == 2 and model.model == "poisson" else "polyads"
-        yield len(model.dims) != 3, f"{flag} needs three dims. For {len(model.dims)}, give --method {other}."
-        return
-    yield (
-        model.model == "logit",
-        f"{flag} fits means, not log odds. For --model logit, give --method polyads"
-        + " or, in a sparse network, --method cycles" * (len(model.dims) == 3)
-        + ".",
-    )
-    yield run.scheduler, f"{flag} runs on the cores of one machine. Leave out --scheduler."
-    yield run.workdir, f"{flag} works in memory, and has nothing to resume from. Leave out --workdir."
+def _either(names: list[str]) -> str:
+    return " or ".join(f"--method {name}" for name in names)

@@ -1,16 +1,18 @@
 """The options of a fit: what to estimate (`Model`) and how to run it (`RunOptions`)."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.methods.registry import METHODS, VARIANCES, refusal
+from polyads_cli.methods.registry import CHOICES, OWN_OPTIONS, VARIANCES, check_options
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import assignments, between, choice, names, option, several, size, switch, text, whole
 from polyads_cli.spec.reading import ReadOptions
 
 MAX_DIMS = 8
+CORRECTIONS = ("weidner-zylkin", "poisson", "empirical")
 
 
 def _as_given(value: Any) -> Any:
@@ -43,7 +45,7 @@ class ModelOptions:
     count_rows: bool = option(False, switch, "Each row is one event. Leave the formula's left side empty.")
     duplicates: str = option("error", choice("error", "sum"), "What to do with a cell on several rows.", "error|sum")
     undirected: tuple[str, ...] = option((), names, "These two dims name the two ends of one link.", "A,B")
-    period: str | None = option(None, text, "The dim over which pairs are followed. Default: by name or type.", "DIM")
+    period: str | None = option(None, text, "The dim of time. Default: by its name, type or ids.", "DIM")
     define: tuple[tuple[str, str], ...] = option(
         (), assignments("NAME=EXPR", _new_name, text), "A new column, as in yr=year(date).", "NAME=EXPR", repeat=True
     )
@@ -86,13 +88,19 @@ class ModelOptions:
         "poisson|logit|gmm",
     )
     method: str = option(
-        "polyads", choice(*METHODS), "The estimator. `polyads compare` says which to trust.", "|".join(METHODS)
+        "polyads", choice(*CHOICES), "The estimator. auto measures the data and chooses one.", "|".join(CHOICES)
+    )
+    correction: str | None = option(
+        None,
+        choice(*CORRECTIONS),
+        "How debiased corrects. Default: weidner-zylkin if three-way and directed, else by the dispersion.",
+        "|".join(CORRECTIONS),
     )
     variance: str = option(
         "",
-        choice("pairs", "cells", "robust", "adjusted", "jackknife"),
-        "Default: pairs for polyads, adjusted for debiased, else robust.",
-        "pairs|cells|robust|adjusted|jackknife",
+        choice(*VARIANCES),
+        "Default: pairs for polyads; for debiased, adjusted under weidner-zylkin and else probed; otherwise robust.",
+        "|".join(VARIANCES),
     )
     exact_leverage: bool = option(False, switch, "Never approximate it, for the adjusted and jackknife variances.")
     cluster: tuple[str, ...] = option(
@@ -112,7 +120,8 @@ class ModelOptions:
     )
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "variance", self.variance or VARIANCES[self.method][0])
+        if not self.variance and not CHOICES[self.method].picks_variance:
+            object.__setattr__(self, "variance", CHOICES[self.method].variances[0])
         object.__setattr__(self, "dims", self.dims or self._dims_in_effects())
         if not 2 <= len(self.dims) <= MAX_DIMS:
             raise UsageError(f"--dims must name from 2 to {MAX_DIMS} id columns, as in --dims i,j,t.")
@@ -217,8 +226,32 @@ class Settings:
     run: RunOptions
 
     def __post_init__(self) -> None:
-        if message := refusal(self.model, self.run):
-            raise UsageError(message)
+        check_options(self.model, self.own_options)
+        if self.model.exact_leverage and self.model.variance not in ("", "adjusted", "jackknife"):
+            raise UsageError("--exact-leverage serves the adjusted and jackknife variances. Leave it out.")
+        if self.run.fitted and not self.run.fitted.lower().endswith(".parquet"):
+            raise UsageError(f"--fitted {self.run.fitted} must end in .parquet.")
+
+    @property
+    def own_options(self) -> list[str]:
+        """The options that only some methods take, and that are not at their defaults."""
+        return [
+            field.name
+            for group in (self.model, self.run)
+            for field in dataclasses.fields(group)
+            if field.name in OWN_OPTIONS and getattr(group, field.name) != field.default
+        ]
+
+    def for_method(self, method: str, **options: Any) -> "Settings":
+        """The same fit by another method, with some `options` of the model, and without any that it has no use for."""
+        unused = [name for name in self.own_options if name not in CHOICES[method].options]
+
+        def defaults(group: Any) -> dict[str, Any]:
+            return {field.name: field.default for field in dataclasses.fields(group) if field.name in unused}
+
+        changes = {**defaults(self.model), "method": method, "variance": "", "correction": None, **options}
+        run = dataclasses.replace(self.run, **defaults(self.run))
+        return Settings(dataclasses.replace(self.model, **changes), self.reading, run)
 
 
 FIT_GROUPS = (ModelOptions, ReadOptions, RunOptions)

@@ -1,50 +1,68 @@
-"""When not to trust PPML, corrected or not. The thresholds come from the simulations in docs/validation.md.
+"""PPML's dispersion, and the warnings that its intervals may be too narrow."""
 
-Pearson's ratio for PPML, where the outcome is a count and the effects' degrees of freedom can be told.
-"""
-
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from polyads_cli.advice import remedies
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.shape import EDGES_FOR_PPML, Panel
-from polyads_cli.effects.passes import Passes
-from polyads_cli.effects.table import Cells
+from polyads_cli.effects.table import Cells, Run
 from polyads_cli.errors import Notice
+from polyads_cli.inference.covariance import FEW_CLUSTERS, listed
 from polyads_cli.methods.ppml.leverage import Leverage
+from polyads_cli.methods.ppml.newton import Fit
+from polyads_cli.methods.ppml.probes import effects_in_use
 from polyads_cli.methods.ppml.variance import Sandwich
 from polyads_cli.runtime.arrays import Codes
 from polyads_cli.runtime.kernels import kernel
-from polyads_cli.spec.options import ModelOptions
+
+MOST_JACKKNIFE_RATIO = 1.3
 
 
-def dispersion_of(passes: Passes, panel: Panel, pearson: float, n_terms: int) -> float | None:
-    if not panel.has_counts or not (panel.is_two_way or panel.is_three_way):
+def dispersion_of(fit: Fit, dataset: Dataset, pearson: float) -> float | None:
+    """Pearson's ratio, where the outcome is a count."""
+    if not dataset.shape.has_counts:
         return None
-    table = passes.table
-    in_use = passes.totals(lambda run: passes.weights[run.cells]) > 0
-    effects = np.count_nonzero(np.logical_or.reduceat(table.cells.live, table.group_cells[:-1])) + in_use.sum()
-    if panel.is_three_way:  # The pairs span each node's mean, and each connected part of a period has one to spare.
-        _join(table.cells, parent := np.arange(table.n_effects, dtype=np.int32))
-        effects -= np.count_nonzero(in_use & (parent == np.arange(len(parent))))
-        effects -= sum(len(np.unique(table.fibres[:, axis])) for axis in panel.pair) - 1
-    freedom = np.count_nonzero(table.cells.live) - effects - n_terms
+    cells = fit.netter.passes.table.cells
+    freedom = np.count_nonzero(cells.live) - _rank_of_effects(fit, dataset) - len(fit.beta)
+    if freedom < 1:
+        return None
     # Where means are tiny the ratio runs high. Variance over mean cannot pass the mean square over the mean.
-    y = table.cells.y
-    return min(float(pearson / freedom), float(y @ y / y.sum())) if freedom > 0 else None
+    return min(float(pearson / freedom), float(cells.y @ cells.y / cells.y.sum()))
+
+
+def _rank_of_effects(fit: Fit, dataset: Dataset) -> float:
+    """Counted in the three-way model and under one or two sets of effects, and else found by probes."""
+    passes, shape = fit.netter.passes, dataset.shape
+    table = passes.table
+    if len(table.others) > 1 and not shape.is_three_way:
+        return effects_in_use(fit, dataset)
+    in_use = passes.totals(lambda run: passes.weights[run.cells]) > 0
+    groups = np.count_nonzero(np.logical_or.reduceat(table.cells.live, table.group_cells[:-1]))
+    # Each connected part has one effect to spare: in a period under three-way effects, or overall under two-way.
+    parent = np.arange(table.n_effects, dtype=np.int32)
+    if table.others:
+        _join(table.cells, parent)
+    rank = groups + in_use.sum() - np.count_nonzero(in_use & (parent == np.arange(len(parent))))
+    if shape.is_three_way:  # The pairs span each node's mean.
+        rank -= sum(len(np.unique(table.fibres[:, axis])) for axis in shape.pair) - 1
+    return float(rank)
 
 
 @kernel
 def _join(cells: Cells, parent: Codes) -> None:
-    """Link the two effects of every cell in use. One effect of each connected part stays its own parent."""
-    for fibre in range(len(cells.base)):
-        for c in range(cells.start[fibre], cells.start[fibre + 1]):
-            if cells.live[c]:
+    """Link the two effects of each cell in use or, with one set, the effects that share a group."""
+    for group in range(len(cells.group_start) - 1):
+        first = np.int64(-1)
+        for fibre in range(cells.group_start[group], cells.group_start[group + 1]):
+            for c in range(cells.start[fibre], cells.start[fibre + 1]):
+                if not cells.live[c]:
+                    continue
                 one = np.int64(cells.base[fibre, 0] + cells.local[cells.local_of[0], c])
-                other = np.int64(cells.base[fibre, 1] + cells.local[cells.local_of[1], c])
+                if first < 0:
+                    first = one
+                other = first
+                if len(cells.local_of) > 1:
+                    other = np.int64(cells.base[fibre, 1] + cells.local[cells.local_of[1], c])
                 while parent[one] != parent[other]:  # Rem's algorithm: climb from the side with the smaller parent.
                     if parent[one] > parent[other]:
                         one, other = other, one
@@ -53,61 +71,33 @@ def _join(cells: Cells, parent: Codes) -> None:
                     one = above
 
 
-MOST_JACKKNIFE_RATIO = 1.3
-
-
-def on_bias(dataset: Dataset, panel: Panel, model: ModelOptions, dispersion: float | None) -> Iterator[Notice]:
-    is_corrected = model.method == "debiased"
-    if panel.is_two_way:
-        if is_corrected:
-            message = "Under one-way or two-way effects PPML has no bias to correct, so these estimates are its own."
-            yield Notice("no_bias_to_correct", message)
-        return
-    if not panel.is_sparse and (is_corrected or panel.edges_per_effect >= EDGES_FOR_PPML):
-        return
-    fault = "the correction cannot remove all of PPML's bias" if is_corrected else "PPML is biased"
-    opening = f"With {panel.edges_per_effect:.2g} edges for each fixed effect, {fault}"
-    if panel.is_three_way and not panel.is_sparse:
-        yield Notice("sparse_bias", f"{opening}. Give --method debiased.")
-    elif not panel.has_counts:
-        way_out = "Give --method debiased, which removes part of it, or merge" if panel.is_three_way else "Merge"
-        yield Notice(
-            "sparse_bias", f"{opening}. {'Merge' if is_corrected else way_out} periods or nodes into larger ones."
-        )
-    elif dispersion is not None and dispersion > remedies.MOST_DISPERSION:
-        bunched = f"the more so as the counts come in bunches (dispersion {dispersion:.3g})"
-        yield Notice("sparse_bunches", f"{opening}, {bunched}. {remedies.for_bunches(dataset, panel)}")
-    else:
-        yield Notice("sparse_bias", f"{opening}. {remedies.for_sparse_counts(dataset, panel)}")
-
-
-def on_periods(dataset: Dataset, panel: Panel) -> Iterator[Notice]:
+def on_periods(dataset: Dataset) -> Iterator[Notice]:
     """Without pair effects the default clusters are the cells, which few who bring a panel mean."""
-    if dataset.clusters or panel.pair_effects or not panel.is_timed or dataset.sizes[panel.period] < 3:
+    shape = dataset.shape
+    if dataset.clusters or shape.pair_effects or not shape.is_timed or shape.n_periods < 3:
         return
-    if math.prod(dataset.sizes[axis] for axis in panel.pair) >= remedies.FEW_CLUSTERS:
+    if shape.n_units >= FEW_CLUSTERS:
         yield Notice(
             "periods_unclustered",
-            f"The standard errors take the cells to be independent, also over {dataset.dims[panel.period]}. If shocks "
-            f"last for several periods they are too small: give --cluster {panel.pair_names}.",
+            f"The standard errors take the cells to be independent, also over {dataset.dims[shape.period]}. If shocks "
+            "last for several periods they are too small.",
+            f"Give --cluster {shape.names_of(shape.units)}.",
         )
 
 
 def on_leverage(
-    leverage: Leverage | None, sums: Sandwich, reported: list[int], names: list[str], model: ModelOptions
+    leverage: Leverage | None, sums: Sandwich, shown: np.ndarray, names: list[str], variance: str
 ) -> Iterator[Notice]:
     if leverage is None:
         return
-    jackknife, adjusted = (np.diag(sums.covariances[kind])[reported] for kind in ("jackknife", "adjusted"))
-    if not (carried := (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)).any():
+    jackknife, adjusted = (np.diag(sums.covariances[kind])[shown] for kind in ("jackknife", "adjusted"))
+    carried = (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)
+    if not carried.any():
         return
-    opening = f"A few pairs carry the estimate of {remedies.listed(names, carried)}"
-    if model.variance == "adjusted":
-        flags = "--variance jackknife" + " --exact-leverage" * leverage.could_be_exact
-        yield Notice("influential_pairs", f"{opening}, so the intervals may be too narrow. Give {flags}.")
+    opening = f"A few pairs carry the estimate of {listed(names, carried)}"
+    if variance == "adjusted":
+        remedy = "Give --variance jackknife --exact-leverage." if leverage.could_be_exact else "Give --variance jackknife."
+        yield Notice("influential_pairs", f"{opening}, so the intervals may be too narrow.", remedy)
     elif leverage.could_be_exact:
-        yield Notice(
-            "approximate_leverage",
-            f"{opening}, and their leverage is approximate, so the intervals may be twice too wide. "
-            "Give --exact-leverage.",
-        )
+        finding = f"{opening}, and their leverage is approximate, so the intervals may be twice too wide."
+        yield Notice("approximate_leverage", finding, "Give --exact-leverage.")

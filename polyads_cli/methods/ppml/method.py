@@ -1,88 +1,321 @@
-"""A fit by PPML, corrected or not: outline -> table -> Newton -> variance."""
+"""A fit by PPML, corrected or not: plan the table -> build it -> Newton -> measure the bias -> correct -> variance."""
 
-from contextlib import closing
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from polyads_cli.advice import remedies
+from polyads_cli.advice import bias as biases
+from polyads_cli.advice.choice import NEGLIGIBLE_BIAS, NOTABLE_BIAS, correction_for
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.shape import Panel
 from polyads_cli.effects.building import build_table
-from polyads_cli.effects.clusters import Clusters, cluster
+from polyads_cli.effects.clusters import cluster
 from polyads_cli.effects.forecast import Size, forecast
 from polyads_cli.effects.passes import Passes
 from polyads_cli.effects.table_plan import TablePlan, plan_table
 from polyads_cli.effects.values import support_of, tabulate
-from polyads_cli.errors import UsageError
+from polyads_cli.errors import Notice
+from polyads_cli.inference import covariance as covariances
 from polyads_cli.inference.dropped import DroppedTerms
-from polyads_cli.inference.estimate import Estimate
+from polyads_cli.inference.estimate import Estimate, Evidence
 from polyads_cli.inference.forecast import Forecast
-from polyads_cli.inference.newton import not_converged
+from polyads_cli.inference.newton import inverse, not_converged
+from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.ppml import diagnostics
-from polyads_cli.methods.ppml.diagnostics import dispersion_of
 from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage
-from polyads_cli.methods.ppml.newton import Fit, Newton
-from polyads_cli.methods.ppml.variance import Sandwich, sandwich
+from polyads_cli.methods.ppml.newton import Newton
+from polyads_cli.methods.ppml.probes import Draws, Probes
+from polyads_cli.methods.ppml.variance import sandwich
 from polyads_cli.methods.ppml.weidner_zylkin import invert_nodes
 from polyads_cli.runtime.executors import Threads
 from polyads_cli.runtime.limits import memory_limit
 from polyads_cli.runtime.progress import Journal
 from polyads_cli.spec.options import ModelOptions, Settings
 
-_DEGENERATE = 1e-9
+WEIDNER_ZYLKIN = "weidner-zylkin"
+_BY_LEVERAGE = ("adjusted", "jackknife")
+# Probes go on until the Monte Carlo errors of the correction and of the standard error are under these shares of it.
+MOST_ERROR, _MOST_VARIANCE_ERROR = 0.05, 0.02
+_FEWEST_PROBES, _MOST_PROBES, _MOST_PROBED_CELLS = 16, 2048, 1e9
+_SURE = 2.5  # A bias is on one side of a threshold once it is this many Monte Carlo errors from it.
+# With this many edges for each effect the corrections agree, so Weidner and Zylkin's needs no probes to check it.
+_EDGES_FOR_AGREEMENT = 8
 # Processor seconds: for a cell and a block of terms; for an entry of a pair's block; and to invert, by the cube.
 _SECONDS_PER_CELL, _SECONDS_PER_THIN_CELL, _SECONDS_PER_ENTRY, _SECONDS_PER_CUBE = 2.4e-6, 30e-6, 20e-9, 8e-11
 _THIN_CELLS_PER_EFFECT = 6
+_TIMES_FOR_PROBES = 1.8
+
+
+def why_not(dataset: Dataset, model: ModelOptions) -> str | None:
+    if model.correction == WEIDNER_ZYLKIN and not dataset.shape.on_dims.shape.is_three_way:
+        effects = " + ".join(effect.name for effect in dataset.fixed_effects)
+        return (
+            f"--correction {WEIDNER_ZYLKIN} needs three dims and an effect on each two of them, not {effects}. "
+            "Without it, the correction serves any effects."
+        )
+    return None
 
 
 def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
-    return _forecast(_outline(dataset, settings, journal), settings, journal)
+    return _forecast(_plan_table(dataset, settings, journal), settings, journal)
 
 
 def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate:
-    model, progress, panel = settings.model, journal.progress, Panel(dataset)
-    outline = _outline(dataset, settings, journal)
-    planned = _forecast(outline, settings, journal)
-    progress.say(planned.describe())
+    with solve(dataset, settings, folder, journal) as ppml:
+        return ppml.estimate(settings)
+
+
+@contextmanager
+def solve(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Iterator["Ppml"]:
+    """PPML's solution, while its table and threads are open."""
+    table_plan = _plan_table(dataset, settings, journal)
+    dataset = table_plan.dataset
+    planned = _forecast(table_plan, settings, journal)
+    journal.progress.say(planned.describe())
     planned.require_room()
-    verdicts, by_node = DroppedTerms(dataset), panel.is_three_way and _undoes_bias_or_leverage(model)
     with closing(Threads(planned.threads)) as threads:
         with journal.timed("index"):
-            table = build_table(outline, in_blocks=by_node)
-            del outline
+            table = build_table(table_plan, in_blocks=_needs_node_blocks(dataset, settings.model))
+            del table_plan
             passes = Passes(table, tabulate(table, dataset, "PPML"), threads)
+        yield Ppml(passes, dataset, settings, journal)
+
+
+class Ppml:
+    """PPML's solution and its sums over clusters, from which an estimate with any correction by probes can be made."""
+
+    def __init__(self, passes: Passes, dataset: Dataset, settings: Settings, journal: Journal) -> None:
+        model = settings.model
+        self._dataset = dataset
+        self._journal = journal
+        self._seed = model.seed
+        self._is_by_node = _is_weidner_zylkin(dataset, model)
+        self._dropped = DroppedTerms(dataset)
         with journal.timed("solve"):
-            found = Newton(passes, dataset, verdicts, model, progress).run(every_effect=bool(settings.run.fitted))
+            self._newton = Newton(passes, dataset, self._dropped, model, journal.progress)
+            self._fit = self._newton.run(every_effect=bool(settings.run.fitted))
         with journal.timed("variance"):
-            progress.stage("Leverage")
-            clusters = cluster(table, dataset)
-            nodes = invert_nodes(passes) if by_node else None
-            is_mirrored = bool(dataset.undirected)
-            leverage = None
-            if model.variance != "robust":
-                leverage = Leverage(passes, clusters, nodes, is_mirrored, model.exact_leverage)
-            sums = sandwich(found, clusters, leverage, nodes, progress)
-        estimate = _estimate(dataset, panel, model, found, verdicts, clusters, leverage, sums)
-    if settings.run.fitted:
-        from polyads_cli.methods.ppml.fitted import write_fitted
+            journal.progress.stage("Leverage")
+            self._clusters = cluster(passes.table, dataset)
+            nodes = invert_nodes(passes) if _needs_node_blocks(dataset, model) else None
+            self._leverage = None
+            if _variance_of(dataset, model) in _BY_LEVERAGE:
+                is_mirrored = bool(dataset.undirected)
+                self._leverage = Leverage(passes, self._clusters, nodes, is_mirrored, model.exact_leverage)
+            self._sums = sandwich(self._fit, self._clusters, self._leverage, nodes, journal.progress)
+            self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._sums.pearson)
 
-        journal.warn(write_fitted(found, dataset, panel.has_counts, settings.run.fitted))
-    return estimate
+        self._terms = self._dropped.standing()
+        self._reported = np.array([self._fit.netter.terms.index(term) for term in self._terms])
+        self._support = support_of(passes.table, passes.values, self._terms, dataset.sizes, passes.executor)
+        self._shown = self._reported[shown_terms(dataset, model, self._support, self._terms)]
+        self._is_perfect = self._sums.pearson < covariances.DEGENERATE**2 * passes.weights.sum()
+        robust = self._sums.covariances["robust"]
+        has_none = covariances.is_degenerate(robust, self._sums.cell_variances)
+        self._errors = np.sqrt(np.where(has_none, self._sums.cell_variances, np.diag(robust)))
+        """The standard errors in which biases are measured, whatever variance is reported."""
+        self._probes: dict[str, Probes] = {}
+        self._most_probes = int(np.clip(_MOST_PROBED_CELLS / len(passes.table), _FEWEST_PROBES, _MOST_PROBES))
 
+    @functools.cached_property
+    def evidence(self) -> Evidence:
+        if not self._fit.converged:
+            return Evidence(self._dispersion)
+        return Evidence(self._dispersion, self._in_errors(self._rough_shift))
 
-def _undoes_bias_or_leverage(model: ModelOptions) -> bool:
-    return model.method == "debiased" or model.variance != "robust"
+    @functools.cached_property
+    def _rough_shift(self) -> np.ndarray:
+        """The correction that suits the counts, as closely as the warnings and the choice of method need it."""
+        if self._has_no_bias or not self._fit.converged:
+            return np.zeros(len(self._errors))
+        if self._is_by_node and self._dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:
+            return -self._sums.bias
 
+        def is_decided(draws: Draws) -> bool:
+            size, error = np.abs(draws.shift)[self._shown], draws.shift_error[self._shown]
+            scale = self._errors[self._shown]
+            is_notable = (size - _SURE * error > NOTABLE_BIAS * scale) & (error < size / 8)
+            is_negligible = size + _SURE * error < NEGLIGIBLE_BIAS * scale
+            return bool(is_notable.any() or (is_negligible | (error < MOST_ERROR * scale)).all())
 
-def _outline(dataset: Dataset, settings: Settings, journal: Journal) -> TablePlan:
-    panel = Panel(dataset)
-    if settings.model.method == "debiased" and not (panel.is_three_way or panel.is_two_way):
-        raise UsageError(
-            "--method debiased corrects the model with three dims and an effect on each two of them, not "
-            f"{' + '.join(effect.name for effect in dataset.fixed_effects)}. "
-            f"{remedies.for_other_effects(dataset, panel)}"
+        draws = self._draws(correction_for(self._dispersion), is_decided)
+        # Among many terms, the largest shift would otherwise be one that noise has raised.
+        squares = np.maximum(np.square(draws.shift) - np.square(draws.shift_error), 0)
+        return np.asarray(np.sign(draws.shift) * np.sqrt(squares))
+
+    @property
+    def _has_no_bias(self) -> bool:
+        """One set of effects can be conditioned away, and PPML is then the conditional estimate."""
+        return len(self._dataset.shape.effects) == 1 or self._is_perfect
+
+    def _in_errors(self, shift: np.ndarray) -> float:
+        scale = np.maximum(self._errors, np.finfo(float).tiny)
+        return float((np.abs(shift) / scale)[self._shown].max(initial=0))
+
+    def _draws(self, correction: str, is_enough: Callable[[Draws], bool]) -> Draws:
+        if correction not in self._probes:
+            self._probes[correction] = Probes(self._fit, self._dataset, self._clusters, correction, self._seed)
+        self._journal.progress.stage("Probing the bias")
+        with self._journal.timed("variance"):
+            return self._probes[correction].until(is_enough, self._most_probes)
+
+    def _precise_draws(self, correction: str, for_shift: bool) -> Draws:
+        def is_precise(draws: Draws) -> bool:
+            variances = np.square(self._errors) + np.abs(np.diag(draws.added_covariance))
+            precise = draws.variance_error <= 2 * _MOST_VARIANCE_ERROR * variances
+            if for_shift:
+                precise &= draws.shift_error <= MOST_ERROR * np.sqrt(variances)
+            return bool(precise[self._reported].all())
+
+        return self._draws(correction, is_precise)
+
+    def estimate(self, settings: Settings) -> Estimate:
+        """A correction by probes moves the table's means, so this can be asked for once."""
+        model, dataset, fit = settings.model, self._dataset, self._fit
+        evidence, variance, correction = self.evidence, _variance_of(dataset, model), self._correction_of(model)
+        by_probes = correction not in (None, WEIDNER_ZYLKIN)
+        draws = None
+        if by_probes or variance == "probed":
+            kind = correction if correction and by_probes else correction_for(self._dispersion)
+            draws = self._precise_draws(kind, for_shift=by_probes and not self._has_no_bias)
+        if draws and variance == "probed":
+            covariance = self._sums.plain + draws.added_covariance
+        else:
+            covariance = self._sums.covariances[variance].copy()
+
+        notices = [] if fit.converged else [not_converged(fit.iterations, model.max_iter)]
+        beta, shift, errors = fit.beta, np.zeros(len(fit.beta)), None
+        if correction == WEIDNER_ZYLKIN:
+            shift = -self._sums.bias
+            beta = fit.beta + shift
+        elif correction and (self._has_no_bias or not fit.converged):
+            errors = np.zeros((len(beta), len(beta)))
+        elif correction and draws:
+            shift, errors = draws.shift, draws.shift_covariance
+            beta, failure = self._corrected(shift)
+            notices += failure
+        is_solved = not notices
+
+        chosen = np.ix_(self._reported, self._reported)
+        covariance = covariance[chosen]
+        if len(self._clusters.ways) > 1:
+            covariance, notice = covariances.without_negative_part(covariance, inverse(fit.information)[chosen])
+            notices += filter(None, [notice])
+        unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
+        unknown |= self._clusters.fewest < 2 or self._is_perfect
+        if errors is not None:
+            covariance += errors[chosen]
+        covariances.blank(covariance, unknown)
+
+        if correction:
+            missed = 0.0 if correction == correction_for(self._dispersion) else self._in_errors(self._rough_shift - shift)
+            unsuited = biases.of_debiased(dataset, evidence, missed)
+        else:
+            unsuited = biases.of_ppml(dataset, evidence)
+        notices += self._diagnostics(variance, correction, unknown)
+        if settings.run.fitted:
+            from polyads_cli.methods.ppml.fitted import write_fitted
+
+            self._journal.warn(write_fitted(fit, dataset, dataset.shape.has_counts, settings.run.fitted))
+        images = 2 if dataset.undirected else 1
+        return Estimate(
+            terms=self._terms,
+            beta=beta[self._reported],
+            covariance=covariance,
+            variance=variance,
+            dropped=self._dropped.dropped,
+            converged=is_solved,
+            iterations=fit.iterations,
+            support=self._support,
+            notices=notices,
+            unsuited=(unsuited,) if unsuited else (),
+            evidence=evidence,
+            dispersion=self._dispersion,
+            concentration=self._concentration(images, len(draws) if draws else None),
+            n_cells=int(np.count_nonzero(fit.netter.passes.table.cells.live)) // images,
+            correction=correction,
+            uncorrected=fit.beta[self._reported] if correction else None,
+            monte_carlo_error=None if errors is None else np.sqrt(np.diag(errors))[self._reported],
         )
+
+    def _correction_of(self, model: ModelOptions) -> str | None:
+        if model.method != "debiased":
+            return None
+        if _is_weidner_zylkin(self._dataset, model):
+            return WEIDNER_ZYLKIN
+        return model.correction or correction_for(self._dispersion)
+
+    def _corrected(self, shift: np.ndarray) -> tuple[np.ndarray, list[Notice]]:
+        """The root of the corrected score. The single step `shift` would overshoot in thin data."""
+        with self._journal.timed("solve"):
+            self._journal.progress.stage("Correcting the bias")
+            refit = self._newton.refit(self._fit.information @ shift)
+        if refit.converged:
+            return refit.beta, []
+        finding = "The corrected score has no root, as when very few edges inform a term. One step toward it is shown."
+        remedy = "Leave out such terms, or merge nodes or periods into larger ones."
+        return self._fit.beta + shift, [Notice("not_converged", finding, remedy)]
+
+    def _diagnostics(self, variance: str, correction: str | None, unknown: np.ndarray) -> Iterator[Notice]:
+        dataset, clusters, shown = self._dataset, self._clusters, self._shown
+        if correction and len(dataset.shape.effects) == 1:
+            finding = "Under one set of effects PPML has no bias to correct, so these estimates are its own."
+            yield Notice("no_bias_to_correct", finding)
+        if dataset.shape.pair_effects_rest_on_guess:
+            yield dataset.shape.period_notice()
+        yield from diagnostics.on_periods(dataset)
+        names = [dataset.terms[self._fit.netter.terms[place]].name for place in shown]
+        yield from diagnostics.on_leverage(self._leverage, self._sums, shown, names, variance)
+        yield from covariances.on_clusters(
+            names,
+            unknown[np.isin(self._reported, shown)],
+            self._sums.informing[shown],
+            clusters.fewest,
+            len(clusters.ways),
+            jackknife=variance == "jackknife",
+        )
+
+    def _concentration(self, images: int, probes: int | None) -> dict[str, Any]:
+        shape, leverage = self._dataset.shape, self._leverage
+        informing = self._sums.informing[self._shown]
+        return {
+            "clusters": self._clusters.fewest,
+            "clustered_on": self._clusters.name,
+            "fewest_informing_clusters": float(informing.min()) if len(informing) else None,
+            "edges_per_effect": shape.edges_per_effect if len(shape.effects) > 1 else None,
+            "separated_cells": self._fit.separated_cells // images,
+            "leverage": leverage and ("exact" if leverage.is_exact else "approximate"),
+            "ppml_bias": self.evidence.bias,
+            "probes": probes,
+        }
+
+
+def _is_weidner_zylkin(dataset: Dataset, model: ModelOptions) -> bool:
+    if model.method != "debiased":
+        return False
+    if model.correction:
+        return model.correction == WEIDNER_ZYLKIN
+    return dataset.shape.is_three_way and not dataset.undirected
+
+
+def _variance_of(dataset: Dataset, model: ModelOptions) -> str:
+    if model.variance:
+        return model.variance
+    return "adjusted" if model.exact_leverage or _is_weidner_zylkin(dataset, model) else "probed"
+
+
+def _needs_node_blocks(dataset: Dataset, model: ModelOptions) -> bool:
+    """Weidner and Zylkin's correction, and the approximate leverage of pairs, invert a block for each node."""
+    undoes_leverage = _variance_of(dataset, model) in _BY_LEVERAGE
+    return dataset.shape.is_three_way and (undoes_leverage or _is_weidner_zylkin(dataset, model))
+
+
+def _plan_table(dataset: Dataset, settings: Settings, journal: Journal) -> TablePlan:
+    if _is_weidner_zylkin(dataset.shape.on_dims, settings.model):
+        dataset = dataset.shape.on_dims
     DroppedTerms(dataset).standing()
     if settings.run.fitted:
         from polyads_cli.methods.ppml.fitted import column_names
@@ -93,64 +326,20 @@ def _outline(dataset: Dataset, settings: Settings, journal: Journal) -> TablePla
         return plan_table(dataset, memory_limit(settings.run))
 
 
-def _forecast(outline: TablePlan, settings: Settings, journal: Journal) -> Forecast:
-    size, model, n_terms = Size.of(outline), settings.model, len(outline.dataset.terms)
+def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> Forecast:
+    dataset, model, size = table_plan.dataset, settings.model, Size.of(table_plan)
+    width, variance = table_plan.width, _variance_of(dataset, model)
     is_thin = size.sets > 1 and size.cells < _THIN_CELLS_PER_EFFECT * size.effects
     seconds = size.cells * size.blocks * (_SECONDS_PER_THIN_CELL if is_thin else _SECONDS_PER_CELL)
-    memory = 3 * 8 * n_terms * size.fibres
-    if Panel(outline.dataset).is_three_way and _undoes_bias_or_leverage(model):
-        seconds += _SECONDS_PER_ENTRY * outline.width * (size.fibres + size.effects / 30) * outline.width
-        memory += 8 * ((sum(outline.dataset.sizes) - outline.width) * outline.width**2 + size.cells)
-    may_be_exact = size.effects <= 3 * MOST_EXACT_EFFECTS and not outline.dataset.undirected  # Some are not in use.
-    if model.exact_leverage or (model.variance != "robust" and may_be_exact):
+    if variance == "probed":
+        seconds *= _TIMES_FOR_PROBES
+    memory = 3 * 8 * len(dataset.terms) * size.fibres
+    if _needs_node_blocks(dataset, model):
+        seconds += _SECONDS_PER_ENTRY * width * (size.fibres + size.effects / 30) * width
+        memory += 8 * ((sum(dataset.sizes) - width) * width**2 + size.cells)
+    may_be_exact = size.effects <= 3 * MOST_EXACT_EFFECTS and not dataset.undirected  # Some are not in use.
+    if model.exact_leverage or (variance in _BY_LEVERAGE and may_be_exact):
         exact = size.effects if model.exact_leverage else min(size.effects, MOST_EXACT_EFFECTS)
-        seconds, memory = seconds + _SECONDS_PER_CUBE * exact**3, memory + 4 * 8 * exact**2
-    return forecast(outline, size, settings, journal.elapsed(), seconds, memory)
-
-
-def _estimate(
-    dataset: Dataset,
-    panel: Panel,
-    model: ModelOptions,
-    found: Fit,
-    verdicts: DroppedTerms,
-    clusters: Clusters,
-    leverage: Leverage | None,
-    sums: Sandwich,
-) -> Estimate:
-    passes, terms = found.netter.passes, verdicts.standing()
-    reported, names = [found.netter.terms.index(k) for k in terms], [dataset.terms[k].name for k in terms]
-    covariance = sums.covariances[model.variance][np.ix_(reported, reported)]
-    blind = ~(np.diag(covariance) > _DEGENERATE * sums.cell_variances[reported]) | (clusters.fewest < 2)
-    blind |= sums.pearson < _DEGENERATE**2 * passes.weights.sum()  # The fit is perfect.
-    covariance[blind], covariance[:, blind] = np.nan, np.nan
-    dispersion, informing = dispersion_of(passes, panel, sums.pearson, len(found.beta)), sums.informing[reported]
-    notices = [] if found.converged else [not_converged(found.iterations, model.max_iter)]
-    notices += diagnostics.on_bias(dataset, panel, model, dispersion)
-    notices += filter(None, [panel.guess])
-    notices += diagnostics.on_periods(dataset, panel)
-    notices += diagnostics.on_leverage(leverage, sums, reported, names, model)
-    notices += remedies.on_clusters(names, blind, informing, clusters.fewest, model)
-    images, is_corrected = 1 + bool(dataset.undirected), model.method == "debiased"
-    return Estimate(
-        terms=terms,
-        beta=(found.beta - sums.bias * is_corrected)[reported],
-        covariance=covariance,
-        variance=model.variance,
-        dropped=verdicts.dropped,
-        converged=found.converged,
-        iterations=found.iterations,
-        support=support_of(passes.table, passes.values, terms, dataset.sizes, passes.executor),
-        notices=notices,
-        dispersion=dispersion,
-        concentration={
-            "clusters": clusters.fewest,
-            "clustered_on": clusters.name,
-            "fewest_informing_clusters": float(informing.min()),
-            "edges_per_effect": None if panel.is_two_way else panel.edges_per_effect,
-            "separated_cells": found.separated_cells // images,
-            "leverage": leverage and ("exact" if leverage.is_exact else "approximate"),
-        },
-        n_cells=int(np.count_nonzero(passes.table.cells.live)) // images,
-        uncorrected=found.beta[reported] if is_corrected else None,
-    )
+        seconds += _SECONDS_PER_CUBE * exact**3
+        memory += 4 * 8 * exact**2
+    return forecast(table_plan, size, settings, journal.elapsed(), seconds, memory)

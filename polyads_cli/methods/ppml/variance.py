@@ -28,6 +28,8 @@ class Sandwich:
     """Vectors and matrices are over the fit's terms."""
 
     covariances: dict[str, np.ndarray]
+    plain: np.ndarray
+    """The `robust` covariance without its factor for few clusters."""
     cell_variances: np.ndarray
     """Those of independent cells. A variance far below them is rounding noise."""
     bias: np.ndarray
@@ -95,8 +97,10 @@ def sandwich(
     middles = {"robust": small * blocks[_PLAIN, :, _PLAIN]}
     if leverage:
         middles |= {"adjusted": small * blocks[_UNDONE, :, _PLAIN], "jackknife": blocks[_UNDONE, :, _UNDONE]}
+    covariances = {name: bread @ (middle + middle.T) @ bread / 2 for name, middle in middles.items()}
     return Sandwich(
-        covariances={name: bread @ (middle + middle.T) @ bread / 2 for name, middle in middles.items()},
+        covariances=covariances,
+        plain=covariances["robust"] / small,
         cell_variances=totals[n_terms:-1] * np.diag(bread),
         bias=bread @ totals[:n_terms] * (nodes.fewest / max(1, nodes.fewest - 1) if nodes else 0),
         informing=1 / np.max([squared.shares for squared in squares[: len(clusters.ways)]], axis=0),

@@ -1,0 +1,159 @@
+"""The one decision of which method to trust. `--method auto`, `compare` and every remedy take it from `choose`.
+
+The thresholds were set on the battery, `configs/studies/advice.toml`. docs/validation.md has its results.
+"""
+
+from dataclasses import dataclass
+
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.inference.covariance import FEW_CLUSTERS
+from polyads_cli.inference.estimate import Evidence
+from polyads_cli.methods.registry import METHODS
+from polyads_cli.spec.options import ModelOptions
+
+LEAST_DISPERSION, MOST_DISPERSION = 0.7, 1.5
+"""Between these, counts are taken to be Poisson."""
+# Biases, in standard errors. A bias of 0.4 takes the coverage of a 95% interval down to 0.93.
+NEGLIGIBLE_BIAS = 0.2
+NOTABLE_BIAS = 0.25
+MOST_BIAS_LEFT = 0.4
+# Edges for each effect.
+EDGES_TO_MIX = 0.95
+"""Under this many, the chains of cycles mix too slowly."""
+EDGES_FOR_CYCLES = 2.0
+"""Under this many, cycles are worth their time: they have a smaller spread than any correction."""
+EDGES_FOR_CORRECTION = 1.3
+RARE_LINKS = 0.06
+"""If a linked unit has an edge in under this share of its other periods, the log odds of a link are its log mean."""
+
+_MOST_EVENTS_PER_EDGE = 3
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    reason: str
+    model: str = "poisson"
+    correction: str | None = None
+    variance: str | None = None
+    """None for the method's default."""
+    is_sure: bool = True
+
+    @property
+    def options(self) -> dict[str, str]:
+        """Those of `fit` that make this choice."""
+        model = None if self.model == "poisson" else self.model
+        named = {"method": self.method, "model": model, "correction": self.correction, "variance": self.variance}
+        return {name: value for name, value in named.items() if value}
+
+
+def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
+    """The first rule that fits decides. What is not in the `evidence` is judged by the shape of the network."""
+    if forced := forced_choice(dataset, model, evidence):
+        return forced
+    shape = dataset.shape
+    if evidence.bias is not None and evidence.bias < NEGLIGIBLE_BIAS:
+        reason = f"The bias of PPML is under {NEGLIGIBLE_BIAS} standard errors, and it needs only the mean to be right."
+        return Choice("ppml", reason, variance="probed")
+
+    correction = correction_for(evidence.dispersion)
+    is_poisson = correction == "poisson"
+    facts = _facts(dataset, evidence)
+    is_enough = correction_is_enough(dataset, evidence)
+    if is_poisson and (shape.edges_per_effect < EDGES_FOR_CYCLES or not is_enough) and _cycles_serve(dataset, model):
+        return Choice("cycles", f"{facts} Cycles have no such bias, and use far more of the data than polyads.")
+    if is_enough:
+        reason = f"{facts} The correction removes that, and needs only the mean to be right."
+        return Choice("debiased", reason, correction=correction, variance="probed")
+    if is_poisson and _applies("polyads", dataset, model):
+        return Choice("polyads", f"{facts} That is too much to correct, and polyads have no such bias.")
+    if is_bunched(evidence.dispersion) and shape.units and shape.repeat_rate < RARE_LINKS:
+        method = _for_links(dataset, model)
+        if method:
+            reason = (
+                f"{facts} That is too much to correct, and bunches bias every Poisson fit. But links are rare, so "
+                "their log odds are close to the log mean."
+            )
+            return Choice(method, reason, model="logit")
+    reason = f"{facts} The correction removes most of that, and no other method does better here."
+    return Choice("debiased", reason, correction=correction, variance="probed", is_sure=False)
+
+
+def forced_choice(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice | None:
+    """The choice where PPML cannot be fitted, so that there is no bias to measure."""
+    if model.model == "logit":
+        if _for_links(dataset, model) == "cycles":
+            return Choice("cycles", "They fit log odds without bias, from far more links than polyads.", "logit")
+        return Choice("polyads", "They remove the fixed effects from a model of links without bias.", "logit")
+    is_sure = not is_bunched(evidence.dispersion)
+    if model.min_count:
+        return Choice("polyads", "They alone allow for hidden small counts.", is_sure=is_sure)
+    if not evidence.knows_zero_cells:
+        return Choice("polyads", "They alone can do without the covariates of the zero cells.", is_sure=is_sure)
+    return None
+
+
+def clusters_for(dataset: Dataset, model: ModelOptions, method: str) -> tuple[int, ...]:
+    """The axes that `auto` clusters on: the units that are followed over time. Empty if the method's default serves."""
+    shape = dataset.shape
+    if dataset.clusters or shape.n_units < FEW_CLUSTERS:
+        return ()
+    is_default = method != "polyads" and bool(shape.pair_effects) and set(shape.units) == set(shape.pair)
+    return () if is_default else shape.units
+
+
+def has_few_events(dataset: Dataset) -> bool:
+    """The time of cycles follows the events, so large counts rule them out."""
+    return bool(dataset.counts.sum() <= _MOST_EVENTS_PER_EDGE * len(dataset.edges))
+
+
+def is_bunched(dispersion: float | None) -> bool:
+    return dispersion is not None and dispersion > MOST_DISPERSION
+
+
+def correction_for(dispersion: float | None) -> str:
+    """Amounts have no dispersion."""
+    is_poisson = dispersion is not None and LEAST_DISPERSION <= dispersion <= MOST_DISPERSION
+    return "poisson" if is_poisson else "empirical"
+
+
+def bias_left(dataset: Dataset, evidence: Evidence) -> float:
+    """About how many standard errors of PPML's bias the right correction leaves. It is of the next order."""
+    return (evidence.bias or 0.0) * 0.25 / dataset.shape.edges_per_effect
+
+
+def correction_is_enough(dataset: Dataset, evidence: Evidence) -> bool:
+    if evidence.bias is None:
+        return dataset.shape.edges_per_effect >= EDGES_FOR_CORRECTION
+    return bias_left(dataset, evidence) <= MOST_BIAS_LEFT
+
+
+def _facts(dataset: Dataset, evidence: Evidence) -> str:
+    if not dataset.shape.has_counts:
+        noise = " and an outcome that is not a count"
+    elif is_bunched(evidence.dispersion):
+        noise = f" and counts in bunches (dispersion {evidence.dispersion:.3g})"
+    elif correction_for(evidence.dispersion) == "poisson":
+        noise = " and counts that are about Poisson"
+    else:
+        noise = ""
+    size = "" if evidence.bias is None else f" by about {evidence.bias:.2g} standard errors"
+    return f"With {dataset.shape.edges_per_effect:.2g} edges for each fixed effect{noise}, PPML is biased{size}."
+
+
+def _applies(name: str, dataset: Dataset, model: ModelOptions) -> bool:
+    return METHODS[name].why_not(dataset, model) is None
+
+
+def _cycles_serve(dataset: Dataset, model: ModelOptions) -> bool:
+    return has_few_events(dataset) and _cycles_mix(dataset, model)
+
+
+def _cycles_mix(dataset: Dataset, model: ModelOptions) -> bool:
+    return _applies("cycles", dataset, model) and dataset.shape.edges_per_effect >= EDGES_TO_MIX
+
+
+def _for_links(dataset: Dataset, model: ModelOptions) -> str | None:
+    if _cycles_mix(dataset, model):
+        return "cycles"
+    return "polyads" if _applies("polyads", dataset, model) else None
