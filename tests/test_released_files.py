@@ -19,6 +19,10 @@ def sample(name):
     return json.loads((SAMPLES / f"{name}_v1.json").read_text(encoding="utf-8"))
 
 
+def about(rows, rel):
+    return [{name: v if name == "term" else pytest.approx(v, rel=rel) for name, v in row.items()} for row in rows]
+
+
 def fields(saved, path=""):
     """The path of every field, however deep."""
     if not isinstance(saved, dict):
@@ -37,7 +41,7 @@ def test_a_result_opens_whole(method):
 @pytest.mark.parametrize("method", ["ppml", "debiased"])
 def test_a_fit_keeps_its_numbers_and_its_fields(method):
     saved, now = sample(method), fit_json(*MODEL, "--method", method)
-    assert now["coefficients"] == [pytest.approx(row, rel=1e-5) for row in saved["coefficients"]]
+    assert now["coefficients"] == about(saved["coefficients"], 1e-5)
     assert fields(saved) <= fields(now)
 
 
@@ -58,4 +62,4 @@ def test_a_work_folder_of_cycles_resumes(tmp_path):
     done = invoke("fit", *MODEL, "--method=cycles", "--workdir", tmp_path / "work", "--format=json")
     assert "Resuming" in done.stderr
     saved = sample("cycles")["coefficients"]
-    assert json.loads(done.stdout)["coefficients"] == [pytest.approx(row, rel=1e-9) for row in saved]
+    assert json.loads(done.stdout)["coefficients"] == about(saved, 1e-9)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-
 from polyads_cli.advice.trust import which_to_trust
+
 from polyads_cli.data.load import load_dataset
 from polyads_cli.reporting.formats import save
 from polyads_cli.runtime.progress import Progress

@@ -2,7 +2,6 @@
 
 GIVE_AUTO = "Give --method auto, which measures the data and chooses."
 FOR_AMOUNTS = "For an outcome that is not a count, give --method auto."
-FOR_ANY_EFFECTS = "give --method auto, which takes any effects"
 FOR_UNKNOWN_ZEROS = "Only --method polyads can do without the zero cells."
 FOR_TOO_MANY_ZEROS = "--method polyads, which lists no zeros"
 FOR_ROUNDED_COUNTS = "give --method auto, or debiased, which needs only their mean to be right"

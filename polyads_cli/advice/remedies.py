@@ -22,7 +22,9 @@ def require_applicable(dataset: Dataset, model: ModelOptions) -> None:
 
 def with_remedies(dataset: Dataset, model: ModelOptions, estimate: Estimate) -> Estimate:
     """The estimate, with the way out added to each warning that its method does not suit the data."""
-    unsuited = (with_remedy(notice, dataset, model, estimate.evidence, estimate.correction) for notice in estimate.unsuited)
+    unsuited = (
+        with_remedy(notice, dataset, model, estimate.evidence, estimate.correction) for notice in estimate.unsuited
+    )
     return dataclasses.replace(estimate, unsuited=tuple(unsuited))
 
 

@@ -68,7 +68,9 @@ def _differences(best: str, dispersion: float | None, results: Mapping[str, Resu
         return
     finding = f"Polyads and {best} differ by more than chance explains."
     if is_bunched(dispersion) or any(notice.code == "overdispersion" for notice in results["polyads"].warnings):
-        yield Notice("methods_differ", f"{finding} The counts come in bunches, which biases polyads.", f"Report {best}.")
+        yield Notice(
+            "methods_differ", f"{finding} The counts come in bunches, which biases polyads.", f"Report {best}."
+        )
     else:
         varies = "Where an effect varies across pairs, methods average it differently."
         yield Notice("methods_differ", f"{finding} {varies}", "Report both.")

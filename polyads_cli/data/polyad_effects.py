@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.advice.phrases import FOR_ANY_EFFECTS
 from polyads_cli.data.groupings import ColumnKey, Dim, Grouping, Key
 from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import UsageError
@@ -193,12 +192,12 @@ def _finer_than_columns(parts: Sequence[_ByAxis]) -> str | None:
         if part.inexact and part.takes_every_dim:
             return (
                 f"Polyads cannot remove the fixed effect {part.name}, which varies with every dim. If it has few "
-                f"values, make it a term with C(), or {FOR_ANY_EFFECTS}."
+                f"values, make it a term with C()."
             )
         if part.inexact:
             return (
                 f"Polyads cannot remove the fixed effect {part.name} exactly. Write {part.finer} in its place, which "
-                f"is finer and removes it too, or {FOR_ANY_EFFECTS}."
+                f"is finer and removes it too."
             )
     return None
 
@@ -212,7 +211,6 @@ def _finer_than_crossed(chains: Sequence[list[_NodeGroups]], dims: tuple[str, ..
                 both = "^".join(dict.fromkeys((*coarse.names, *fine.names)))
                 return (
                     f"Polyads cannot remove effects on both {one} and {other} exactly, as these groups of {dim} are "
-                    f"not nested. Write {both} in place of each, which is finer and removes them too, or "
-                    f"{FOR_ANY_EFFECTS}."
+                    f"not nested. Write {both} in place of each, which is finer and removes them too."
                 )
     return None

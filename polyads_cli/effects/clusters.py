@@ -8,7 +8,6 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.groupings import Grouping
 from polyads_cli.data.keys import group_rows
-from polyads_cli.data.shape import Panel
 from polyads_cli.effects.table import CellTable, Run
 from polyads_cli.errors import DataError
 
@@ -55,7 +54,7 @@ class Clusters:
 
 
 def pairs_of(dataset: Dataset) -> Grouping:
-    pair = sorted(Panel(dataset).pair)
+    pair = sorted(dataset.shape.pair)
     return dataset.unordered_pair() if dataset.undirected else Grouping.on_axes(dataset.dims, pair)
 
 
@@ -63,7 +62,7 @@ def cluster(table: CellTable, dataset: Dataset) -> Clusters:
     """As `--cluster` asks; or else on the pairs if the model has pair effects, and on the cells if not."""
     if dataset.clusters:
         ways, name = dataset.clusters, " + ".join(way.name for way in dataset.clusters)
-    elif Panel(dataset).pair_effects:
+    elif dataset.shape.pair_effects:
         ways = (pairs_of(dataset),)
         name = ways[0].name
     else:

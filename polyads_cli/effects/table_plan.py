@@ -15,7 +15,7 @@ from polyads_cli.data.covariates.factors import BATCH_CELLS, Listed, all_hold
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.groupings import Dim, Grouping
 from polyads_cli.data.keys import bucket_order, group_rows, run_starts, sorted_order
-from polyads_cli.data.shape import Panel
+from polyads_cli.data.shape import Shape
 from polyads_cli.errors import ResourceError
 from polyads_cli.runtime.limits import in_bytes
 
@@ -79,7 +79,7 @@ def spans(first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def plan_table(dataset: Dataset, memory: int) -> TablePlan:
-    panel, axes = Panel(dataset), range(len(dataset.dims))
+    panel, axes = dataset.shape, range(len(dataset.dims))
     concentrated, inner = _choose(dataset, panel)
     others = sorted((effect for effect in panel.effects if effect is not concentrated), key=lambda e: _rank(dataset, e))
     outer = sorted(set(axes) - {inner}, key=lambda axis: (axis not in concentrated.level, *_longest(dataset, axis)))
@@ -111,7 +111,7 @@ def _rank(dataset: Dataset, effect: Grouping) -> tuple[int, list[str]]:
     return -math.prod(dataset.sizes[axis] for axis in effect.level), sorted(key.name for key in effect.keys)
 
 
-def _choose(dataset: Dataset, panel: Panel) -> tuple[Grouping, int]:
+def _choose(dataset: Dataset, panel: Shape) -> tuple[Grouping, int]:
     """The pair effects, or else those with the most groups; and an axis that they leave out."""
     axes = set(range(len(dataset.dims)))
     able = sorted(panel.pair_effects or [e for e in panel.effects if e.level < axes], key=lambda e: _rank(dataset, e))

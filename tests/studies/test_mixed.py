@@ -5,7 +5,6 @@ import polars as pl
 import pytest
 
 from polyads_cli.data.load import load_dataset
-from polyads_cli.data.shape import Panel
 from polyads_cli.errors import UsageError
 from polyads_cli.pipeline import run_fit
 from polyads_cli.spec.options import resolve_settings
@@ -44,7 +43,7 @@ def test_huge_counts_give_the_true_coefficient_and_leave_only_poisson_noise(effe
 def test_the_edges_for_each_effect_are_those_that_a_fit_measures(effects, wanted, noise):
     design = Mixed(effects=effects, edges_per_effect=wanted, noise=noise)
     settings = resolve_settings({**design.fit_options(), "method": "ppml"})
-    measured = [Panel(load_dataset(edges_of(design, seed), settings)).edges_per_effect for seed in range(3)]
+    measured = [load_dataset(edges_of(design, seed), settings).shape.edges_per_effect for seed in range(3)]
     assert np.mean(measured) == pytest.approx(wanted, rel=0.1)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polyads_cli.advice.phrases import FOR_AMOUNTS
 from polyads_cli.data.covariates.columns import CodedColumns, evaluate_on, mirrored
 from polyads_cli.data.covariates.dependence import varies_within
 from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, refuse_merged_ids
@@ -14,6 +15,7 @@ from polyads_cli.errors import DataError, NothingToEstimateError, Notice, UsageE
 from polyads_cli.formula.compile import as_number, to_polars
 from polyads_cli.formula.definitions import Definitions
 from polyads_cli.formula.syntax import variables
+from polyads_cli.methods.registry import CHOICES
 from polyads_cli.readers.source import Source
 from polyads_cli.readers.stored_types import stacked
 from polyads_cli.spec.options import ModelOptions
@@ -158,11 +160,8 @@ class Rows:
             (given & ~np.isfinite(counts), "infinite or NaN", "Make them null if they are unobserved."),
             (counts < 0, "negative", "Correct them, or make them null if they mark an unobserved cell."),
         ]
-        if self._model.model == "poisson" and self._model.method in ("polyads", "cycles"):
-            way_out = (
-                "For an outcome that is not a count, use --method debiased if the effects are i^j + i^t + j^t, and "
-                "else --method ppml."
-            )
+        if self._model.model == "poisson" and CHOICES[self._model.method].needs_counts:
+            way_out = FOR_AMOUNTS
             checks.append((counts > MAX_COUNT, f"over {MAX_COUNT:.0e}", way_out))
             if not column.dtype.is_integer():
                 checks.append((counts > np.floor(counts), "not a whole number", way_out))

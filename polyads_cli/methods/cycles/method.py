@@ -12,22 +12,21 @@ from polyads_cli.advice.bias import of_conditional
 from polyads_cli.advice.choice import EDGES_TO_MIX, has_few_events
 from polyads_cli.advice.phrases import GIVE_AUTO
 from polyads_cli.advice.remedies import with_remedy
-from polyads_cli.data.groupings import Grouping
-from polyads_cli.inference import covariance as covariances
-from polyads_cli.inference.estimate import Evidence
-from polyads_cli.inference.summary import shown_terms
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.groupings import Grouping
 from polyads_cli.effects.building import build_table
-from polyads_cli.effects.clusters import Clusters, cluster, clustering, pairs_of
+from polyads_cli.effects.clusters import Clusters, cluster, clustering
 from polyads_cli.effects.forecast import Size, forecast
 from polyads_cli.effects.passes import Passes
 from polyads_cli.effects.table_plan import TablePlan, plan_table
 from polyads_cli.effects.values import support_of, tabulate
-from polyads_cli.errors import Notice, ResourceError, UsageError, counted
+from polyads_cli.errors import Notice, ResourceError, counted
+from polyads_cli.inference import covariance as covariances
 from polyads_cli.inference.dropped import DroppedTerms
-from polyads_cli.inference.estimate import Estimate, Support
+from polyads_cli.inference.estimate import Estimate, Evidence, Support
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.newton import inverse
+from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.cycles.chains import EventNetwork, Scales, make_network
 from polyads_cli.methods.cycles.samples import Scores, informed, robust_covariance
 from polyads_cli.methods.cycles.search import CHAINS, MOST_DISAGREEMENT, MOST_ERROR, Outcome, Search
@@ -119,7 +118,9 @@ def _forecast(outline: TablePlan, settings: Settings, journal: Journal) -> Forec
     )
     planned = forecast(outline, size, settings, journal.elapsed(), seconds, memory, disk)
     if is_poisson and (planned.seconds > _LONG_SECONDS or not planned.fits):
-        cost = f"The cost of cycles follows the events, and {events:,.0f} of them take about {in_time(planned.seconds)}."
+        cost = (
+            f"The cost of cycles follows the events, and {events:,.0f} of them take about {in_time(planned.seconds)}."
+        )
         if has_few_events(dataset):
             journal.progress.say(cost)
         else:

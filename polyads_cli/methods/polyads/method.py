@@ -5,13 +5,14 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+from polyads_cli.advice.bias import of_conditional
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import UsageError
-from polyads_cli.inference.estimate import Estimate, Support
+from polyads_cli.inference.estimate import Estimate, Evidence, Support
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.newton import Solution, not_converged
+from polyads_cli.inference.summary import shown_terms
+from polyads_cli.methods.polyads import diagnostics
 from polyads_cli.methods.polyads.chunks import Chunks, Runner, fingerprint, is_current
-from polyads_cli.methods.polyads.diagnostics import dispersion_of, sample_doubts, variance_doubts
 from polyads_cli.methods.polyads.forecast import make_forecast
 from polyads_cli.methods.polyads.network.index import Index, build_index
 from polyads_cli.methods.polyads.solve.batches import Selection
@@ -26,6 +27,10 @@ from polyads_cli.runtime.limits import thread_count
 from polyads_cli.runtime.progress import Journal
 from polyads_cli.runtime.workdir import Arrays, Store
 from polyads_cli.spec.options import ModelOptions, Settings
+
+
+def why_not(dataset: Dataset, model: ModelOptions) -> str | None:
+    return dataset.effects.refusal
 
 
 def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
@@ -62,8 +67,6 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
 
 
 def _index(dataset: Dataset, settings: Settings, journal: Journal) -> Index:
-    if dataset.effects.refusal:
-        raise UsageError(dataset.effects.refusal)
     model = settings.model
     journal.progress.stage("Indexing")
     with journal.timed("index"), closing(Threads(thread_count(settings.run))) as threads:
@@ -94,8 +97,19 @@ def _estimate(
     terms = [selected[k] for k in identified.reported]
     share = min(1.0, survey.polyads / index.all_polyads) if index.is_sampled else 1.0
     notices = [] if solution.converged else [not_converged(solution.iterations, model.max_iter)]
-    notices += sample_doubts(survey, share, dataset, model)
-    notices += variance_doubts(variance, [dataset.terms[term].name for term in terms], dataset, model, floor)
+    names = [dataset.terms[term].name for term in terms]
+    support = Support(list(selected), survey.nodes)
+    shown = shown_terms(dataset, model, support, terms)
+    notices += diagnostics.on_sample(survey, share, dataset, model)
+    notices += diagnostics.on_variance(variance, names, shown, dataset, model)
+    dispersion = diagnostics.dispersion_of(variance, model)
+    unsuited = (of_conditional(dispersion), diagnostics.thin_evidence(variance, names, shown, model))
+    concentration = variance.concentration | {
+        "largest_cell_variance_share": diagnostics.largest_share(variance.cell_shares[shown]),
+        "largest_polyad_information_share": diagnostics.largest_share(variance.polyad_shares[shown]),
+    }
+    if dataset.clusters:
+        concentration["clusters"] = variance.clusters
     return Estimate(
         terms=terms,
         beta=solution.beta[[identified.free.index(k) for k in identified.reported]],
@@ -104,10 +118,12 @@ def _estimate(
         dropped=identified.dropped,
         converged=solution.converged,
         iterations=solution.iterations,
-        support=Support(list(selected), survey.nodes),
+        support=support,
         notices=notices,
-        dispersion=dispersion_of(variance, model),
-        concentration=variance.concentration | ({"clusters": variance.clusters} if dataset.clusters else {}),
+        unsuited=tuple(filter(None, unsuited)),
+        evidence=Evidence(dispersion, knows_zero_cells=not floor),
+        dispersion=dispersion,
+        concentration=concentration,
         min_count=floor,
         sampling={
             "weighting": model.weighting,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.table import Cells, Run
+from polyads_cli.effects.table import Cells
 from polyads_cli.errors import Notice
 from polyads_cli.inference.covariance import FEW_CLUSTERS, listed
 from polyads_cli.methods.ppml.leverage import Leverage
@@ -96,7 +96,9 @@ def on_leverage(
         return
     opening = f"A few pairs carry the estimate of {listed(names, carried)}"
     if variance == "adjusted":
-        remedy = "Give --variance jackknife --exact-leverage." if leverage.could_be_exact else "Give --variance jackknife."
+        remedy = (
+            "Give --variance jackknife --exact-leverage." if leverage.could_be_exact else "Give --variance jackknife."
+        )
         yield Notice("influential_pairs", f"{opening}, so the intervals may be too narrow.", remedy)
     elif leverage.could_be_exact:
         finding = f"{opening}, and their leverage is approximate, so the intervals may be twice too wide."

@@ -211,7 +211,9 @@ class Ppml:
         covariances.blank(covariance, unknown)
 
         if correction:
-            missed = 0.0 if correction == correction_for(self._dispersion) else self._in_errors(self._rough_shift - shift)
+            missed = (
+                0.0 if correction == correction_for(self._dispersion) else self._in_errors(self._rough_shift - shift)
+            )
             unsuited = biases.of_debiased(dataset, evidence, missed)
         else:
             unsuited = biases.of_ppml(dataset, evidence)

@@ -97,7 +97,7 @@ class Probes:
         self._so_far: list[Draws] = []
 
     def until(self, is_enough: Callable[[Draws], bool], most: int) -> Draws:
-        """The fewest batches that are enough, or `most` probes. What was drawn for an earlier question is used again."""
+        """The fewest batches that are enough, or `most` probes. Earlier batches are used again."""
         batch = 0
         while True:
             if batch == len(self._so_far):
@@ -289,7 +289,7 @@ def _with_signs(keys: Words, stream: np.uint64, sizes: Floats, out: Floats) -> N
 
 @kernel
 def _leverage(means: Floats, given: Floats, projected: Floats, out: Floats) -> None:
-    """With a = sqrt(m) P(z sqrt(m)), mean(a^2) estimates h and mean((z - a)^2) 1 - h. Their ratio stays within 0 and 1."""
+    """With a = sqrt(m) P(z sqrt(m)), mean(a^2) estimates h and mean((z - a)^2) 1 - h. So h is their ratio."""
     for cell in range(len(out)):
         taken = left = 0.0
         for probe in range(given.shape[1]):

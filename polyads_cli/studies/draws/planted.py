@@ -15,7 +15,6 @@ from polyads_cli.data.covariates.columns import CellBatch
 from polyads_cli.data.covariates.factors import Factor, Listed, Term
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
-from polyads_cli.data.shape import Panel
 from polyads_cli.errors import NothingToEstimateError, UsageError
 from polyads_cli.studies.designs import PLANTED_TERM, Planted
 
@@ -73,7 +72,7 @@ def plant(
     """One draw. It removes single events or, given a `dispersion`, whole bunches."""
     if len(dataset.dims) < 3:
         raise UsageError("The design planted follows pairs over periods, so its panel needs three dims or more.")
-    panel = Panel(dataset)
+    panel = dataset.shape
     pair = tuple(sorted(panel.pair))
     rng = np.random.default_rng(seed)
     for_drawing, for_treating = (

@@ -14,7 +14,6 @@ import polars as pl
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.load import load_dataset
-from polyads_cli.data.shape import Panel
 from polyads_cli.errors import DataError, NotConvergedError, NothingToEstimateError, UsageError
 from polyads_cli.formula.parser import quoted
 from polyads_cli.inference.result import Result
@@ -163,9 +162,6 @@ def _fit(drawn: _Draw, own_options: Mapping[str, Any]) -> tuple[Result | Failure
         dataset = drawn.dataset(options, settings)  # A UsageError here is a mistake in the config, and ends the run.
     except (DataError, NothingToEstimateError) as error:
         return _failure(error), 0.0
-    model = settings.model
-    if model.method in ("polyads", "cycles") and model.model == "poisson" and not Panel(dataset).has_counts:
-        return Failure(REFUSED, "It needs whole counts, and these are amounts."), 0.0
 
     _warm_up(drawn.setting.design.name, json.dumps({name: options.get(name) for name in _CHOOSE_KERNELS}))
     start = time.perf_counter()
