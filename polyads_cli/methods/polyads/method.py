@@ -21,7 +21,7 @@ from polyads_cli.methods.polyads.solve.objective import Objective, gmm_unit
 from polyads_cli.methods.polyads.solve.survey import explaining_bad_cells, take_survey
 from polyads_cli.methods.polyads.trials import check_terms, floor_needed
 from polyads_cli.methods.polyads.variance.meat import sum_meat
-from polyads_cli.methods.polyads.variance.sandwich import Variance, bread_of, make_sandwich, require_clusters
+from polyads_cli.methods.polyads.variance.sandwich import Variance, make_sandwich, require_clusters
 from polyads_cli.runtime.executors import Threads, open_executor
 from polyads_cli.runtime.limits import thread_count
 from polyads_cli.runtime.progress import Journal
@@ -42,7 +42,9 @@ def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
 
 
 def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate:
-    model, progress, durable = settings.model, journal.progress, settings.run.workdir is not None
+    model = settings.model
+    progress = journal.progress
+    durable = settings.run.workdir is not None
     index = _index(dataset, settings, journal)
     forecast, job = make_forecast(dataset, index, settings, folder, journal)
     progress.say(forecast.describe())
@@ -61,9 +63,10 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
             if dataset.clusters:
                 require_clusters(identified, job.views, dataset.dims)
         objective = Objective(runner, identified, gmm_unit(dataset, model), model)
-        solution, sums = _solve(runner, objective, identified, job.buckets, journal)
+        solution, sums = _solve(runner, objective, job.buckets, journal)
     copies = 2 if dataset.undirected and not index.is_sampled else 1
-    return _estimate(dataset, model, index, identified, solution, make_sandwich(sums, identified, job.views, copies))
+    variance = make_sandwich(sums, objective, identified, job.views, copies)
+    return _estimate(dataset, model, index, identified, objective.in_terms(solution), variance)
 
 
 def _index(dataset: Dataset, settings: Settings, journal: Journal) -> Index:
@@ -79,21 +82,25 @@ def _index(dataset: Dataset, settings: Settings, journal: Journal) -> Index:
 
 
 def _solve(
-    runner: Runner, objective: Objective, identified: Identified, buckets: int, journal: Journal, foresee: bool = True
+    runner: Runner, objective: Objective, buckets: int, journal: Journal, foresee: bool = True
 ) -> tuple[Solution, Arrays]:
     """The minimum, and the sums for the variance there."""
     with journal.timed("solve"):
         solution = objective.solve(foresee)
     with journal.timed("variance"):
-        sums = sum_meat(runner, objective.point(solution.beta), bread_of(identified, solution.hessian), buckets)
+        sums = sum_meat(runner, objective.point(solution.beta), objective.bread(solution.hessian), buckets)
     finished = objective.finish(solution, sums)
-    return (finished, sums) if finished else _solve(runner, objective, identified, buckets, journal, foresee=False)
+    if finished is None:
+        return _solve(runner, objective, buckets, journal, foresee=False)
+    return finished, sums
 
 
 def _estimate(
     dataset: Dataset, model: ModelOptions, index: Index, identified: Identified, solution: Solution, variance: Variance
 ) -> Estimate:
-    survey, selected, floor = identified.survey, identified.selection.terms, index.families[0].floor
+    survey = identified.survey
+    selected = identified.selection.terms
+    floor = index.families[0].floor
     terms = [selected[k] for k in identified.reported]
     share = min(1.0, survey.polyads / index.all_polyads) if index.is_sampled else 1.0
     notices = [] if solution.converged else [not_converged(solution.iterations, model.max_iter)]

@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyads_cli.advice.remedies import listed
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, counted
-from polyads_cli.inference.rank import rank_in_order
+from polyads_cli.inference.covariance import listed
 from polyads_cli.methods.polyads.network.family import Family
 from polyads_cli.methods.polyads.network.frames import Task
 from polyads_cli.methods.polyads.network.index import Index
 from polyads_cli.methods.polyads.network.tasks import divide
+from polyads_cli.methods.polyads.solve.basis import checked_rank
 from polyads_cli.methods.polyads.solve.batches import Batcher, Selection
+from polyads_cli.methods.polyads.solve.identification import squared_precisions
 from polyads_cli.methods.polyads.solve.objective import Derivatives, Point
-from polyads_cli.methods.polyads.solve.survey import BadCells, join_surveys, survey_block
+from polyads_cli.methods.polyads.solve.survey import BadCells, Survey, join_surveys, survey_block
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.spec.options import ModelOptions
 
@@ -72,19 +73,18 @@ class PassSpeed(NamedTuple):
 def check_terms(dataset: Dataset, index: Index) -> Iterator[Notice]:
     """Warn of terms that look absorbed or collinear. Raises `BadCells` if the fit would."""
     terms = dataset.terms
-    pilot = index.pilot
-    parts = []
-    for number, family in enumerate(index.families):
-        surplus = pilot.polyads[pilot.family == number].sum() * family.sampling.period_share**2 / _CHECKED_POLYADS
-        block = family.block(pilot.frames[number][:: max(1, math.ceil(surplus))].copy())
-        parts.append(survey_block(family, block, Selection(tuple(range(len(terms)))), dataset.sizes))
+    selection = Selection(tuple(range(len(terms))))
     try:
-        survey = join_surveys(parts, dataset.sizes)
+        survey = _survey_pilot(dataset, index, selection)
     except BadCells as bad:
         raise BadCells(bad.cells, complete=False) from None
-    noise = np.square([term.precision for term in terms]) * survey.size
+
+    def gram_in(basis: np.ndarray) -> np.ndarray:
+        return _survey_pilot(dataset, index, selection.in_basis(basis)).gram
+
     with np.errstate(all="ignore"):
-        doubtful = np.isin(range(len(terms)), list(rank_in_order(survey.gram, noise, range(len(terms))).relations))
+        rank = checked_rank(survey.gram, squared_precisions(dataset) * survey.size, selection.terms, gram_in)
+    doubtful = np.isin(selection.terms, list(rank.relations))
     if doubtful.any() and survey.polyads:
         yield Notice(
             "doubtful_terms",
@@ -92,6 +92,16 @@ def check_terms(dataset: Dataset, index: Index) -> Iterator[Notice]:
             f"{listed([term.name for term in terms], doubtful)}. The fit will drop such a term, unless it varies on "
             "a few cells that the trial missed.",
         )
+
+
+def _survey_pilot(dataset: Dataset, index: Index, selection: Selection) -> Survey:
+    pilot = index.pilot
+    parts = []
+    for number, family in enumerate(index.families):
+        surplus = pilot.polyads[pilot.family == number].sum() * family.sampling.period_share**2 / _CHECKED_POLYADS
+        block = family.block(pilot.frames[number][:: max(1, math.ceil(surplus))].copy())
+        parts.append(survey_block(family, block, selection, dataset.sizes))
+    return join_surveys(parts, dataset.sizes)
 
 
 def measure_speed(index: Index, number: int, unit: float | None) -> PassSpeed:

@@ -17,19 +17,36 @@ _BATCH_NUMBERS = 1 << 18  # A batch stays in the processor's cache.
 _TILE = 512  # So many polyads stay in its fastest cache while every pair of terms reads them.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
+Matrix = tuple[tuple[float, ...], ...]
+"""As tuples, which can name a record."""
+
 
 @dataclass(frozen=True)
 class Selection:
     """Which terms and polyads a pass takes."""
 
     terms: tuple[int, ...]
-    directions: tuple[tuple[float, ...], ...] = ()
+    directions: Matrix = ()
     """Directions of separation, over `terms`. The polyads that they decide are left out."""
     stride: int = 1
 
     def columns(self, family: Family) -> tuple[int, ...]:
         covariates = family.covariates
         return (*self.terms, len(covariates.terms)) if covariates.offset else self.terms
+
+    def in_basis(self, basis: np.ndarray) -> "RebasedSelection":
+        return RebasedSelection(self.terms, self.directions, self.stride, as_tuples(basis))
+
+
+@dataclass(frozen=True)
+class RebasedSelection(Selection):
+    """Its batches hold combinations of the terms in their place: see basis.py."""
+
+    basis: Matrix = ()
+
+
+def as_tuples(matrix: np.ndarray) -> Matrix:
+    return tuple(map(tuple, matrix.tolist()))
 
 
 class Batch(NamedTuple):
@@ -69,6 +86,7 @@ class Batcher:
     def __init__(self, family: Family, selection: Selection) -> None:
         self._family = family
         self._selection = selection
+        self._basis = np.array(selection.basis) if isinstance(selection, RebasedSelection) else None
         self.columns = selection.columns(family)
         # An odd number of cache lines per row keeps the rows out of each other's cache sets.
         capacity = max(1024, _BATCH_NUMBERS // (5 + len(self.columns))) // 16 * 16 + 8
@@ -92,6 +110,8 @@ class Batcher:
             for direction in self._selection.directions:
                 undecided = batch.alignment(np.array(direction)) <= SEPARATION_TOLERANCE
                 batch = _only(batch, undecided | batch.two_sided())
+            if self._basis is not None:
+                batch.terms[:] = self._basis @ batch.terms
             if batch.size:
                 yield batch
 

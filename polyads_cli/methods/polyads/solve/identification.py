@@ -18,7 +18,8 @@ from polyads_cli.inference.dropped import DroppedTerms
 from polyads_cli.inference.rank import Rank, rank_in_order
 from polyads_cli.inference.result import Dropped
 from polyads_cli.methods.polyads.chunks import Chunks, Runner, Stage, all_rows
-from polyads_cli.methods.polyads.solve.batches import SEPARATION_TOLERANCE, Batch, Batcher, Selection
+from polyads_cli.methods.polyads.solve.basis import checked_rank
+from polyads_cli.methods.polyads.solve.batches import SEPARATION_TOLERANCE, Batch, Batcher, Matrix, Selection, as_tuples
 from polyads_cli.methods.polyads.solve.survey import Survey, take_survey
 from polyads_cli.runtime.workdir import Arrays
 from polyads_cli.spec.options import ModelOptions
@@ -26,6 +27,7 @@ from polyads_cli.spec.options import ModelOptions
 _STAGE = Stage("Checking the terms")
 _CUTS_PER_CHUNK = 32
 _MOST_ROUNDS = 200
+_LEAST_NOISE = 2e-15  # Our own arithmetic leaves this much, even of a term that is stored exactly.
 _LARGEST_SQUARE = 1e280  # Leaves room below the largest float for weights and counts.
 Scaled = tuple[Selection, tuple[float, ...]]
 
@@ -67,7 +69,7 @@ def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
         raise NothingToEstimateError("The sample holds no active polyad. Raise --max-polyads.")
     _require_squares_in_range(survey, dataset)
     dropped = DroppedTerms(dataset)
-    noise = np.square([term.precision for term in dataset.terms])
+    noise = squared_precisions(dataset)
     unvarying = f"does not vary within any polyad, so the fixed effects {' + '.join(dataset.effects.names)} absorb it"
     for term in np.flatnonzero(np.diag(survey.gram) <= noise * survey.size).tolist():
         dropped.drop(term, "absorbed", unvarying)
@@ -77,11 +79,10 @@ def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
 
     # Full rank on the two-sided polyads rules out both collinearity and separation, and is the usual case.
     if rank_in_order(survey.two_sided_gram, noise * survey.size, varying).relations:
-        scale = _typical_sizes(runner, selection)
-        sums = _tempered_totals(runner, selection, scale)
-        rank = rank_in_order(sums["gram"], noise[varying] * sums["size"], free)
+        tempered = _Tempered(runner, selection, _typical_sizes(runner, selection), noise[varying])
+        rank = tempered.rank(free)
         dropped.note_dependent(varying, rank, unvarying)
-        selection, rank = _without_separated(runner, selection, scale, sums, noise[varying], rank.independent)
+        selection, rank = _without_separated(tempered, rank.independent)
         dropped.note_separated(varying, rank)
         free = rank.independent
 
@@ -93,27 +94,52 @@ def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
     return Identified(selection, free, reported, dropped.dropped, after, before.informative - after.informative)
 
 
+def squared_precisions(dataset: Dataset) -> np.ndarray:
+    """Times a term's sum of squared raw values, each gives the noise in its sum of squared x~."""
+    return np.square([max(term.precision, _LEAST_NOISE) for term in dataset.terms])
+
+
 def _require_squares_in_range(survey: Survey, dataset: Dataset) -> None:
     for term, squares, informing in zip(dataset.terms, np.diag(survey.gram), survey.informing, strict=True):
         if informing and not 1 / _LARGEST_SQUARE < squares < _LARGEST_SQUARE:
             raise DataError(f"The term {term.name} is too large or too small to square. Change its units.")
 
 
-def _without_separated(
-    runner: Runner, selection: Selection, scale: np.ndarray, sums: Arrays, noise: np.ndarray, independent: list[int]
-) -> tuple[Selection, Rank]:
+class _Tempered:
+    """Sums over x~ that are divided by `scale` and then shrunk to 1 at most, so that no outlier hides other polyads."""
+
+    def __init__(self, runner: Runner, selection: Selection, scale: np.ndarray, noise: np.ndarray) -> None:
+        self.runner = runner
+        self.selection = selection
+        self.scale = scale
+        self._noise = noise
+        self._scaled = (selection, tuple(scale.tolist()))
+        self.sums = runner.total(_STAGE, _tempered_sums, self._scaled, {"rows_sample": all_rows})
+
+    def without(self, direction: np.ndarray) -> "_Tempered":
+        """The same sums, without the polyads that a direction of separation decides."""
+        selection = Selection(self.selection.terms, (*self.selection.directions, tuple(direction.tolist())))
+        return _Tempered(self.runner, selection, self.scale, self._noise)
+
+    def rank(self, terms: list[int], two_sided: bool = False) -> Rank:
+        gram, size = ("two_sided_gram", "two_sided_size") if two_sided else ("gram", "size")
+
+        def gram_in(basis: np.ndarray) -> np.ndarray:
+            return self.runner.total(_STAGE, _tempered_grams, (self._scaled, as_tuples(basis)))[gram]
+
+        return checked_rank(self.sums[gram], self._noise * self.sums[size], terms, gram_in)
+
+
+def _without_separated(tempered: _Tempered, independent: list[int]) -> tuple[Selection, Rank]:
     """Leave out the polyads that separation decides. The rank is that of the `independent` terms on the others."""
     rank = Rank(independent, {})
-    while True:
-        unpinned = rank_in_order(sums["two_sided_gram"], noise * sums["two_sided_size"], rank.independent).relations
-        if not unpinned:
-            return selection, rank
-        direction = _find_direction(runner, selection, scale, sums, np.stack(list(unpinned.values()), axis=1))
+    while free_ways := tempered.rank(rank.independent, two_sided=True).relations:
+        direction = _find_direction(tempered, np.stack(list(free_ways.values()), axis=1))
         if direction is None:
-            return selection, rank
-        selection = Selection(selection.terms, (*selection.directions, tuple(direction.tolist())))
-        sums = _tempered_totals(runner, selection, scale)
-        rank = rank_in_order(sums["gram"], noise * sums["size"], independent)
+            break
+        tempered = tempered.without(direction)
+        rank = tempered.rank(independent)
+    return tempered.selection, rank
 
 
 def _narrowed(survey: Survey, terms: list[int]) -> Survey:
@@ -134,15 +160,10 @@ def _typical_sizes(runner: Runner, selection: Selection) -> np.ndarray:
     return np.exp(sums["logs"] / np.maximum(sums["count"], 1))
 
 
-def _tempered_totals(runner: Runner, selection: Selection, scale: np.ndarray) -> Arrays:
-    """Sums over scaled x~ that are shrunk to length 1 at most, so that no outlier hides the other polyads."""
-    return runner.total(_STAGE, _tempered_sums, (selection, tuple(scale.tolist())), {"rows_sample": all_rows})
-
-
-def _find_direction(
-    runner: Runner, selection: Selection, scale: np.ndarray, sums: Arrays, free_ways: np.ndarray
-) -> np.ndarray | None:
+def _find_direction(tempered: _Tempered, free_ways: np.ndarray) -> np.ndarray | None:
     """A direction of separation within the span of the columns of `free_ways`, or None."""
+    scale = tempered.scale
+    sums = tempered.sums
     basis = np.linalg.qr(free_ways)[0]
     target = basis.T @ sums["one_sided"]
     cuts = sums["rows_sample"]
@@ -156,7 +177,9 @@ def _find_direction(
         direction /= np.linalg.norm(direction)
         direction[np.abs(direction) < 1e-9] = 0
         unscaled = tuple((direction / scale).tolist())
-        tested = runner.total(_STAGE, _test_direction, (selection, unscaled), {"rows_lowered": all_rows})
+        tested = tempered.runner.total(
+            _STAGE, _test_direction, (tempered.selection, unscaled), {"rows_lowered": all_rows}
+        )
         if not len(tested["rows_lowered"]):
             return direction / scale if tested["raised"] else None
         cuts = np.concatenate([cuts, tested["rows_lowered"] / scale])
@@ -229,6 +252,21 @@ def _tempered_sums(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
             sample = x.T[rows[:: len(rows) // _CUTS_PER_CHUNK + 1]]
     totals = {"gram": grams.sum(axis=0), "two_sided_gram": grams[1], "size": sizes.sum(axis=0)}
     return {**totals, "two_sided_size": sizes[1], "one_sided": one_sided, "rows_sample": sample}
+
+
+def _tempered_grams(chunks: Chunks, item: tuple[int, tuple[Scaled, Matrix]]) -> Arrays:
+    """The two matrices of `_tempered_sums`, in another basis."""
+    number, ((selection, scale), rows) = item
+    basis = np.array(rows)
+    per_unit = 1 / np.array(scale)[:, None]
+    gram = np.zeros_like(basis)
+    two_sided_gram = np.zeros_like(basis)
+    for batch in _batches(chunks, number, selection):
+        x = batch.terms * per_unit
+        x = basis @ (x / np.maximum(1, np.abs(x).max(axis=0)))
+        gram += x @ x.T
+        two_sided_gram += (x * batch.two_sided()) @ x.T
+    return {"gram": gram, "two_sided_gram": two_sided_gram}
 
 
 def _test_direction(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.inference.newton import Evaluate, Solution, minimise, newton_step
+from polyads_cli.inference.newton import Evaluate, Solution, inverse, minimise, newton_step
 from polyads_cli.methods.polyads.chunks import Chunks, Rules, Runner, Stage
 from polyads_cli.methods.polyads.network.family import Family
+from polyads_cli.methods.polyads.solve.basis import is_ill_conditioned, orthonormal_basis
 from polyads_cli.methods.polyads.solve.batches import Batch, Batcher, Selection, add_products
 from polyads_cli.methods.polyads.solve.identification import Identified
 from polyads_cli.methods.polyads.solve.orbits import CURVATURE, LOSS, SLOPE, Pairs, gmm_moments, poisson_orbits
@@ -24,6 +25,7 @@ WARM_START_POLYADS = 4_000_000  # Past so many informative polyads, a rough fit 
 _WARM_STRIDE = 37  # A prime, so that it falls in with no pattern in the order of the frames.
 _WARM_ITERATIONS = 10
 _WARM_TOLERANCE = 0.01
+_MOST_REBASINGS = 2  # Each gains up to thirteen digits of the condition number.
 _RIDGE = 1e-60  # As a share of each term's sum of squares: it only keeps a step finite.
 # For the time left, in Newton passes.
 _USUAL_PASSES = 2
@@ -118,32 +120,67 @@ def gmm_unit(dataset: Dataset, model: ModelOptions) -> float | None:
 
 
 class Objective:
-    """The loss as a function of the free terms' coefficients."""
+    """The loss as a function of the free terms' coefficients or, if those are nearly collinear, of a better basis's.
+
+    Solutions and sums are in that basis. `in_terms` and `bread` lead back to the terms.
+    """
 
     def __init__(self, runner: Runner, identified: Identified, unit: float | None, model: ModelOptions) -> None:
         self._runner = runner
         self._identified = identified
         self._unit = unit
         self._model = model
-        self._ridge = _RIDGE * np.diag(identified.survey.gram)[identified.free]
+        gram = identified.survey.gram[np.ix_(identified.free, identified.free)]
+        self._ridge = _RIDGE * np.diag(gram)
+        self._basis: np.ndarray | None = None
+        if is_ill_conditioned(gram):
+            self._rebase(gram, np.zeros(len(gram)))
+
+    @property
+    def is_rebased(self) -> bool:
+        return self._basis is not None
 
     def point(self, beta: np.ndarray, stride: int = 1) -> Point:
         """The coefficients of the terms that are not free are 0."""
-        padded = np.zeros(len(self._identified.selection.terms))
+        selection = dataclasses.replace(self._identified.selection, stride=stride)
+        if self._basis is not None:
+            selection = selection.in_basis(self._padded(self._basis))
+        padded = np.zeros(len(selection.terms))
         padded[self._identified.free] = beta
-        return Point(dataclasses.replace(self._identified.selection, stride=stride), tuple(padded.tolist()), self._unit)
+        return Point(selection, tuple(padded.tolist()), self._unit)
+
+    def in_terms(self, solution: Solution) -> Solution:
+        """The same solution, with the coefficients of the free terms themselves."""
+        if self._basis is None:
+            return solution
+        return dataclasses.replace(solution, beta=solution.beta @ self._basis)
+
+    def bread(self, hessian: np.ndarray) -> np.ndarray:
+        """The matrix that turns a gradient into its effect on each selected term. `hessian` is over the free ones."""
+        bread = inverse(hessian)
+        return self._padded(bread if self._basis is None else self._basis.T @ bread)
 
     def solve(self, foresee: bool) -> Solution:
         """With `foresee` the last iteration may be left to the variance, whose pass has its sums: see `finish`."""
-        start = np.zeros(len(self._ridge))
         model = self._model
+        start = np.zeros(len(self._ridge))
         if self._identified.survey.informative > WARM_START_POLYADS:
             evaluate = self._evaluator("Warm start", _WARM_STRIDE)
             rough = minimise(evaluate, start, self._ridge, _WARM_ITERATIONS, _WARM_TOLERANCE)
             if rough.converged:
                 start = rough.beta
         next_step = min(_FORESEEN_STEP, model.tol / 10) if foresee else 0.0
-        return minimise(self._evaluator("Newton pass", 1), start, self._ridge, model.max_iter, model.tol, next_step)
+        evaluate = self._evaluator("Newton pass", 1)
+        solution = minimise(evaluate, start, self._ridge, model.max_iter, model.tol, next_step)
+        # Skewed counts can make terms collinear on the polyads that weigh most, though they are not on all.
+        for _ in range(_MOST_REBASINGS):
+            left = model.max_iter - solution.iterations
+            if not left or not is_ill_conditioned(solution.hessian):
+                break
+            start = self._rebase(solution.hessian, solution.beta)
+            refined = minimise(evaluate, start, self._ridge, left, model.tol, next_step)
+            solution = dataclasses.replace(refined, iterations=solution.iterations + refined.iterations)
+        return solution
 
     def finish(self, solution: Solution, sums: Arrays) -> Solution | None:
         """Take a foreseen last step from the sums at the solution. None if it is not as tiny as foreseen."""
@@ -153,6 +190,19 @@ class Objective:
         if not size <= min(_UNSEEN_STEP, self._model.tol):
             return None
         return Solution(solution.beta + step, solution.hessian, True, solution.iterations + 1)
+
+    def _rebase(self, gram: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """Move to a basis in which `gram` is about the identity, and return the same coefficients in it."""
+        change = orthonormal_basis(gram)
+        self._basis = change if self._basis is None else change @ self._basis
+        self._ridge = np.full(len(gram), _RIDGE)
+        return np.linalg.solve(change.T, beta)
+
+    def _padded(self, matrix: np.ndarray) -> np.ndarray:
+        """With rows and columns of 0 for the selected terms that are not free."""
+        padded = np.zeros_like(self._identified.survey.gram)
+        padded[np.ix_(self._identified.free, self._identified.free)] = matrix
+        return padded
 
     def _evaluator(self, stage: str, stride: int) -> Evaluate:
         def evaluate(beta: np.ndarray, iteration: int) -> Arrays:

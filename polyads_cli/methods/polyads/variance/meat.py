@@ -17,7 +17,7 @@ from polyads_cli.methods.polyads.chunks import Chunks, Runner, Stage, add_up, di
 from polyads_cli.methods.polyads.network.family import Family
 from polyads_cli.methods.polyads.network.frames import Task, in_part
 from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
-from polyads_cli.methods.polyads.solve.batches import Batcher
+from polyads_cli.methods.polyads.solve.batches import Batcher, Matrix, as_tuples
 from polyads_cli.methods.polyads.solve.objective import DERIVATIVE_RULES, Derivatives, Point
 from polyads_cli.methods.polyads.solve.orbits import SLOPE
 from polyads_cli.methods.polyads.variance.box_faces import GradientCollector, Visit, box_faces
@@ -48,8 +48,8 @@ class Request:
 
     point: Point
     views: str
-    bread: tuple[tuple[float, ...], ...]
-    """The inverse Hessian, near enough to weigh the influence of faces."""
+    bread: Matrix
+    """That of `Objective`, near enough to weigh the influence of faces."""
     buckets: int
 
 
@@ -57,7 +57,7 @@ def sum_meat(runner: Runner, point: Point, bread: np.ndarray, buckets: int) -> A
     """The sums of `Derivatives`, and those of `Squares`."""
     chunks = runner.chunks
     rules = {**DERIVATIVE_RULES, **SQUARE_RULES}
-    request = Request(point, repr(chunks.views), tuple(map(tuple, bread.tolist())), buckets)
+    request = Request(point, repr(chunks.views), as_tuples(bread), buckets)
     totals = add_up(runner.each(Stage("Variance", ahead=0.0), _remembered_task, request), rules)
     if not _shared_tables(chunks):
         return totals

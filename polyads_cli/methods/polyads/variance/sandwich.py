@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.errors import DataError
-from polyads_cli.inference.newton import inverse
+from polyads_cli.inference.covariance import DEGENERATE, blank, is_degenerate
 from polyads_cli.methods.polyads.solve.identification import Identified
+from polyads_cli.methods.polyads.solve.objective import Objective
 from polyads_cli.methods.polyads.views import View
 from polyads_cli.runtime.workdir import Arrays
 
-_DEGENERATE = 1e-9
 _SMALLEST_EIGENVALUE = 1e-14
 
 
@@ -46,61 +46,70 @@ def require_clusters(identified: Identified, views: tuple[View, ...], dims: tupl
             )
 
 
-def bread_of(identified: Identified, hessian: np.ndarray) -> np.ndarray:
-    """The inverse of the free terms' Hessian, with rows and columns of 0 for the other selected terms."""
-    bread = np.zeros_like(identified.survey.gram)
-    bread[np.ix_(identified.free, identified.free)] = inverse(hessian)
-    return bread
-
-
-def make_sandwich(sums: Arrays, identified: Identified, views: tuple[View, ...], copies: int) -> Variance:
+def make_sandwich(
+    sums: Arrays, objective: Objective, identified: Identified, views: tuple[View, ...], copies: int
+) -> Variance:
     """`sums` are those of `sum_meat`. `copies` is 2 if each polyad is in them beside its mirror image, and else 1."""
     free = identified.free
     reported = identified.reported
     survey = identified.survey
-    bread = bread_of(identified, sums["hessian"][np.ix_(free, free)])[reported]
     images = np.array([view.images for view in views])
-    in_pairs = np.array([view.in_pairs for view in views])
     is_way = np.array([view.is_way for view in views])
 
-    def sandwich(meats: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        # A face and its image, each with the sum G, are one face with the sum 2 G.
-        product = bread @ np.tensordot(weights * images, meats, 1) @ bread.T
-        return (product + product.T) / 2
-
     with np.errstate(all="ignore"):  # A fit that did not converge may have no finite variance.
-        kind = "cells"
-        covariance = sandwich(sums["corners"], is_way)
-        pairs = sandwich(sums["corners"] + sums["others"], in_pairs)
-        if in_pairs.any() and _is_positive_definite(pairs, covariance):
-            kind = "pairs"
-            covariance = pairs
-        cell_variances = np.diag(sandwich(sums["corners"], np.arange(len(views)) == 0))
+        bread = objective.bread(sums["hessian"][np.ix_(free, free)])[reported]
+        kind, meat = _choose_meat(sums, views, _evened(bread) if objective.is_rebased else bread)
+        covariance = _sandwich(bread, meat)
+        cell_variances = np.diag(_sandwich(bread, images[0] * sums["corners"][0]))
         influence = images[0] * (bread * sums["best_corners"][0, reported, 1:]).sum(axis=1)
         cell_shares = np.minimum(influence**2 / cell_variances, 1)
         polyad_shares = np.minimum(copies * sums["max_information"] / np.diag(sums["hessian"]), 1)[reported]
-        informing = sums["influence"][:, 0] ** 2 / sums["influence"][:, 1] / images[:, None]
+        influential = sums["influence"][:, 0] ** 2 / sums["influence"][:, 1] / images[:, None]
         # With no more polyads than terms, or with all of them in each cluster, the gradients vanish at the optimum.
-        blind = ~(np.diag(covariance) > _DEGENERATE * cell_variances) | ~np.isfinite(covariance).all(axis=1)
-        blind |= (survey.informing[reported] <= copies) | (sums["polyads"] <= copies * len(free))
+        unknown = is_degenerate(covariance, cell_variances)
+        unknown |= (survey.informing[reported] <= copies) | (sums["polyads"] <= copies * len(free))
         dispersion = float(sums["squared_slope"] / sums["curvature"])
-    covariance[blind] = np.nan
-    covariance[:, blind] = np.nan
-    cell_shares[blind] = np.nan
+    blank(covariance, unknown)
+    cell_shares[unknown] = np.nan
 
     concentration = {
         "polyads_in_use": survey.polyads,
         "informative_polyads": int(sums["polyads"]),
         "decided_polyads": identified.decided,
         "max_polyads_on_a_cell": int(sums["max_load"][0]),
-        "largest_cell_variance_share": None if blind.all() else float(np.nanmax(cell_shares)),
-        "largest_polyad_information_share": float(polyad_shares.max()) if np.isfinite(polyad_shares).all() else None,
     }
-    clusters = int((sums["n_corners"] // images)[is_way].min())
-    informing = np.where(blind, np.nan, informing[is_way].min(axis=0)[reported])
-    treated = np.array([_clusters_among([marks[k] for marks in survey.nodes], views) for k in reported])
-    shares = (cell_shares, polyad_shares)
-    return Variance(kind, covariance, dispersion, *shares, clusters, treated, informing, concentration)
+    return Variance(
+        kind=kind,
+        covariance=covariance,
+        dispersion=dispersion,
+        cell_shares=cell_shares,
+        polyad_shares=polyad_shares,
+        clusters=int((sums["n_corners"] // images)[is_way].min()),
+        treated_clusters=np.array([_clusters_among([marks[k] for marks in survey.nodes], views) for k in reported]),
+        influential_clusters=np.where(unknown, np.nan, influential[is_way].min(axis=0)[reported]),
+        concentration=concentration,
+    )
+
+
+def _choose_meat(sums: Arrays, views: tuple[View, ...], bread: np.ndarray) -> tuple[str, np.ndarray]:
+    """That of the `pairs` variance if it was summed and is positive definite, and else that of `cells`."""
+    # A face and its image, each with the sum G, are one face with the sum 2 G.
+    cells = np.tensordot([view.is_way * view.images for view in views], sums["corners"], 1)
+    pairs = np.tensordot([view.in_pairs * view.images for view in views], sums["corners"] + sums["others"], 1)
+    was_summed = any(view.with_pairs for view in views)
+    if was_summed and _is_positive_definite(_sandwich(bread, pairs), _sandwich(bread, cells)):
+        return "pairs", pairs
+    return "cells", cells
+
+
+def _sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    product = bread @ meat @ bread.T
+    return np.asarray((product + product.T) / 2)
+
+
+def _evened(bread: np.ndarray) -> np.ndarray:
+    """Orthonormal rows with the same span. Nearly parallel ones would hide the signs of a sandwich's eigenvalues."""
+    return np.linalg.qr(bread.T)[0].T if np.isfinite(bread).all() else bread
 
 
 def _clusters_among(nodes: list[np.ndarray], views: tuple[View, ...]) -> float:
@@ -111,5 +120,5 @@ def _clusters_among(nodes: list[np.ndarray], views: tuple[View, ...]) -> float:
 def _is_positive_definite(matrix: np.ndarray, yardstick: np.ndarray) -> bool:
     """Whether a matrix is more than rounding noise in every direction, beside one that is never negative."""
     scale = np.sqrt(np.diag(yardstick))
-    scaled = (matrix - _DEGENERATE * yardstick) / scale / scale[:, None]
+    scaled = (matrix - DEGENERATE * yardstick) / scale / scale[:, None]
     return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > _SMALLEST_EIGENVALUE)
