@@ -23,6 +23,7 @@ from polyads_cli.data.edges.rows import ListedCells, Rows
 from polyads_cli.data.groupings import Dim, Grouping, Key, keys_of
 from polyads_cli.data.polyad_effects import polyad_effects
 from polyads_cli.data.request import DataRequest
+from polyads_cli.data.unit_ids import without_ids
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
 from polyads_cli.formula.parser import parse_formula, plain_formula
 from polyads_cli.formula.syntax import Formula, Node, variables
@@ -54,7 +55,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
         *offset_warnings(design.formula.offsets, dataset),
         *_layout_notices(dataset, cells, settings),
     ]
-    return dataclasses.replace(dataset, notices=tuple(dict.fromkeys(notices)))
+    return without_ids(dataclasses.replace(dataset, notices=tuple(dict.fromkeys(notices))), settings.model)
 
 
 @dataclass(frozen=True, eq=False)

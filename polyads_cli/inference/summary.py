@@ -1,7 +1,4 @@
-"""Putting a fit's numbers, warnings and provenance into a Result.
-
-What an output checker asks: how many nodes stand behind each number, and whether a few dominate.
-"""
+"""Putting a fit's numbers, warnings and provenance into a Result."""
 
 import dataclasses
 import math
@@ -11,66 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.data.covariates.factors import batches, product
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.keys import group_rows
 from polyads_cli.errors import NothingToEstimateError, Notice
+from polyads_cli.inference.disclosure import Units, counting_unnamed, model_without_ids
 from polyads_cli.inference.estimate import Estimate, Support
 from polyads_cli.inference.result import Dropped, Result, infer_all
 from polyads_cli.spec.options import ModelOptions, Settings
 
-
-def unit_dims(dataset: Dataset, model: ModelOptions) -> list[str]:
-    """The dims whose nodes are units to protect. A period is not one, and an event study's terms have one each."""
-    untimed = [dim for axis, dim in enumerate(dataset.dims) if axis not in dataset.shape.periods.not_units]
-    return list(model.unit_dims or untimed or dataset.dims)
-
-
-class Units:
-    """A term is given as its row in the support, and the whole fit as -1."""
-
-    def __init__(self, dataset: Dataset, support: Support, model: ModelOptions) -> None:
-        self._dims, self._nodes, self._least = dataset.dims, support.nodes, model.min_units or 0
-        self._dataset = dataset
-        self._factors = [set(dataset.terms[term].factors) for term in support.terms]
-        self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
-        self.guarded = unit_dims(dataset, model) if model.min_units else []
-
-    def too_few(self, term: int) -> list[str]:
-        """The guarded dims on which a term rests on too few nodes."""
-        ends = [self._dims[axis] for axis in self._dataset.undirected or ()]
-        has_hubs = bool({*ends} & {*self.guarded}) and self._fewest_on_every_link(term) < self._least
-        return [
-            dim
-            for dim in self.guarded
-            if self._own_nodes(term, self._dims.index(dim)) < self._least or (has_hubs and dim in ends)
-        ]
-
-    def _fewest_on_every_link(self, term: int) -> int:
-        """How few nodes could touch all of a term's links. Undirected, one node's partners fill both dims."""
-        dataset, ends = self._dataset, self._dataset.undirected or ()
-        values = [product(self._factors[term], batch) for batch in batches(dataset.edges, dataset.columns)]
-        pairs = group_rows(dataset.edges[np.concatenate(values) != 0], ends)[1].keys
-        degrees = np.bincount(np.unique(np.sort(pairs, axis=1), axis=0).ravel())
-        return int(np.searchsorted(np.cumsum(np.sort(degrees)[::-1]), degrees.sum() / 2)) + 1
-
-    def _own_nodes(self, term: int, axis: int) -> int:
-        """Beside `x:C(region)`, the coefficient of `x` is that of the reference region alone."""
-        marks, own = self._nodes[axis], self._factors[term]
-        refining = [
-            other
-            for other, factors in enumerate(self._factors)
-            if factors > own and all(factor.level == {axis} for factor in factors - own)
-        ]
-        return int((marks[term] & ~marks[refining].any(axis=0)).sum() or marks[term].sum())
-
-    def behind(self, term: int) -> dict[str, dict[str, Any]]:
-        described = {}
-        for dim, marks, totals in zip(self._dims, self._nodes, self._totals, strict=True):
-            held = np.sort(totals[marks[term]])
-            largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
-            described[dim] = {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
-        return described
+_MOST_WARNINGS_OF_A_KIND = 3
 
 
 def shown_terms(dataset: Dataset, model: ModelOptions, support: Support, terms: list[int]) -> np.ndarray:
@@ -78,27 +23,23 @@ def shown_terms(dataset: Dataset, model: ModelOptions, support: Support, terms: 
     if not model.min_units:
         return np.ones(len(terms), np.bool_)
     units = Units(dataset, support, model)
-    return np.array([not units.too_few(support.terms.index(term)) for term in terms])
-
-
-_MOST_WARNINGS_OF_A_KIND = 3
+    return np.array([not units.withheld(support.terms.index(term)) for term in terms])
 
 
 def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Result:
     """The result, without its timings. Its warnings are those that arose after the data was read."""
-    model, order = settings.model, [term.name for term in dataset.terms]
-    units, names = Units(dataset, estimate.support, model), [order[term] for term in estimate.terms]
+    model = settings.model
+    order = [term.name for term in dataset.terms]
+    names = [order[term] for term in estimate.terms]
+    units = Units(dataset, estimate.support, model)
     rows = [estimate.support.terms.index(term) for term in estimate.terms]
-    shown, dropped = [], list(estimate.dropped)
-    for place, (name, row) in enumerate(zip(names, rows, strict=True)):
-        if short := units.too_few(row):
-            detail = f"rests on fewer than {model.min_units} nodes of {' and '.join(short)}"
-            dropped.append(Dropped(name, "withheld", detail))
-        else:
-            shown.append(place)
+    reasons = [units.withheld(row) for row in rows]
+    shown = [place for place, reason in enumerate(reasons) if reason is None]
+    dropped = counting_unnamed([*estimate.dropped, *filter(None, reasons)])
     if not shown:
+        last = [entry for entry in dropped if entry.reason == "withheld"][-1]
         raise NothingToEstimateError(
-            f"Every term is withheld: {dropped[-1].term} {dropped[-1].detail}. "
+            f"Every term is withheld: {last.term} {last.detail}. "
             "If the nodes of that dim are not units to protect, name those that are with --unit-dims."
         )
     dropped.sort(key=lambda reason: order.index(reason.term))
@@ -122,12 +63,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         timings={},
         sampling=estimate.sampling,
         concentration=estimate.concentration,
-        disclosure={
-            "min_units": model.min_units,
-            "unit_dims": units.guarded,
-            "fit": units.behind(-1),
-            "terms": {names[place]: units.behind(rows[place]) for place in shown},
-        },
+        disclosure=units.evidence([rows[place] for place in shown]),
         rows=dataset.rows,
         inputs=dataset.inputs,
         n_cells=estimate.n_cells,
@@ -160,6 +96,15 @@ def _notices(dropped: list[Dropped], model: ModelOptions) -> Iterator[Notice]:
 
 
 def _resolved_model(dataset: Dataset, settings: Settings, estimate: Estimate) -> dict[str, Any]:
+    settled = {
+        "min_count": estimate.min_count,
+        "variance": settings.model.variance or estimate.variance,
+        "correction": estimate.correction,
+    }
+    return saved_options(dataset, settings) | settled
+
+
+def saved_options(dataset: Dataset, settings: Settings) -> dict[str, Any]:
     """Every option that decides the numbers. Files appear by name alone; `inputs` has their hashes."""
     model = settings.model
     groups = (model, settings.reading)
@@ -171,14 +116,14 @@ def _resolved_model(dataset: Dataset, settings: Settings, estimate: Estimate) ->
         "level": {name: list(dims) for name, dims in model.level},
         "fill": dict(model.fill),
         "define": dict(model.define),
-        "min_count": estimate.min_count,
-        "variance": model.variance or estimate.variance,
-        "correction": estimate.correction,
         "fixed_effects": [effect.name for effect in dataset.fixed_effects],
         "terms": [term.name for term in dataset.terms],
     }
     plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
-    return plain | dataset.resolved | ({"level_labels": dataset.level_labels} if dataset.level_labels else {})
+    plain |= dataset.resolved
+    if dataset.level_labels:
+        plain["level_labels"] = dataset.level_labels
+    return model_without_ids(plain, dataset, model)
 
 
 def _name_of(given: Any) -> str:

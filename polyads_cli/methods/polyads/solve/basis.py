@@ -25,7 +25,7 @@ def orthonormal_basis(gram: np.ndarray) -> np.ndarray:
     """Row k is what the earlier terms leave of term k, at unit length, as nearly as `gram` can tell."""
     values, vectors = np.linalg.eigh(_correlations(gram))
     root = vectors * np.sqrt(np.maximum(values, _SMALLEST_EIGENVALUE))
-    factor = np.linalg.qr(root.T, mode="r").T  # Cholesky's, by a way that cannot fail.
+    factor = np.linalg.qr(root.T)[1].T  # Cholesky's, by a way that cannot fail.
     return np.tril(np.linalg.inv(factor)) / np.sqrt(np.diag(gram))
 
 

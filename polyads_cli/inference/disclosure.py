@@ -1,0 +1,144 @@
+"""What an output checker asks: how many units stand behind each number, and whether a few dominate.
+
+Under `--min-units` a term that rests on too few is withheld. data/unit_ids.py keeps ids out of the terms' names.
+"""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from polyads_cli.data.covariates.factors import batches, product
+from polyads_cli.data.dataset import Dataset
+from polyads_cli.data.keys import group_rows
+from polyads_cli.data.unit_ids import HIDDEN, TypedIds, is_unnamed, unit_dims
+from polyads_cli.errors import counted
+from polyads_cli.inference.estimate import Support
+from polyads_cli.inference.result import Dropped
+from polyads_cli.spec.options import ModelOptions
+
+WHOLE_FIT = -1
+
+
+class Units:
+    """A term is given as its row in the support, and the fit as `WHOLE_FIT`."""
+
+    def __init__(self, dataset: Dataset, support: Support, model: ModelOptions) -> None:
+        self._dataset = dataset
+        self._dims = dataset.dims
+        self._nodes = support.nodes
+        self._min_units = model.min_units
+        self._least = model.min_units or 0
+        self._names = [dataset.terms[term].name for term in support.terms]
+        self._factors = [set(dataset.terms[term].factors) for term in support.terms]
+        self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
+        self.guarded = unit_dims(dataset, model) if model.min_units else []
+
+    def withheld(self, term: int) -> Dropped | None:
+        """Why a term gets no number, if it may not."""
+        name = self._names[term]
+        if is_unnamed(name):
+            return Dropped(name, "withheld", "is that of a single unit")
+        if short := self.too_few(term):
+            return Dropped(name, "withheld", f"rests on fewer than {self._least} nodes of {' and '.join(short)}")
+        return None
+
+    def too_few(self, term: int) -> list[str]:
+        """The guarded dims on which a term rests on too few nodes."""
+        ends = [self._dims[axis] for axis in self._dataset.undirected or ()]
+        has_hubs = bool({*ends} & {*self.guarded}) and self._fewest_on_every_link(term) < self._least
+        return [
+            dim
+            for dim in self.guarded
+            if self._own_nodes(term, self._dims.index(dim)) < self._least or (has_hubs and dim in ends)
+        ]
+
+    def _fewest_on_every_link(self, term: int) -> int:
+        """How few nodes could touch all of a term's links. Undirected, one node's partners fill both dims."""
+        dataset = self._dataset
+        factors = () if term == WHOLE_FIT else self._factors[term]
+        values = [product(factors, batch) for batch in batches(dataset.edges, dataset.columns)]
+        pairs = group_rows(dataset.edges[np.concatenate(values) != 0], dataset.undirected or ())[1].keys
+        degrees = np.bincount(np.unique(np.sort(pairs, axis=1), axis=0).ravel())
+        return int(np.searchsorted(np.cumsum(np.sort(degrees)[::-1]), degrees.sum() / 2)) + 1
+
+    def _own_nodes(self, term: int, axis: int) -> int:
+        """Beside `x:C(region)`, the coefficient of `x` is that of the reference region alone."""
+        marks = self._nodes[axis]
+        if term == WHOLE_FIT:
+            return int(marks[term].sum())
+        own = self._factors[term]
+        refining = [
+            other
+            for other, factors in enumerate(self._factors)
+            if factors > own and all(factor.level == {axis} for factor in factors - own)
+        ]
+        return int((marks[term] & ~marks[refining].any(axis=0)).sum() or marks[term].sum())
+
+    def behind(self, term: int) -> dict[str, dict[str, Any]]:
+        described = {}
+        for dim, marks, totals in zip(self._dims, self._nodes, self._totals, strict=True):
+            held = np.sort(totals[marks[term]])
+            largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
+            described[dim] = {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
+        return described
+
+    def evidence(self, shown: list[int]) -> dict[str, Any]:
+        """A result's `disclosure`, for the terms that it shows."""
+        return {
+            "min_units": self._min_units,
+            "unit_dims": self.guarded,
+            "fit": self.behind(WHOLE_FIT),
+            "terms": {self._names[term]: self.behind(term) for term in shown},
+            "unnamed_terms": sum(is_unnamed(term.name) for term in self._dataset.terms),
+        }
+
+
+def support_on_edges(dataset: Dataset, terms: list[int]) -> Support:
+    """The nodes of the edges at which each term is not 0, for figures that no fit stands behind."""
+    nodes = [np.zeros((len(terms) + 1, size), np.bool_) for size in dataset.sizes]
+    for batch in batches(dataset.edges, dataset.columns):
+        for row, factors in enumerate([*(dataset.terms[term].factors for term in terms), ()]):
+            values = product(factors, batch)
+            cells = batch.cells[np.isfinite(values) & (values != 0)]
+            for axis, marks in enumerate(nodes):
+                marks[row, cells[:, axis]] = True
+    return Support(terms, nodes)
+
+
+def has_enough_units(dataset: Dataset, model: ModelOptions) -> bool:
+    """Whether `--min-units` lets anything be said of some data, such as one group of `--by`."""
+    return not model.min_units or not Units(dataset, support_on_edges(dataset, []), model).too_few(WHOLE_FIT)
+
+
+def counting_unnamed(dropped: list[Dropped]) -> list[Dropped]:
+    """The terms of single units become one entry for each factor. Why each has no number is not told."""
+    numbers = Counter(entry.term for entry in dropped)
+    listed = []
+    for entry in {entry.term: entry for entry in dropped}.values():
+        if is_unnamed(entry.term):
+            detail = f"stands for {counted(numbers[entry.term], 'term')} that would each name one unit"
+            entry = Dropped(entry.term, "withheld", detail)
+        listed.append(entry)
+    return listed
+
+
+def model_without_ids(saved: dict[str, Any], dataset: Dataset, model: ModelOptions) -> dict[str, Any]:
+    """The options as a result saves them, without the ids of units."""
+    if not model.min_units:
+        return saved
+    mask = TypedIds(dataset, model).mask
+
+    def is_of_ids(factor: str) -> bool:
+        return any(f":{mask(factor)}::{HIDDEN}" in f":{term.name}" for term in dataset.terms)
+
+    masked = saved | {name: mask(saved[name]) for name in ("formula", "where") if saved[name]}
+    masked["define"] = {name: mask(text) for name, text in saved["define"].items()}
+    masked["terms"] = list(dict.fromkeys(saved["terms"]))
+    masked["fixed_effects"] = [mask(effect) for effect in saved["fixed_effects"]]
+    masked["references"] = {
+        mask(factor): HIDDEN if is_of_ids(factor) else level for factor, level in saved["references"].items()
+    }
+    if "level_labels" in saved:
+        masked["level_labels"] = {name: found for name, found in saved["level_labels"].items() if not is_of_ids(name)}
+    return masked
