@@ -13,31 +13,38 @@ import click
 
 from polyads_cli.cli import shared, terminal
 from polyads_cli.errors import UsageError, counted
+from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import option, text, whole
 from polyads_cli.spec.options import RunOptions
-from polyads_cli.studies.designs import DESIGNS, build_design
+from polyads_cli.studies.designs import DESIGNS, Design, Records, build_design
 
 
 @dataclass(frozen=True)
 class Simulation:
-    out: str | None = option(None, text, "The .parquet or .csv file to write.  [required]", "FILE", path="whole")
+    out: str | None = option(
+        None, text, "The .parquet or .csv file to write, or the folder for records.  [required]", "FILE", path="whole"
+    )
     seed: int = option(0, whole(0), "Fixes the draw.  [default: 0]", "S")
 
 
+def _help(parameter: str) -> str:
+    """What a parameter means in each design that takes it, and its default there."""
+    designs_by_meaning: dict[str, list[str]] = {}
+    for name, design in DESIGNS.items():
+        field = fields.options_of(design).get(parameter)
+        if field:
+            shown = f"{name}: {field.default}" if field.default else name
+            designs_by_meaning.setdefault(field.metadata["help"], []).append(shown)
+    return " ".join(f"{meaning}  [{'; '.join(designs)}]" for meaning, designs in designs_by_meaning.items())
+
+
 def _parameters() -> type:
-    """One option for each parameter of any design, whose help names the designs that take it and their defaults."""
+    """One option for each parameter of any design. It has no default, since each design has its own."""
     merged = []
     for name, field in fields.options_of(*DESIGNS.values()).items():
-        takers: dict[str, list[str]] = {}
-        for design, kind in DESIGNS.items():
-            own = fields.options_of(kind).get(name)
-            if own:
-                takers.setdefault(own.metadata["help"], []).append(
-                    f"{design}: {own.default}" if own.default else design
-                )
-        about = {**field.metadata, "help": " ".join(f"{text}  [{'; '.join(own)}]" for text, own in takers.items())}
-        merged.append((name, Any, dataclasses.field(default=False if field.default is False else None, metadata=about)))
+        default = False if field.default is False else None
+        merged.append((name, Any, dataclasses.field(default=default, metadata={**field.metadata, "help": _help(name)})))
     return dataclasses.make_dataclass("Parameters", merged)
 
 
@@ -61,26 +68,49 @@ def command(design: str, **flags: Any) -> None:
       two-way    gravity, with coordinates in node files
       claims     visits of patient groups to doctors, by month
       mixed      a choice of effects, density, noise and term
+      records    raw files of consultations, patients and doctors
     """
     chosen = build_design(design, {name: flags[name] for name in fields.options_of(Parameters)})
     simulation = fields.build(Simulation, flags)
     if simulation.out is None:
-        raise UsageError(f"Name the file to write, as in: polyads simulate {design} --out {design}.parquet")
+        what, example = ("folder", design) if isinstance(chosen, Records) else ("file", f"{design}.parquet")
+        raise UsageError(f"Name the {what} to write, as in: polyads simulate {design} --out {example}")
     with shared.running(RunOptions(), fields.build(shared.Verbosity, flags)) as progress:
-        from polyads_cli.studies.simulate import write_network
+        if isinstance(chosen, Records):
+            _write_records(chosen, simulation.seed, simulation.out, progress)
+            return
+        fit_command = _write_network(chosen, simulation.seed, simulation.out, progress)
+    terminal.emit(fit_command)
 
-        written = write_network(chosen, simulation.seed, Path(simulation.out), progress)
-        files = ", ".join([simulation.out, *map(str, written.node_files.values())])
-        progress.say(f"Wrote {files}: {counted(written.edges, 'edge')} in {counted(written.rows, 'row')}.")
-        progress.say("True values: " + ", ".join(f"{term} = {value:g}" for term, value in chosen.truth.items()))
+
+def _write_network(design: Design, seed: int, out: str, progress: Progress) -> str:
+    from polyads_cli.studies.simulate import write_network
+
+    written = write_network(design, seed, Path(out), progress)
+    files = ", ".join([out, *map(str, written.node_files.values())])
+    progress.say(f"Wrote {files}: {counted(written.edges, 'edge')} in {counted(written.rows, 'row')}.")
+    progress.say("True values: " + ", ".join(f"{term} = {value:g}" for term, value in design.truth.items()))
     nodes = [f"{dim}={path}" for dim, path in written.node_files.items()]
-    terminal.emit(_fit_command(simulation.out, {**chosen.fit_options(), "nodes": nodes, **chosen.budget_options()}))
+    return _fit_command(out, {**design.fit_options(), "nodes": nodes, **design.budget_options()})
+
+
+def _write_records(design: Records, seed: int, out: str, progress: Progress) -> None:
+    from polyads_cli.studies.simulate import write_records
+
+    written = write_records(design, seed, Path(out), progress)
+    progress.say(f"Wrote {out}: {counted(written.consultations, 'consultation')} in {design.months} months.")
+    path = ", ".join(f"{effect:g}" for effect in design.effect_path)
+    progress.say(
+        f"True values: for patients over {design.far_minutes} minutes away, the effects from the month in which a "
+        f"doctor joins are {path}, and the last one stays. The reform added {written.added:,.0f} consultations."
+    )
 
 
 def _fit_command(data: str, options: Mapping[str, Any]) -> str:
     words = ["polyads", "fit", os.path.join(os.curdir, data) if data.startswith("-") else data]
     for name, value in options.items():
-        for item in [",".join(value)] if name == "dims" else fields.several(value):
+        items = [",".join(value)] if name == "dims" else fields.several(value)
+        for item in items:
             words += [fields.flag_of(name), str(item)]
     return " ".join(map(_quoted, words))
 

@@ -308,6 +308,20 @@ class Mixed(Design):
 
 
 @dataclass(frozen=True)
+class Records(Design):
+    """Raw files of consultations, patients, doctors and travel times. Only `simulate` can draw it."""
+
+    name = "records"
+    far_minutes: ClassVar[int] = 20
+    effect_path: ClassVar[tuple[float, ...]] = (0.1, 0.2, 0.3)
+    """The effect of the reform in the month in which a doctor joins and in the next ones. The last one stays."""
+
+    patients: int = option(30_000, whole(2_000, 10_000_000), "The number of patients.", "N")
+    months: int = option(12, whole(4, 240), "The number of months.", "N")
+    files: str = option("csv", choice("csv", "parquet"), "The format of the files.", "csv|parquet")
+
+
+@dataclass(frozen=True)
 class Planted(Design):
     """An effect planted in the user's own panel. Only a study can draw it."""
 
@@ -333,10 +347,9 @@ class Planted(Design):
         return {}
 
 
-DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (ThreeWay, FourWay, Binary, TwoWay, Claims, Mixed)}
-
-
-STUDY_DESIGNS: Mapping[str, type[Design]] = {**DESIGNS, Planted.name: Planted}
+_NETWORKS = (ThreeWay, FourWay, Binary, TwoWay, Claims, Mixed)
+DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (*_NETWORKS, Records)}
+STUDY_DESIGNS: Mapping[str, type[Design]] = {kind.name: kind for kind in (*_NETWORKS, Planted)}
 
 
 def build_design(name: str, given: Mapping[str, Any], known: Mapping[str, type[Design]] = DESIGNS) -> Design:

@@ -10,13 +10,14 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.errors import UsageError
-from polyads_cli.runtime.files import atomic_path
+from polyads_cli.runtime.files import atomic_path, write_failure
 from polyads_cli.runtime.progress import Progress
-from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, ThreeWay, TwoWay
+from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, Records, ThreeWay, TwoWay
 from polyads_cli.studies.draws.claims import draw_claims
 from polyads_cli.studies.draws.four_way import draw_four_way
 from polyads_cli.studies.draws.mixed import draw_mixed
 from polyads_cli.studies.draws.network import Network, gathered
+from polyads_cli.studies.draws.records import draw_records, month_names
 from polyads_cli.studies.draws.three_way import draw_three_way
 from polyads_cli.studies.draws.two_way import draw_binary, draw_two_way
 
@@ -39,6 +40,13 @@ class Written:
     rows: int
     edges: int
     node_files: dict[str, Path]
+
+
+@dataclass(frozen=True)
+class WrittenRecords:
+    consultations: int
+    added: float
+    """How many of them the reform caused."""
 
 
 def draw(design: Design, seed: int) -> Network:
@@ -69,6 +77,40 @@ def write_network(design: Design, seed: int, out: Path, progress: Progress) -> W
         for dim, path in node_files.items():
             write([network.nodes[dim]], unfinished.enter_context(atomic_path(path)))
     return Written(rows, edges, node_files)
+
+
+def write_records(design: Records, seed: int, folder: Path, progress: Progress) -> WrittenRecords:
+    """Write the side files in `folder`, and a file for each month in its folder `consultations`."""
+    if folder.suffix.lower() in (".parquet", ".csv"):
+        raise UsageError("For the design records, --out names a folder. --files gives the format.")
+    write = _write_csv if design.files == "csv" else _write_parquet
+    monthly = folder / "consultations"
+    month_files = [monthly / f"{month}.{design.files}" for month in month_names(design)]
+    try:
+        monthly.mkdir(parents=True, exist_ok=True)
+        others = [path for path in monthly.iterdir() if path not in month_files and not path.name.startswith(".")]
+    except OSError as problem:
+        raise write_failure(problem, monthly) from None
+    if others:
+        raise UsageError(
+            f"{monthly} holds other files, which a fit would read too. Remove them, or give another --out."
+        )
+
+    progress.stage("Drawing", design.months)
+    delivery = draw_records(design, np.random.default_rng(seed))
+    consultations = 0
+    added = 0.0
+    with ExitStack() as unfinished:
+        for name, table in delivery.tables.items():
+            write(
+                table.iter_slices(ROW_GROUP), unfinished.enter_context(atomic_path(folder / f"{name}.{design.files}"))
+            )
+        for path, month in zip(month_files, delivery.months, strict=True):
+            write(month.consultations.iter_slices(ROW_GROUP), unfinished.enter_context(atomic_path(path)))
+            consultations += month.consultations.height
+            added += month.added
+            progress.advance()
+    return WrittenRecords(consultations, added)
 
 
 def _write_csv(parts: Iterable[pl.DataFrame], path: Path) -> None:

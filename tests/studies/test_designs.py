@@ -136,7 +136,7 @@ def test_claims_has_the_columns_of_the_reference_file(shared_data):
     assert edge_list(Claims(share=0.005), 0).schema == pl.read_parquet(shared_data / "claims/share04.parquet").schema
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", [name for name in DESIGNS if name != "records"])
 def test_a_seed_fixes_the_draw(name):
     design = build_design(name, {})
     assert edge_list(design, 1).equals(edge_list(design, 1))

@@ -104,3 +104,24 @@ def test_whole_bunches_leave_a_negative_binomial_with_its_dispersion(mean):
     counts = rng.poisson(rng.gamma(mean / 3, 3, 500_000))
     left = rng.binomial(counts, _share_of_bunches(np.full(len(counts), 0.4), np.full(len(counts), mean), 3, rng))
     assert (left.mean(), left.var() / left.mean()) == pytest.approx((0.4 * mean, 4), rel=0.03)
+
+
+def test_on_episodes_whole_bunches_show_the_true_biases_and_single_events_hide_them():
+    estimators = '[estimators.polyads]\n[estimators.ppml]\n[estimators.debiased]\nmethod = "debiased"\n'
+    estimators += 'variance = "robust"\n'
+    episodes = '[grid]\nedges_per_effect = 2\nnoise = "episodes"\nterm = "dummy"\n'
+    planting = '[panel]\ndata = "a.parquet"\ndims = "i,j,t"\nformula = "y ~ x"\n[grid]\neffect = -1\n'
+    invoke("simulate", "mixed", "--edges-per-effect", 2, "--noise", "episodes", "--term", "dummy", "--out", "a.parquet")
+
+    def entries(design, config):
+        Path(f"{design}.toml").write_text(f'design = "{design}"\nreplications = 30\n{config}{estimators}', "utf-8")
+        return json.loads(invoke("study", f"{design}.toml", "--format", "json", "--threads", 1).stdout)["summary"]
+
+    true = [entry["bias"] for entry in entries("mixed", episodes)]
+    planted = entries("planted", planting)
+    by_events = [-entry["bias"] for entry in planted]
+    by_bunches = [-entry["bunches"]["bias"] for entry in planted]
+    assert true[0] > true[1] > abs(true[2])
+    assert by_bunches[0] > by_bunches[1] > abs(by_bunches[2])
+    assert by_events[0] < true[0] / 2 < by_bunches[0]
+    assert by_bunches[1] == pytest.approx(true[1], abs=0.1)
