@@ -127,7 +127,7 @@ def test_processes_give_the_digits_of_one_thread_and_pass_on_a_mistake(monkeypat
         (HEAD + BLOCKS + AMOUNTS + "density = 0.1", [], "Setting 2: --density does not belong"),
         (HEAD + BLOCKS + "replications = { cycles = 0 }", [], "no estimator 'cycles'"),
         (HEAD + BLOCKS + "[settings.panel]", [], "belongs to design"),
-        (HEAD + BINARY, [], "log odds"),
+        (HEAD + BINARY, [], "has no --model logit"),
         (HEAD + AMOUNTS, ["--setting", "fee"], "Did you mean 'fees'"),
         (HEAD, ["--setting", "fee"], "has a [grid]"),
         (HEAD + AMOUNTS, ["--panels", "data"], "has none"),

@@ -217,9 +217,9 @@ def test_each_fit_keeps_the_codes_of_its_warnings():
         (SMALL + "[estimators.a]\nweighting = 'even'", "Estimator 'a': --weighting takes one of"),
         (SMALL + "[estimators.a]\nseed = 1", "sets 'seed' itself"),
         (SMALL + "[estimators.'=a']", "'label' takes"),
-        (SMALL + "[estimators.ppml]\nmodel = 'gmm'", "gmm is a loss on polyads"),
+        (SMALL + "[estimators.ppml]\nmodel = 'gmm'", "has no --model gmm"),
         (SMALL + "[estimators.a]\nformula = 'y ~ exp(x)'", "lacks the design's term x"),
-        ("design = 'binary'\n[estimators.ppml]", "log odds"),
+        ("design = 'binary'\n[estimators.ppml]", "has no --model logit"),
     ],
 )
 def test_wrong_configs_are_refused(config, message):

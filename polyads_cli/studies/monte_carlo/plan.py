@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.methods.registry import METHODS
+from polyads_cli.methods.registry import CHOICES
 from polyads_cli.spec import fields
 from polyads_cli.spec.config import anchor_paths, read_config
 from polyads_cli.spec.fields import between, choice, several, whole
@@ -259,7 +259,7 @@ def _panel(given: Any, design: Design, folder: Path) -> RealPanel | None:
 def _estimator(label: str, given: Any, folder: Path) -> Estimator:
     _value({"label": label}, "label", _label, None)
     table = _options(given, f"estimators.{label}")
-    method = _value(table, "method", choice(*METHODS), "ppml" if label == "ppml" else "polyads")
+    method = _value(table, "method", choice(*CHOICES), "ppml" if label == "ppml" else "polyads")
     replications = _value(table, "replications", whole(1, MOST_REPLICATIONS), MOST_REPLICATIONS)
     for name in _SET_BY_THE_STUDY:
         if name in table:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import DataError, Notice, UsageError, counted, first_few
-from polyads_cli.methods.registry import METHODS
+from polyads_cli.methods.registry import CHOICES
 from polyads_cli.runtime.executors import Executor, open_executor
 from polyads_cli.runtime.limits import PROCESS_BYTES, memory_limit, thread_count
 from polyads_cli.runtime.progress import Progress
@@ -43,7 +43,7 @@ def run_study(
     estimators = plan.estimators_labelled(only)
     settings = _with_their_panels(plan, plan.settings_named(names), progress)
     for estimator in plan.estimators:
-        if estimator.label in METHODS and estimator.label != estimator.method:
+        if estimator.label in CHOICES and estimator.label != estimator.method:
             finding = f"Estimator '{estimator.label}' is fitted by {estimator.method}."
             remedy = f'If that is not meant, give it method = "{estimator.label}".'
             progress.warn(Notice("label_is_not_method", finding, remedy))
