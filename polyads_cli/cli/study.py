@@ -53,8 +53,7 @@ def command(config: str, **flags: Any) -> None:
     with shared.running(run, build(shared.Verbosity, flags)) as progress:
         from polyads_cli.reporting.tables.study import render_study
         from polyads_cli.studies.monte_carlo.run import run_study
-        from polyads_cli.studies.monte_carlo.summary import by_thinning
 
         summary = run_study(plan, folder, run, progress, options.estimator, options.setting)
         progress.say(f"Wrote summary.json and replications.csv in {folder}.")
-    terminal.emit(render_study(by_thinning(summary) if options.format == "table" else summary, options.format))
+    terminal.emit(render_study(summary, options.format))

@@ -1,12 +1,11 @@
 """What a method hands back. Every result is made from one, so the rules on disclosure hold for all methods."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from polyads_cli.errors import Notice
-from polyads_cli.inference.result import Dropped
+from polyads_cli.inference.result import Concentration, Dropped, Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +45,9 @@ class Estimate:
     notices: list[Notice]
     """The method's own warnings. They quote no estimate, and no figure of a term that `shown_terms` leaves out."""
     dispersion: float | None
-    concentration: dict[str, Any]
+    concentration: Concentration
     min_count: int = 0
-    sampling: dict[str, Any] | None = None
+    sampling: Sampling | None = None
     n_polyads: int | None = None
     n_cells: int | None = None
     uncorrected: np.ndarray | None = None

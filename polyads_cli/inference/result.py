@@ -35,6 +35,39 @@ class Dropped:
     detail: str = ""
 
 
+class Concentration(TypedDict, total=False):
+    """How widely the evidence is spread. Each method has some of these, which docs/results.md explains."""
+
+    clusters: int | None
+    clustered_on: str | None
+    fewest_informing_clusters: float | None
+    edges_per_effect: float | None
+    separated_cells: int | None
+    leverage: str | None
+    ppml_bias: float | None
+    probes: int | None
+    polyads_in_use: int | None
+    informative_polyads: int | None
+    decided_polyads: int | None
+    max_polyads_on_a_cell: int | None
+    largest_cell_variance_share: float | None
+    largest_polyad_information_share: float | None
+
+
+class Sampling(TypedDict, total=False):
+    """The sample of polyads, or the chains of cycles."""
+
+    seed: int | None
+    weighting: str | None
+    max_polyads: float | None
+    share_used: float | None
+    chains: int | None
+    events: int | None
+    rounds: int | None
+    effective_draws: float | None
+    disagreement: float | None
+
+
 class MethodChoice(TypedDict):
     """What `--method auto` chose, and why. In its place, `flags` give the same result."""
 
@@ -45,7 +78,7 @@ class MethodChoice(TypedDict):
 
 @dataclass(frozen=True)
 class Result:
-    """What `polyads fit` prints and saves. The fields are those of its JSON."""
+    """What `polyads fit` prints and saves. The fields are those of its JSON, which is read back by their types."""
 
     coefficients: list[Coefficient]
     covariance: list[list[float | None]]
@@ -59,8 +92,8 @@ class Result:
     warnings: list[Notice]
     model: dict[str, Any]
     timings: dict[str, float]
-    sampling: dict[str, Any] | None = None
-    concentration: dict[str, Any] | None = None
+    sampling: Sampling | None = None
+    concentration: Concentration | None = None
     disclosure: dict[str, Any] | None = None
     rows: dict[str, Any] | None = None
     inputs: list[dict[str, Any]] = field(default_factory=list)

@@ -1,5 +1,7 @@
-"""Everything that `polyads report` makes of saved files. All of it is built before any of it is written."""
+"""Everything that `polyads report` makes of results. All of it is built before any of it is written."""
 
+import dataclasses
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,73 +10,106 @@ from typing import Any
 
 from polyads_cli.errors import Notice, UsageError, suggest
 from polyads_cli.inference.result import Result
-from polyads_cli.reporting.formats import check_outputs
-from polyads_cli.reporting.lineup import compare, kept_terms
+from polyads_cli.reporting.formats import PathLike, check_outputs
+from polyads_cli.reporting.lineup import Lineup, kept_terms, line_up
 from polyads_cli.reporting.loading import labels_for, load_saved
 from polyads_cli.reporting.options import TABLE_ONLY, Destinations, ReportRequest
-from polyads_cli.reporting.plots import canvas
-from polyads_cli.reporting.plots.events import event_plot
-from polyads_cli.reporting.plots.fits import coefficient_plot, default_kind, forest_plot, method_plot
-from polyads_cli.reporting.plots.studies import coverage_plot, error_plot
+from polyads_cli.reporting.plots import canvas, events, fits, studies
+from polyads_cli.reporting.tables import web
+from polyads_cli.reporting.tables.checker import CheckedResult, checker_table
 from polyads_cli.reporting.tables.latex import fits_a_page
+from polyads_cli.reporting.tables.model import Table
 from polyads_cli.reporting.tables.notes import saved_warnings
-from polyads_cli.reporting.tables.regression import regression_table, render_comparison
-from polyads_cli.reporting.tables.study import render_study
+from polyads_cli.reporting.tables.regression import regression_csv, regression_table, rounded_away
+from polyads_cli.reporting.tables.study import render_study, study_table
+from polyads_cli.reporting.tables.writers import FORMATS, file_content, write
+from polyads_cli.reporting.wording import capitalised
+from polyads_cli.runtime.files import atomic_path
 from polyads_cli.spec.fields import flag_of, options_of
 
-_FORMATS = {".txt": "table", ".md": "markdown", ".tex": "latex", ".csv": "csv"}
 _FIT_PLOTS = {
-    "coefficients": coefficient_plot,
-    "methods": method_plot,
-    "event": event_plot,
-    "forest": forest_plot,
+    "coefficients": fits.coefficient_plot,
+    "methods": fits.method_plot,
+    "event": events.event_plot,
+    "forest": fits.forest_plot,
 }
-_STUDY_PLOTS = {"errors": error_plot, "coverage": coverage_plot}
+_STUDY_PLOTS = {"errors": studies.error_plot, "coverage": studies.coverage_plot}
+
+Saved = Result | dict[str, Any]
+"""What `load_saved` gives."""
 
 
 @dataclass(frozen=True)
 class Report:
+    """The table in the format asked for, and the warnings on it. It prints as that text, and shows in a notebook."""
+
     text: str
-    files: dict[Path, bytes]
     warnings: list[Notice]
+    files: dict[Path, bytes] = dataclasses.field(repr=False)
+    table: Table = dataclasses.field(repr=False)
+
+    def save(self) -> None:
+        for path, content in self.files.items():
+            with atomic_path(path) as temporary:
+                temporary.write_bytes(content)
+
+    def __str__(self) -> str:
+        return self.text.removesuffix("\n")
+
+    def _repr_html_(self) -> str:
+        return web.fragment([self.table])
+
+
+@dataclass(frozen=True)
+class _Plot:
+    draw: Callable[[Any], None]
+    warnings: Sequence[Notice] = ()
 
 
 @dataclass(frozen=True)
 class _Subject:
-    """Fits or a study: how to write it, and its plots by kind. The kind "" is the default."""
+    """Fits or a study, and what can be made of them."""
 
-    render: Callable[[str], str]
-    plots: Mapping[str, Callable[[Any], None]]
-    warnings: list[Notice]
+    table: Callable[[str], Table]
+    """For a format."""
+    csv: Callable[[], str]
+    plots: Mapping[str, _Plot]
+    """By kind. The kind "" is the default."""
+    checker: Callable[[], Table] | None = None
+    warnings: Sequence[Notice] = ()
+
+    def text(self, format: str) -> str:
+        return self.csv() if format == "csv" else write(self.table(format), format)
+
+    def content(self, format: str) -> bytes:
+        return self.csv().encode("utf-8", "replace") if format == "csv" else file_content(self.table(format), format)
 
 
-def build_report(paths: Sequence[str], request: ReportRequest, destinations: Destinations) -> Report:
-    outs = destinations.out
+def build_report(sources: Sequence[PathLike | Saved], request: ReportRequest, destinations: Destinations) -> Report:
+    """A source is a file, or what has been read from one."""
     pictures = [_kind_and_file(plot) for plot in destinations.plot]
-    check_outputs(outs, paths, tuple(_FORMATS))
-    check_outputs([file for _, file in pictures], paths, canvas.SUFFIXES, "--plot")
-    if len({file.resolve() for _, file in pictures}) < len(pictures):
-        raise UsageError("--plot names one file twice. Give each plot its own.")
-    formats = {destinations.format, *(_FORMATS[Path(out).suffix.lower()] for out in outs)}
+    _check_files(destinations, [file for _, file in pictures], sources)
+    formats = {destinations.format, *map(_format_of, destinations.out)}
     _refuse_unseen(request, formats)
-    subject = _subject(paths, request, "latex" in formats)
-    files = {path: subject.render(_FORMATS[path.suffix.lower()]).encode("utf-8", "replace") for path in map(Path, outs)}
+    subject = _subject(sources, request, formats)
+    files = {Path(out): subject.content(_format_of(out)) for out in destinations.out}
     warnings = list(subject.warnings)
     for kind, file in pictures:
         if kind not in subject.plots:
-            kinds = ", ".join(name for name in subject.plots if name)
-            raise UsageError(f"--plot {kind} cannot be drawn from these files. Their plots are: {kinds}.")
-        files[file], notices = canvas.picture(subject.plots[kind], file.suffix.lower().removeprefix("."))
-        warnings += notices
-    return Report(subject.render(destinations.format), files, list(dict.fromkeys(warnings)))
+            kinds = ", ".join(name for name in subject.plots if name) or "none"
+            raise UsageError(f"--plot {kind or file} cannot be drawn from these files. Their plots are: {kinds}.")
+        plot = subject.plots[kind]
+        files[file], notices = canvas.picture(plot.draw, file.suffix.lower().removeprefix("."))
+        warnings += [*plot.warnings, *notices]
+    if destinations.checker:
+        if subject.checker is None:
+            raise UsageError("--checker applies to fits, not to a study. Leave it out.")
+        files[Path(destinations.checker)] = file_content(subject.checker(), _format_of(destinations.checker))
+    return Report(subject.text(destinations.format), list(dict.fromkeys(warnings)), files, subject.table("html"))
 
 
-def _refuse_unseen(request: ReportRequest, formats: set[str]) -> None:
-    if request.latex_label and "latex" not in formats:
-        raise UsageError("--latex-label needs LaTeX. Give --format latex, or --out with a .tex file.")
-    for name in TABLE_ONLY if formats == {"csv"} else ():
-        if getattr(request, name) != getattr(ReportRequest, name):
-            raise UsageError(f"A CSV has no place for {flag_of(name)}. Leave it out, or choose another format.")
+def _format_of(path: str) -> str:
+    return FORMATS[Path(path).suffix.lower()]
 
 
 def _kind_and_file(plot: str) -> tuple[str, Path]:
@@ -87,37 +122,105 @@ def _kind_and_file(plot: str) -> tuple[str, Path]:
     return kind, Path(file).expanduser()
 
 
-def _subject(paths: Sequence[str], request: ReportRequest, for_latex: bool) -> _Subject:
-    saved = [load_saved(path) for path in paths]
-    results = [item for item in saved if isinstance(item, Result)]
-    if len(results) == len(saved):
-        return _fits(results, labels_for(paths, request.label), request, for_latex)
-    if len(saved) > 1 or isinstance(saved[0], Result):
-        raise UsageError("The summary of a study is reported alone. Give that one file.")
-    for name, field in options_of(ReportRequest).items():
-        if name != "keep" and getattr(request, name) != field.default:
+def _check_files(destinations: Destinations, pictures: Sequence[Path], sources: Sequence[object]) -> None:
+    check_outputs(destinations.out, sources, tuple(FORMATS))
+    check_outputs(pictures, sources, canvas.SUFFIXES, "--plot")
+    if len({file.resolve() for file in pictures}) < len(pictures):
+        raise UsageError("--plot names one file twice. Give each plot its own.")
+    if destinations.checker:
+        check_outputs([destinations.checker], sources, tuple(FORMATS), "--checker")
+        if Path(destinations.checker).resolve() in {Path(out).resolve() for out in destinations.out}:
+            raise UsageError("--checker and --out name the same file. Give each its own.")
+
+
+def _refuse_unseen(request: ReportRequest, formats: set[str]) -> None:
+    if request.latex_label and "latex" not in formats:
+        raise UsageError("--latex-label needs LaTeX. Give --format latex, or --out with a .tex file.")
+    if formats == {"csv"}:
+        for name in _given(request):
+            if name in TABLE_ONLY:
+                raise UsageError(f"A CSV has no place for {flag_of(name)}. Leave it out, or choose another format.")
+
+
+def _given(request: ReportRequest) -> list[str]:
+    return [name for name, field in options_of(ReportRequest).items() if getattr(request, name) != field.default]
+
+
+def _subject(sources: Sequence[PathLike | Saved], request: ReportRequest, formats: set[str]) -> _Subject:
+    saved = [load_saved(source) if isinstance(source, str | os.PathLike) else source for source in sources]
+    for item in saved:
+        if isinstance(item, dict) and item["kind"] == "study":
+            if len(saved) > 1:
+                raise UsageError("The summary of a study is reported alone. Give that one file.")
+            return _study(item, request)
+    names = [os.fspath(s) if isinstance(s, str | os.PathLike) else f"({k})" for k, s in enumerate(sources, 1)]
+    results, skipped = _unpacked(dict(zip(labels_for(names), saved, strict=True)))
+    labels = labels_for(list(results), request.label) if request.label else list(results)
+    lineup = line_up(list(results.values()), labels, request)
+    return _fits(lineup, list(results.values()), [*skipped, *_table_warnings(lineup, formats)])
+
+
+def _unpacked(saved: Mapping[str, Saved]) -> tuple[dict[str, Result], list[Notice]]:
+    """Each result by its label, with those of a comparison one by one, and a warning for each fit that it skipped."""
+    results = {}
+    skipped = []
+    for name, item in saved.items():
+        if isinstance(item, Result):
+            results[name] = item
+            continue
+        prefix = f"{name}: " if len(saved) > 1 else ""
+        of_all = [notice for notice in item["advice"] if notice.code == "no_sure_method"]
+        for label, result in item["results"].items():
+            results[prefix + label] = dataclasses.replace(result, warnings=[*result.warnings, *of_all])
+        for label, reason in item["skipped"].items():
+            skipped.append(Notice("results_left_out", f"There is no result for {prefix}{label}: {reason}"))
+    return results, skipped
+
+
+def _fits(lineup: Lineup, results: Sequence[Result], warnings: Sequence[Notice]) -> _Subject:
+    """`results` are as they were saved, without the averages."""
+    plots = {kind: _Plot(partial(draw, lineup), fits.not_plotted(lineup, kind)) for kind, draw in _FIT_PLOTS.items()}
+    evidence = [
+        CheckedResult(label, result.disclosure, result.dropped)
+        for label, result in zip(lineup.labels, results, strict=True)
+    ]
+    return _Subject(
+        table=partial(regression_table, lineup),
+        csv=partial(regression_csv, lineup),
+        plots={"": plots[fits.default_kind(lineup)], **plots},
+        checker=partial(checker_table, evidence, lineup.names),
+        warnings=[*_result_warnings(lineup), *warnings],
+    )
+
+
+def _result_warnings(lineup: Lineup) -> list[Notice]:
+    """Each is given once, with the labels of the results that have it."""
+    owners: dict[Notice, list[str]] = {}
+    for label, result, averaged in zip(lineup.labels, lineup.results, lineup.averaged, strict=True):
+        on_averages = [Notice("average_incomplete", f"{capitalised(caveat)}.") for caveat in averaged.caveats]
+        for notice in dict.fromkeys([*saved_warnings(result), *on_averages]):
+            owners.setdefault(notice, []).append(label)
+    return [Notice(notice.code, f"In {', '.join(labels)}: {notice.message}") for notice, labels in owners.items()]
+
+
+def _table_warnings(lineup: Lineup, formats: set[str]) -> list[Notice]:
+    warnings = rounded_away(lineup)
+    if "latex" in formats and not fits_a_page(regression_table(lineup, "latex")):
+        remedy = "Give fewer results or --digits, or shorten it with --keep, --footer or --warnings none."
+        warnings.append(Notice("table_too_large", "The LaTeX table may not fit on a portrait page.", remedy))
+    return warnings
+
+
+def _study(summary: dict[str, Any], request: ReportRequest) -> _Subject:
+    for name in _given(request):
+        if name != "keep":
             raise UsageError(f"{flag_of(name)} applies to fits, not to a study. Leave it out.")
-    return _study(saved[0], request.keep)
-
-
-def _fits(results: Sequence[Result], labels: Sequence[str], request: ReportRequest, for_latex: bool) -> _Subject:
-    comparison = compare(results, labels, request)
-    plots = {kind: partial(draw, comparison) for kind, draw in _FIT_PLOTS.items()}
-    warned: dict[Notice, list[str]] = {}
-    for label, result in zip(labels, results, strict=True):
-        for notice in saved_warnings(result):
-            warned.setdefault(notice, []).append(label)
-    warnings = [Notice(notice.code, f"In {', '.join(names)}: {notice.message}") for notice, names in warned.items()]
-    if for_latex and not fits_a_page(regression_table(comparison, "latex")):
-        advice = "Give fewer results or --digits, or shorten it with --keep, --footer or --warnings none."
-        warnings.append(Notice("table_too_large", f"The LaTeX table may not fit on a portrait page. {advice}"))
-    default = plots[default_kind(comparison)]
-    return _Subject(partial(render_comparison, comparison), {"": default, **plots}, warnings)
-
-
-def _study(summary: dict[str, Any], keep: Sequence[str]) -> _Subject:
-    if keep:
-        terms = list(dict.fromkeys(row["term"] for row in summary["summary"]))
-        summary = {**summary, "summary": [row for row in summary["summary"] if row["term"] in kept_terms(terms, keep)]}
-    plots = {kind: partial(draw, summary) for kind, draw in _STUDY_PLOTS.items()}
-    return _Subject(partial(render_study, summary), {"": plots["errors"], **plots}, [])
+    if request.keep:
+        kept = kept_terms(list(dict.fromkeys(row["term"] for row in summary["summary"])), request.keep)
+        summary = {**summary, "summary": [row for row in summary["summary"] if row["term"] in kept]}
+    plots = {kind: _Plot(partial(draw, summary)) for kind, draw in _STUDY_PLOTS.items()}
+    return _Subject(
+        table=lambda format: study_table(summary),
+        csv=partial(render_study, summary, "csv"),
+        plots={"": plots["errors"], **plots},
+    )

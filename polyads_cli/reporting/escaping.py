@@ -8,6 +8,7 @@ _CELL_START = r"(?:^|(?<=[;\t\r\n]))"
 _STARTS_FORMULA = re.compile(_CELL_START + r"""(?=[\s"]*[-=+@'\uff1d\uff0b\uff0d\uff20]|[\t\r])""")
 _GUARD = re.compile(_CELL_START + "'")
 _UNPRINTABLE = frozenset({"Cc", "Cf", "Cs", "Zl", "Zp"})
+_NOT_IN_XML = "\ufffe\uffff"
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -39,7 +40,11 @@ def unguard_cell(text: str) -> str:
 
 def printable(text: str) -> str:
     """Spell out control characters, which could move a terminal's cursor or reorder a line."""
-    return "".join(ascii(sign)[1:-1] if unicodedata.category(sign) in _UNPRINTABLE else sign for sign in text)
+    return "".join(ascii(sign)[1:-1] if _is_unprintable(sign) else sign for sign in text)
+
+
+def _is_unprintable(sign: str) -> bool:
+    return unicodedata.category(sign) in _UNPRINTABLE or sign in _NOT_IN_XML
 
 
 def markdown(text: str) -> str:

@@ -1,8 +1,6 @@
-"""The output of `polyads plan`.
+"""What `fit`, `compare` and `plan` print and save.
 
-The output of `polyads compare`.
-
-A result as a table, JSON or CSV, and the files that it is saved to.
+Commands import this before they bind the threads of NumPy and polars, so it must import neither.
 """
 
 import dataclasses
@@ -11,17 +9,21 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from polyads_cli.comparison import Comparison
 from polyads_cli.errors import UsageError
 from polyads_cli.inference.result import Coefficient, Result
-from polyads_cli.reporting.tables.fit import fit_table
-from polyads_cli.reporting.tables.regression import side_by_side
-from polyads_cli.reporting.tables.text import wrap, write_csv
+from polyads_cli.reporting.tables.fit import fit_blocks
+from polyads_cli.reporting.tables.model import Facts, Table
+from polyads_cli.reporting.tables.writers import Field, write_blocks, write_csv
+from polyads_cli.reporting.wording import short_caveats
 from polyads_cli.runtime.files import write_text
 from polyads_cli.runtime.limits import in_bytes, in_time
 
+if TYPE_CHECKING:
+    from polyads_cli.comparison import Comparison
+
+_NAME_WIDTH = 9
 CSV_FIELDS = tuple(field.name for field in dataclasses.fields(Coefficient))
 PathLike = str | os.PathLike[str]
 
@@ -29,7 +31,7 @@ PathLike = str | os.PathLike[str]
 def render(result: Result, format: str) -> str:
     """The result as `table`, `json` or `csv`, ending in a newline."""
     if format == "table":
-        return fit_table(result)
+        return write_blocks(fit_blocks(result))
     if format == "json":
         return write_json(result.to_dict())
     if format == "csv":
@@ -91,24 +93,40 @@ def _strict(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def render_methods(comparison: Comparison, format: str) -> str:
+def render_methods(comparison: "Comparison", format: str) -> str:
     if format == "json":
         return write_json(comparison.to_dict())
     if format == "csv":
-        results = comparison.results.items()
-        rows = [[method, *dataclasses.astuple(c)] for method, result in results for c in result.coefficients]
-        return write_csv([["method", *CSV_FIELDS], *rows])
+        return _comparison_csv(comparison)
+    return write_blocks(comparison_blocks(comparison))
+
+
+def comparison_blocks(comparison: "Comparison", format: str = "table") -> list[Table | Facts]:
+    from polyads_cli.reporting.tables.regression import fresh_fits_table
+
     facts = [("Skipped", f"{method}: {reason}") for method, reason in comparison.skipped.items()]
-    facts += [("Advice" * (not number), line.message) for number, line in enumerate(comparison.advice)]
-    lines = [line for name, text in facts for line in wrap(text, f"{name:<9}")]
-    return "\n".join([side_by_side(comparison.results), *lines, ""])
+    for place, line in enumerate(comparison.advice):
+        facts.append(("Advice" if place == 0 else "", line.message))
+    return [fresh_fits_table(comparison.results, format), Facts(facts, _NAME_WIDTH)]
+
+
+def _comparison_csv(comparison: "Comparison") -> str:
+    from polyads_cli.reporting.tables.regression import CORRECTION_FIELDS, corrections_of
+
+    rows: list[list[Field]] = [["method", *CSV_FIELDS, *CORRECTION_FIELDS, "note"]]
+    for method, result in comparison.results.items():
+        note = "; ".join(short_caveats(result))
+        for c in result.coefficients:
+            corrections = corrections_of(result, c.term)
+            rows.append([method, *dataclasses.astuple(c), *map(corrections.get, CORRECTION_FIELDS), note])
+    return write_csv(rows)
 
 
 def render_plan(plan: Mapping[str, Any], format: str) -> str:
     if format == "json":
-        return json.dumps(plan, indent=2, allow_nan=False) + "\n"
+        return write_json(plan)
     if format == "csv":
-        return f"{','.join(plan)}\n{','.join('' if value is None else str(value) for value in plan.values())}\n"
+        return write_csv([list(plan), list(plan.values())])
     if plan["n_polyads"] is None:
         size = {"Cells": f"about {plan['n_cells']:,} can matter"}
     else:
@@ -121,7 +139,7 @@ def render_plan(plan: Mapping[str, Any], format: str) -> str:
         "Memory": f"{in_bytes(plan['memory_bytes'])} of {in_bytes(plan['memory_limit'])} allowed",
         "Time": f"{in_time(plan['seconds'])} on {plan['threads']} of this machine's cores",
     }
-    return "".join(f"{name:<9}{value}\n" for name, value in lines.items())
+    return write_blocks([Facts(list(lines.items()), _NAME_WIDTH)])
 
 
 def save_plan(plan: Mapping[str, Any], paths: Iterable[str]) -> None:

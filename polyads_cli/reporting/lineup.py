@@ -3,20 +3,29 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 from polyads_cli.errors import NothingToEstimateError
 from polyads_cli.inference.result import Coefficient, Result, infer
-from polyads_cli.methods.registry import TITLES
-from polyads_cli.reporting.expressions import read_linear, split_list
-from polyads_cli.reporting.hypotheses import UntestableError, WaldTest, combine, read_hypothesis, wald
+from polyads_cli.reporting.averages import Averaged, average_all
+from polyads_cli.reporting.expressions import read_at, read_linear, split_list
+from polyads_cli.reporting.hypotheses import (
+    Combination,
+    UntestableError,
+    WaldTest,
+    combine,
+    delta_method,
+    read_hypothesis,
+    wald,
+)
 from polyads_cli.reporting.options import ReportRequest
-from polyads_cli.reporting.tables.fit import confidence_of
-from polyads_cli.reporting.terms import find_series, label_of, new_names, require, with_term
+from polyads_cli.reporting.terms import find_series, label_of, new_names, require, terms_of, with_term
+from polyads_cli.reporting.wording import capitalised, clustered_on, confidence_of, method_title
 from polyads_cli.studies.meta import all_terms
 
 Answer = TypeVar("Answer")
+# exp() of more than this does not fit in a float.
+_LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
@@ -26,11 +35,15 @@ class Lineup:
     request: ReportRequest
     labels: Sequence[str]
     results: Sequence[Result]
+    """With the averages of `--average` as further terms."""
     confidence: float
     terms: list[str]
+    """Those to show."""
     names: dict[str, str]
     coefficients: list[dict[str, Coefficient]]
-    combinations: dict[str, list[Coefficient | str]]
+    averaged: list[Averaged]
+    combinations: dict[str, list[Combination | str]]
+    nonlinear: dict[str, list[Combination | str]]
     tests: dict[str, list[WaldTest | str]]
 
     def name(self, term: str) -> str:
@@ -38,24 +51,25 @@ class Lineup:
 
     def row_name(self, term: str) -> str:
         """A term that keeps its own name also gets the date or label of its level."""
-        for series in find_series([term] if term not in self.names else []):
+        if term in self.names:
+            return self.names[term]
+        for series in find_series([term]):
             (level,) = series.terms
             if label := label_of(with_term(self.results, term), series.factor, level):
                 return f"{term} ({label})"
-        return self.name(term)
+        return term
 
     @property
     def methods(self) -> list[str]:
-        """The title of each result's method. A CSV records none, nor does a result pooled over several."""
-        names = (str(result.model.get("method") or "") for result in self.results)
-        return [title[:1].upper() + title[1:] for title in (TITLES.get(name, name) for name in names)]
+        return [capitalised(method_title(result)) for result in self.results]
 
     @property
     def headings(self) -> list[str]:
         """The labels, or the methods' titles if each label is just the name of its method."""
-        named = zip(self.labels, self.methods, self.results, strict=True)
-        same = all(label.casefold() in (title.casefold(), r.model.get("method")) for label, title, r in named)
-        return self.methods if same and len(set(self.methods)) == len(self.labels) else list(self.labels)
+        for label, title, result in zip(self.labels, self.methods, self.results, strict=True):
+            if label.casefold() not in (title.casefold(), result.model.get("method")):
+                return list(self.labels)
+        return self.methods if len(set(self.methods)) == len(self.labels) else list(self.labels)
 
     def by_columns(self, texts: Sequence[Sequence[str]]) -> dict[str, str]:
         """Each result's texts, said once: with the headings that a text belongs to, or with nothing if to all."""
@@ -71,39 +85,43 @@ class Lineup:
         return " or ".join(dict.fromkeys(names))
 
 
-def compare(results: Sequence[Result], labels: Sequence[str], request: ReportRequest) -> Lineup:
-    terms = all_terms(results)
+def line_up(results: Sequence[Result], labels: Sequence[str], request: ReportRequest) -> Lineup:
+    averaged = average_all(results, request.average)
+    results = [one.result for one in averaged]
+    parts = {term for one in averaged for term in one.parts}
+    # Were the cohorts in a column named `cohort`, the pattern cohort::* would mix the averages with their own parts.
+    lookalike = tuple(f"{kind}::" for kind in request.average)
+    terms = [term for term in all_terms(results) if not (term in parts and term.startswith(lookalike))]
     confidence = _confidence(results, request)
-    combinations = {text: read_linear(text, terms, "--lincom") for text in request.lincom}
-    hypotheses = {text: read_hypothesis(text, terms) for text in request.wald}
-    series_names = [name for series in find_series(terms) for name in (series.name, series.factor)]
-    others = [*combinations, *hypotheses, *series_names, *(name for result in results for name in _nameable(result))]
+    questions = _Questions(results, terms, confidence)
     return Lineup(
         request,
         labels,
         results,
         confidence,
-        terms=kept_terms(terms, request.keep),
-        names=new_names(request.rename, results, terms, others),
+        terms=kept_terms(terms, request.keep) if request.keep else [term for term in terms if term not in parts],
+        names=new_names(request.rename, results, terms, _other_names(results, terms, request)),
         coefficients=[{c.term: _at_level(c, confidence) for c in result.coefficients} for result in results],
-        combinations={
-            text: _ask(results, partial(combine, linear=linear, name=text, confidence=confidence), f"--lincom '{text}'")
-            for text, linear in combinations.items()
-        },
-        tests={
-            text: _ask(results, partial(wald, hypothesis=hypothesis), f"--wald '{text}'")
-            for text, hypothesis in hypotheses.items()
-        },
+        averaged=averaged,
+        combinations={text: questions.lincom(text) for text in request.lincom},
+        nonlinear={text: questions.nlcom(text) for text in request.nlcom},
+        tests={text: questions.wald(text) for text in request.wald},
     )
 
 
 def ratio(value: float | None) -> float | None:
     """exp(value), or None where a float cannot hold it."""
-    return None if value is None or abs(value) > 700 else math.exp(value)
+    return None if value is None or abs(value) > _LARGEST_EXPONENT else math.exp(value)
+
+
+def kept_terms(terms: list[str], keep: Sequence[str]) -> list[str]:
+    patterns = [pattern for text in keep for pattern in split_list(text, terms)]
+    return list(dict.fromkeys(term for pattern in patterns for term in require(pattern, terms, "--keep")))
 
 
 def _at_level(c: Coefficient, confidence: float) -> Coefficient:
-    return infer(c.term, c.estimate, c.std_error and c.std_error * c.std_error, confidence)
+    variance = None if c.std_error is None else c.std_error * c.std_error
+    return infer(c.term, c.estimate, variance, confidence)
 
 
 def _confidence(results: Sequence[Result], request: ReportRequest) -> float:
@@ -112,30 +130,60 @@ def _confidence(results: Sequence[Result], request: ReportRequest) -> float:
     return request.confidence or (saved.pop() if len(saved) == 1 else 0.95)
 
 
-def kept_terms(terms: list[str], keep: Sequence[str]) -> list[str]:
-    listed = [pattern for text in keep for pattern in split_list(text, terms)]
-    return list(dict.fromkeys(term for pattern in listed for term in require(pattern, terms, "--keep"))) or terms
-
-
-def _nameable(result: Result) -> list[str]:
-    """What the footer shows of a result, under names from the data."""
-    model, clustered_on = result.model, (result.concentration or {}).get("clustered_on")
-    names = [
-        *(model.get("fixed_effects") or []),
-        "^".join(model.get("cluster") or []),
-        clustered_on,
-        model.get("count"),
-    ]
-    return [name for name in names if name and isinstance(name, str)]
-
-
-def _ask(results: Sequence[Result], question: Callable[[Result], Answer], asked: str) -> list[Answer | str]:
-    answers: list[Answer | str] = []
+def _other_names(results: Sequence[Result], terms: Sequence[str], request: ReportRequest) -> list[str]:
+    """What `--rename` can name besides the terms."""
+    names = [*request.lincom, *request.nlcom, *request.wald]
+    for series in find_series(terms):
+        names += [series.name, series.factor]
     for result in results:
-        try:
-            answers.append(question(result))
-        except UntestableError as reason:
-            answers.append(str(reason))
-    if all(isinstance(answer, str) for answer in answers):
-        raise NothingToEstimateError(f"{asked} cannot be computed: {answers[0]}. Leave it out, or name other terms.")
-    return answers
+        names += result.model.get("fixed_effects") or []
+        names += [clustered_on(result), "^".join(result.model.get("cluster") or []), result.model.get("count") or ""]
+    return [name for name in names if name]
+
+
+@dataclass(frozen=True)
+class _Questions:
+    """Each is first read against all the terms, so that a slip in its text is told before any result is asked."""
+
+    results: Sequence[Result]
+    terms: list[str]
+    confidence: float
+
+    def lincom(self, text: str) -> list[Combination | str]:
+        def answer(result: Result, absent: set[str]) -> Combination:
+            return combine(result, read_linear(text, self.terms, "--lincom", absent), text, self.confidence)
+
+        read_linear(text, self.terms, "--lincom")
+        return self._ask(answer, f"--lincom '{text}'")
+
+    def nlcom(self, text: str) -> list[Combination | str]:
+        def answer(result: Result, absent: set[str]) -> Combination:
+            estimates = {c.term: c.estimate for c in result.coefficients}
+            return delta_method(result, read_at(text, self.terms, estimates, absent), text, self.confidence)
+
+        read_at(text, self.terms, {})
+        return self._ask(answer, f"--nlcom '{text}'")
+
+    def wald(self, text: str) -> list[WaldTest | str]:
+        read_hypothesis(text, self.terms)
+        return self._ask(
+            lambda result, absent: wald(result, read_hypothesis(text, self.terms, absent)), f"--wald '{text}'"
+        )
+
+    def _ask(self, question: Callable[[Result, set[str]], Answer], asked: str) -> list[Answer | str]:
+        answers: list[Answer | str] = []
+        for result in self.results:
+            try:
+                answers.append(question(result, _absent(result, self.terms)))
+            except UntestableError as reason:
+                answers.append(str(reason))
+        if all(isinstance(answer, str) for answer in answers):
+            raise NothingToEstimateError(
+                f"{asked} cannot be computed: {answers[0]}. Leave it out, or name other terms."
+            )
+        return answers
+
+
+def _absent(result: Result, terms: Sequence[str]) -> set[str]:
+    """The terms whose cells never occur in a result. A CSV does not tell these from dropped terms, so it has none."""
+    return set(terms) - terms_of(result) if result.model.get("method") else set()

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import dataclasses
 import io
 import json
 import math
@@ -13,28 +12,30 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import DataError, Notice, UsageError
-from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Dropped, Result
-from polyads_cli.reporting import shapes
+from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Result
 from polyads_cli.reporting.escaping import unguard_cell
 from polyads_cli.reporting.formats import CSV_FIELDS, PathLike
-from polyads_cli.reporting.shapes import DamagedError
+from polyads_cli.reporting.records import DamagedError, OpenParts, SavedComparison, StudySummary, Versioned, decode
 
-STUDY_FORMAT_VERSION = 1
+_STUDY_FORMAT_VERSION = 1
+# The JSON of 2,000 terms takes about 120 MB. Anything much larger is a data file, given by mistake.
 _MAX_BYTES = 256 * 2**20
 
 
 def load_result(path: PathLike) -> Result:
     """A result from its JSON or CSV. `-` is standard input."""
     saved = load_saved(path)
-    if not isinstance(saved, Result):
-        raise UsageError(f"{_name(path)} is the summary of a study, not a fit. Show it with: polyads report {path}")
-    return saved
+    if isinstance(saved, Result):
+        return saved
+    if saved["kind"] == "comparison":
+        raise UsageError(f"{_name(path)} holds several results. Save each in a file of its own with --out-dir DIR.")
+    raise UsageError(f"{_name(path)} is the summary of a study, not a fit. Show it with: polyads report {path}")
 
 
 def load_saved(path: PathLike) -> Result | dict[str, Any]:
-    """A result, or the summary of a study."""
+    """A result, or else the JSON of a `kind`: the summary of a study, or a comparison with its `results` read."""
     try:
-        text = _decode(_read(path)).lstrip()
+        text = _as_text(_read(path)).lstrip()
         if not text:
             raise DamagedError("it is empty")
         return _from_json(text, _name(path)) if text.startswith("{") else _from_csv(text)
@@ -49,7 +50,7 @@ def labels_for(paths: Sequence[str], given: Sequence[str] = ()) -> list[str]:
     """A distinct label for each file: the one given, else the shortest form of its name that tells it apart."""
     if given:
         if len(given) != len(paths) or len(set(given)) < len(given):
-            raise UsageError(f"Give --label once for each of the {len(paths)} files, in order and all different.")
+            raise UsageError(f"Give --label once for each of the {len(paths)} results, in order and all different.")
         return list(given)
     files = [Path("stdin" if path == "-" else path) for path in paths]
     for labels in ([f.stem for f in files], [f.name for f in files], [f"{f.parent.name}/{f.stem}" for f in files]):
@@ -78,7 +79,7 @@ def _read(path: PathLike) -> bytes:
     return content
 
 
-def _decode(content: bytes) -> str:
+def _as_text(content: bytes) -> str:
     """PowerShell's redirect writes UTF-16, and that of cmd.exe the Windows code page."""
     utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     for encoding in ("utf-16",) if utf16 else ("utf-8-sig", "cp1252"):
@@ -94,30 +95,33 @@ def _from_json(text: str, name: str) -> Result | dict[str, Any]:
         saved = json.loads(text)
     except (ValueError, RecursionError):
         raise DamagedError("its JSON is cut short or malformed") from None
-    shapes.check(saved, {"format_version": int})
-    if saved.get("kind") == "comparison":
-        raise UsageError(f"{name} holds several results. Save each with: polyads compare ... --out-dir DIR")
-    is_study = saved.get("kind") == "study"
-    known = STUDY_FORMAT_VERSION if is_study else FORMAT_VERSION
-    if saved["format_version"] > known:
+    version = decode(saved, Versioned)["format_version"]
+    kind = saved.get("kind")
+    known = _STUDY_FORMAT_VERSION if kind == "study" else FORMAT_VERSION
+    if version > known:
         raise DataError(
-            f"{name} has format version {saved['format_version']}, and this release reads up to {known}. "
+            f"{name} has format version {version}, and this release reads up to {known}. "
             "Upgrade polyads-cli to open it."
         )
-    shapes.check(saved, shapes.STUDY if is_study else shapes.RESULT)
-    if is_study:
-        return saved
-    fields = {field.name: saved.get(field.name) for field in dataclasses.fields(Result)}
-    fields.update(
-        coefficients=[Coefficient(*(c.get(key) for key in CSV_FIELDS)) for c in saved["coefficients"]],
-        dropped=[Dropped(d["term"], d["reason"], d.get("detail") or "") for d in saved["dropped"]],
-        warnings=[Notice(w["code"], w["message"]) for w in saved["warnings"]],
-        model=saved["model"] if "method" in saved["model"] else {**saved["model"], "method": "polyads"},
-        timings=saved.get("timings") or {},
-        inputs=saved.get("inputs") or [],
-        version=saved.get("version") or "unknown",
-    )
-    return _consistent(Result(**fields))
+    if kind == "study":
+        return decode(saved, StudySummary)
+    if kind == "comparison":
+        comparison = decode(saved, SavedComparison)
+        if not comparison["results"]:
+            raise DamagedError("it holds no result")
+        return comparison | {"results": {label: _result(own) for label, own in comparison["results"].items()}}
+    return _result(saved)
+
+
+def _result(saved: dict[str, Any]) -> Result:
+    decode(saved, OpenParts)
+    filled_in = {
+        # The first release had one method, and did not name it.
+        "model": {**saved["model"], "method": saved["model"].get("method", "polyads")},
+        "timings": saved.get("timings") or {},
+        "version": saved.get("version") or "unknown",
+    }
+    return _consistent(decode(saved | filled_in, Result))
 
 
 def _from_csv(text: str) -> Result:
@@ -131,7 +135,8 @@ def _from_csv(text: str) -> Result:
     terms = [unguard_cell(row[0]) for row in rows]
     if [unguard_cell(name) for name in header[first:]] != [f"cov_{term}" for term in terms]:
         raise DamagedError("its rows do not match its cov_ columns")
-    coefficients, covariance = [], []
+    coefficients = []
+    covariance = []
     for k, (term, row) in enumerate(zip(terms, rows, strict=True), 2):
         if len(row) != len(header) or not row[1]:
             raise DamagedError(f"row {k} is incomplete")
@@ -141,18 +146,34 @@ def _from_csv(text: str) -> Result:
     notice = Notice(
         "from_csv", "A CSV does not record the model, dropped terms, warnings or convergence. The JSON has them."
     )
-    model = {"confidence": _confidence(coefficients)}
-    result = Result(coefficients, covariance, "unknown", [], None, None, True, None, None, [notice], model, {})
-    return _consistent(dataclasses.replace(result, version="unknown"))
+    result = Result(
+        coefficients=coefficients,
+        covariance=covariance,
+        variance="unknown",
+        dropped=[],
+        n_edges=None,
+        n_polyads=None,
+        converged=True,
+        iterations=None,
+        dispersion=None,
+        warnings=[notice],
+        model={"confidence": _confidence(coefficients)},
+        timings={},
+        version="unknown",
+    )
+    return _consistent(result)
 
 
 def _number(cell: str, row: int) -> Any:
+    if not cell:
+        return None
     try:
-        if not cell or math.isfinite(float(cell)):
-            return float(cell) if cell else None
+        value = float(cell)
     except ValueError:
-        pass
-    raise DamagedError(f"row {row} has text in place of a number")
+        value = math.nan
+    if not math.isfinite(value):
+        raise DamagedError(f"row {row} has text in place of a number")
+    return value
 
 
 def _confidence(coefficients: Sequence[Coefficient]) -> float | None:
@@ -174,13 +195,14 @@ def _consistent(result: Result) -> Result:
     if any(len(column) != size for column in (result.uncorrected, result.monte_carlo_error) if column is not None):
         raise DamagedError("a list of figures does not have one for each term")
     for k, c in enumerate(result.coefficients):
-        variance = result.covariance[k][k]
-        # The slack is for a spreadsheet, which saves fewer digits than it was given.
-        if c.std_error is not None and not (
-            variance and variance > 0 and math.isclose(c.std_error, math.sqrt(variance), rel_tol=0.01)
-        ):
+        if c.std_error is not None and not _is_root_of(c.std_error, result.covariance[k][k]):
             raise DamagedError("its standard errors do not match its covariance")
     confidence = result.model.get("confidence")
     if confidence is not None and not 0 < confidence < 1:
         raise DamagedError("its confidence level is not between 0 and 1")
     return result
+
+
+def _is_root_of(std_error: float, variance: float | None) -> bool:
+    """The slack is for a spreadsheet, which saves fewer digits than it was given."""
+    return variance is not None and variance > 0 and math.isclose(std_error, math.sqrt(variance), rel_tol=0.01)

@@ -1,11 +1,4 @@
-"""`--rename`: other names for terms, tests and effects, one at a time or by pattern.
-
-How the levels of a factor read in tables and plots, where the bare number would say little, or mislead.
-
-Find the event studies among terms: `t::3:minutes` is level 3 of the series `t:minutes`.
-
-Choose terms by name or by pattern: `*`, `?` and ranges of levels such as `{0..13}`.
-"""
+"""The names of terms: choosing them by pattern, finding the levels of a factor in them, and renaming them."""
 
 import ast
 import math
@@ -18,7 +11,14 @@ from polyads_cli.errors import UsageError, suggest
 from polyads_cli.inference.result import Result
 
 _WILDCARD = re.compile(r"(\*+|\?|\{[^{}]+?\.\.[^{}]+\})")
+# The time to match a pattern grows as a power of their number.
 _MAX_WILDCARDS = 6
+# A level holds no colon, unless it ends in a time of day.
+_LEVEL = r"(?P<level>[^:]*\d\d(?::\d\d){1,2}(?:\.\d+)?|[^:]*)"
+_TERM = re.compile(rf"(?P<before>(?:[^:]+:)*?)(?P<factor>[^:]+)::{_LEVEL}(?P<after>:.*)?", re.S)
+_DATE = re.compile(r"\d{4}-\d\d.*")
+_LOW = "low"
+_HIGH = "high"
 
 
 def matching(pattern: str, terms: Sequence[str]) -> list[str]:
@@ -36,11 +36,12 @@ def captures(pattern: str, terms: Sequence[str]) -> dict[str, list[str]]:
         raise UsageError(f"The pattern '{pattern}' has more than {_MAX_WILDCARDS} wildcards. Shorten it.")
     regex = re.compile("".join(_regex(piece) if k % 2 else re.escape(piece) for k, piece in enumerate(pieces)), re.S)
     ranges = {k: piece[1:-1].split("..", 1) for k, piece in enumerate(wildcards, 1) if piece.startswith("{")}
-    return {
-        term: list(found.groups())
-        for term in terms
-        if (found := regex.fullmatch(term)) and all(_within(found[k], *ends) for k, ends in ranges.items())
-    }
+    matched = {}
+    for term in terms:
+        found = regex.fullmatch(term)
+        if found and all(_within(found[k], *ends) for k, ends in ranges.items()):
+            matched[term] = list(found.groups())
+    return matched
 
 
 def require(pattern: str, terms: Sequence[str], flag: str) -> list[str]:
@@ -67,11 +68,6 @@ def _within(level: str, low: str, high: str) -> bool:
         return ends[0] <= float(level) <= ends[1]
     except ValueError:
         return False
-
-
-_LEVEL = r"(?P<level>[^:]*\d\d(?::\d\d){1,2}(?:\.\d+)?|[^:]*)"
-_TERM = re.compile(rf"(?P<before>(?:[^:]+:)*?)(?P<factor>[^:]+)::{_LEVEL}(?P<after>:.*)?", re.S)
-_DATE = re.compile(r"\d{4}-\d\d.*")
 
 
 @dataclass(frozen=True)
@@ -121,11 +117,8 @@ def in_order(levels: Iterable[str]) -> list[str]:
     return sorted(distinct, key=lambda level: re.sub(r"\d+", lambda digits: digits[0].zfill(30), level))
 
 
-LOW, HIGH = "low", "high"
-
-
 def binned_end(results: Sequence[Result], factor: str, level: str) -> str | None:
-    """LOW or HIGH if the factor is clipped at this level in each of the results, so that it stands for all beyond."""
+    """The end at which each of the results clips the factor to this level, which then stands for all beyond."""
     ends = {_end(result, factor, level) for result in results}
     return ends.pop() if len(ends) == 1 else None
 
@@ -141,30 +134,33 @@ def label_of(results: Sequence[Result], factor: str, level: str) -> str | None:
 
 def in_words(results: Sequence[Result], factor: str, level: str) -> str:
     text = label_of(results, factor, level) or level
-    return text + {LOW: " or less", HIGH: " or more", None: ""}[binned_end(results, factor, level)]
+    return text + {_LOW: " or less", _HIGH: " or more", None: ""}[binned_end(results, factor, level)]
 
 
 def in_signs(results: Sequence[Result], factor: str, level: str) -> str:
-    sign = {LOW: "≤ ", HIGH: "≥ ", None: ""}[binned_end(results, factor, level)]
+    sign = {_LOW: "≤ ", _HIGH: "≥ ", None: ""}[binned_end(results, factor, level)]
     return sign + (label_of(results, factor, level) or re.sub(r"^-(?=\d)", "−", level))
 
 
 def with_term(results: Sequence[Result], term: str) -> list[Result]:
     """The results whose model has a term, with an estimate or without."""
-    return [r for r in results if term in [c.term for c in r.coefficients] + [d.term for d in r.dropped]]
+    return [result for result in results if term in terms_of(result)]
+
+
+def terms_of(result: Result) -> set[str]:
+    return {c.term for c in result.coefficients} | {dropped.term for dropped in result.dropped}
 
 
 def definitions_of(result: Result) -> Mapping[str, str]:
     """What `--define` made, by name."""
-    saved = result.model.get("define")
-    return saved if isinstance(saved, Mapping) else {}
+    return result.model.get("define") or {}
 
 
 def _end(result: Result, factor: str, level: str) -> str | None:
     # Python reads the arithmetic of a formula well enough to find its outermost call. If it cannot, nothing is marked.
     with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
         bounds = _bounds(_parsed(factor), definitions_of(result))
-        return next((end for end, bound in zip((LOW, HIGH), bounds, strict=True) if bound == float(level)), None)
+        return next((end for end, bound in zip((_LOW, _HIGH), bounds, strict=True) if bound == float(level)), None)
     return None
 
 
@@ -199,7 +195,8 @@ def new_names(
         old = max((name for name in known if text.startswith(name + "=")), key=len, default=None)
         pattern = _pattern_in(text, terms)
         # A test goes by its pattern, as in --wald "t::*". A * in the new name shows that the terms are meant.
-        if pattern and (old is None or (old == pattern and old not in terms and "*" in text[len(old) :])):
+        means_terms = old is None or (old == pattern and old not in terms and "*" in text[len(old) :])
+        if pattern and means_terms:
             by_pattern |= _by_pattern(pattern, text[len(pattern) + 1 :], results, terms)
         elif old is not None:
             exact[old] = text[len(old) + 1 :]

@@ -3,7 +3,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from polyads_cli.reporting.lineup import compare
+from polyads_cli.reporting.lineup import line_up
 from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.plots.events import event_plot
 from polyads_cli.reporting.plots.fits import default_kind, method_plot
@@ -12,7 +12,7 @@ from tests.made_results import make_result, make_staggered_study
 
 def drawn(plot, *results, **request):
     figure = Figure()
-    plot(compare(results, "abcd"[: len(results)], ReportRequest(**request)), figure)
+    plot(line_up(results, "abcd"[: len(results)], ReportRequest(**request)), figure)
     return figure
 
 
@@ -63,7 +63,7 @@ def test_a_long_axis_keeps_its_binned_ends_and_zero():
 
 def test_methods_stand_side_by_side_on_a_scale_for_each_term():
     results = [make_result({"x": 50.0, "z": 0.1}), make_result({"x": 60.0}, model={"method": "ppml"})]
-    assert default_kind(compare(results, "ab", ReportRequest())) == "methods"
+    assert default_kind(line_up(results, "ab", ReportRequest())) == "methods"
     x, z = drawn(method_plot, *results).axes
     assert ticks(x.yaxis) == ["a (Polyads)", "b (PPML)"]
     assert [tuple(line.get_xydata()[0]) for line in x.lines if line.get_marker() != "None"] == [(50, 0), (60, 1)]

@@ -16,7 +16,7 @@ from polyads_cli.cli.report import command
 from polyads_cli.errors import NothingToEstimateError, UsageError
 from polyads_cli.inference.result import Dropped
 from polyads_cli.reporting.formats import save
-from polyads_cli.reporting.lineup import compare
+from polyads_cli.reporting.lineup import line_up
 from polyads_cli.reporting.loading import load_saved
 from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.plots.events import event_plot
@@ -174,7 +174,7 @@ def points(axes):
 
 def test_an_event_plot_has_the_reference_at_zero_and_no_point_for_a_dropped_level():
     result = make_event_study(separated=["t::2:x"])
-    comparison, figure = compare([result], ["a"], ReportRequest()), Figure()
+    comparison, figure = line_up([result], ["a"], ReportRequest()), Figure()
     event_plot(comparison, figure)
     expected = {int(c.term.split(":")[2]): c.estimate for c in result.coefficients}
     assert dict(points(figure.axes[0])) == {**expected, 5: 0}
@@ -184,7 +184,7 @@ def test_an_event_plot_has_the_reference_at_zero_and_no_point_for_a_dropped_leve
 def test_an_event_plot_shows_each_of_several_references():
     result = make_result({"t::1:x": 0.5, "t::4:x": 0.7}, model={"references": {"t": "2, 3"}})
     figure = Figure()
-    event_plot(compare([result], ["a"], ReportRequest()), figure)
+    event_plot(line_up([result], ["a"], ReportRequest()), figure)
     assert points(figure.axes[0]) == [(1, 0.5), (2, 0), (3, 0), (4, 0.7)]
 
 
@@ -200,7 +200,7 @@ def test_series_are_told_apart():
 
 def test_forest_and_coverage_plots_show_the_saved_numbers():
     figure = Figure()
-    forest_plot(compare([load_saved("pooled.json")], ["a"], ReportRequest()), figure)
+    forest_plot(line_up([load_saved("pooled.json")], ["a"], ReportRequest()), figure)
     assert points(figure.axes[0]) == [(k / 5, k) for k in range(5)]
     figure, study = Figure(), load_saved(STUDY)
     coverage_plot(study, figure)

@@ -2,6 +2,8 @@ import csv
 import dataclasses
 import io
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +15,13 @@ from polyads_cli.errors import DataError, Notice, PolyadsError, UsageError
 from polyads_cli.inference.result import Dropped, Result
 from polyads_cli.reporting.escaping import guard_cell, unguard_cell
 from polyads_cli.reporting.formats import check_outputs, render, save
-from polyads_cli.reporting.lineup import compare
+from polyads_cli.reporting.lineup import line_up
 from polyads_cli.reporting.loading import labels_for, load_result, load_saved
 from polyads_cli.reporting.options import ReportRequest
-from polyads_cli.reporting.tables.regression import render_comparison
+from polyads_cli.reporting.tables.figures import number
+from polyads_cli.reporting.tables.regression import regression_table
 from polyads_cli.reporting.tables.study import render_study
-from polyads_cli.reporting.tables.text import number
+from polyads_cli.reporting.tables.writers import write
 from tests.made_results import AWKWARD_TERMS, make_result
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -179,7 +182,7 @@ def test_any_damaged_field_gives_a_report_or_a_clean_error(name, tmp_path):
                 continue
             if isinstance(loaded, Result):
                 assert render(loaded, "table")
-                assert render_comparison(compare([loaded], ["a"], ReportRequest()), "latex")
+                assert write(regression_table(line_up([loaded], ["a"], ReportRequest()), "latex"), "latex")
             else:
                 assert render_study(loaded, "table")
         holder[key] = original
@@ -207,3 +210,8 @@ def test_labels_tell_files_apart():
     assert labels_for(["a.json", "a.json"]) == ["a (1)", "a (2)"]
     with pytest.raises(UsageError, match="once for each"):
         labels_for(["a.json", "b.json"], ["A"])
+
+
+def test_outputs_can_be_checked_before_the_libraries_bind_their_threads():
+    probe = "import sys, polyads_cli.reporting.formats; sys.exit(bool({'numpy', 'polars'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", probe], check=False).returncode == 0

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from polyads_cli.inference.dropped import DroppedTerms
 from polyads_cli.inference.estimate import Estimate, Evidence
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.newton import inverse, not_converged
+from polyads_cli.inference.result import Concentration
 from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.ppml import diagnostics
 from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage
@@ -280,7 +280,7 @@ class Ppml:
             jackknife=variance == "jackknife",
         )
 
-    def _concentration(self, images: int, probes: int | None) -> dict[str, Any]:
+    def _concentration(self, images: int, probes: int | None) -> Concentration:
         shape, leverage = self._dataset.shape, self._leverage
         informing = self._sums.informing[self._shown]
         return {
@@ -289,7 +289,7 @@ class Ppml:
             "fewest_informing_clusters": float(informing.min()) if len(informing) else None,
             "edges_per_effect": shape.edges_per_effect if len(shape.effects) > 1 else None,
             "separated_cells": self._fit.separated_cells // images,
-            "leverage": leverage and ("exact" if leverage.is_exact else "approximate"),
+            "leverage": ("exact" if leverage.is_exact else "approximate") if leverage else None,
             "ppml_bias": self.evidence.bias,
             "probes": probes,
         }

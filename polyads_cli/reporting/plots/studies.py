@@ -5,8 +5,9 @@ from typing import Any
 
 from polyads_cli.errors import NothingToEstimateError
 from polyads_cli.reporting.plots import canvas
+from polyads_cli.reporting.tables.figures import confidence_text
 from polyads_cli.reporting.tables.study import QUANTILES, setting_text
-from polyads_cli.reporting.tables.text import confidence_text
+from polyads_cli.studies.monte_carlo.summary import by_thinning
 
 Mark = Callable[[Any, dict[str, Any], float, dict[str, Any]], bool]
 _NO_FIGURE = ("no estimates", {"color": canvas.GREY, "marker": "x"})
@@ -48,6 +49,7 @@ def _coverage_mark(axes: Any, row: dict[str, Any], place: float, look: dict[str,
 
 
 def _draw(summary: dict[str, Any], figure: Any, mark: Mark, target: float, name: str, key: list[Any]) -> None:
+    summary = by_thinning(summary)
     rows = summary["summary"]
     if not rows:
         raise NothingToEstimateError("The study has no results to plot. Run it first.")
@@ -66,7 +68,8 @@ def _draw(summary: dict[str, Any], figure: Any, mark: Mark, target: float, name:
             if not mark(axes, row, place, canvas.look(k)):
                 cross = {**canvas.look(k), "marker": "x", "transform": axes.get_xaxis_transform()}
                 axes.plot(place, 0, clip_on=False, zorder=3, **cross)
-                key = [*key, _NO_FIGURE] if _NO_FIGURE not in key else key
+                if _NO_FIGURE not in key:
+                    key = [*key, _NO_FIGURE]
         axes.axhline(target, color=canvas.GREY, linewidth=0.8, linestyle="--", zorder=0)
         slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if len("  ".join(places)) > 42 else {}
         axes.set_xticks(range(len(places)), [canvas.label(place, 24) for place in places], **slant)
@@ -83,7 +86,8 @@ def _setting(row: dict[str, Any], names: list[str]) -> str:
 
 def _layout(summary: dict[str, Any]) -> tuple[list[str], dict[str, list[dict[str, Any]]]]:
     """The parameter with the most values runs along the axis. The others, and the terms, make the panels."""
-    rows, varied = summary["summary"], summary["varied"]
+    rows = summary["summary"]
+    varied = summary["varied"]
     by_size = sorted(reversed(varied), key=lambda name: -len({_setting(row, [name]) for row in rows}))
     several_terms = len({row["term"] for row in rows}) > 1
     across = by_size[:1]

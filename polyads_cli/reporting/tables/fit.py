@@ -1,67 +1,37 @@
-"""One result as plain text for a terminal or a log."""
+"""One result in full, for a terminal, a log or a notebook."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from polyads_cli.errors import counted
-from polyads_cli.inference.result import Dropped, Result
-from polyads_cli.methods.registry import TITLES
-from polyads_cli.reporting.tables.text import (
-    Table,
-    confidence_text,
-    fixed,
-    number,
-    p_value,
-    percent,
-    whole,
-    wrap,
-    write,
+from polyads_cli.inference.result import Concentration, Result, Sampling
+from polyads_cli.reporting.tables.figures import confidence_text, fixed, number, p_value, percent, whole
+from polyads_cli.reporting.tables.model import Facts, Table
+from polyads_cli.reporting.wording import (
+    bias_caveat,
+    clustered_on,
+    confidence_of,
+    explain,
+    method_title,
+    model_name,
 )
 
-MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
-_REASONS = {
-    "absorbed": "absorbed by the fixed effects",
-    "collinear": "collinear with earlier terms",
-    "separated": "separated, so that no finite value fits best",
-    "withheld": "withheld, as it rests on too few units",
-}
 _LONGEST_DEFINITION = 160
+_DIGITS = 5
 Fact = tuple[str, str]
 
 
-def fit_table(result: Result) -> str:
-    blocks = [_facts(_model(result)), _coefficients(result), _heterogeneity(result), _facts(_evidence(result))]
-    return "\n".join(block for block in blocks if block)
-
-
-def explain(dropped: Dropped) -> str:
-    """Why a term has no number."""
-    if not dropped.detail:
-        return _REASONS.get(dropped.reason, dropped.reason)
-    detail = dropped.detail.rstrip(".")
-    return detail if detail.startswith(dropped.reason) else f"{dropped.reason} (it {detail})"
-
-
-def variance_name(result: Result) -> str:
+def fit_blocks(result: Result) -> list[Table | Facts]:
+    blocks: list[Table | Facts] = [Facts(list(_model(result))), _coefficients(result)]
     if result.meta:
-        return "random effects (Paule-Mandel)"
-    on = (result.concentration or {}).get("clustered_on") or "^".join(result.model.get("cluster") or ())
-    return f"{result.variance}, clustered on {on}" if on else result.variance
-
-
-def confidence_of(result: Result) -> float:
-    return result.model.get("confidence") or 0.95
-
-
-def _facts(facts: Iterator[Fact]) -> str:
-    return "".join(line + "\n" for name, text in facts for line in wrap(text, f"{name:<15}"))
+        blocks.append(_heterogeneity(result.meta))
+    return [*blocks, Facts(list(_evidence(result)))]
 
 
 def _model(result: Result) -> Iterator[Fact]:
     model = result.model
-    method = TITLES.get(model.get("method") or "polyads", model.get("method"))
-    parts = [f"{MODEL_NAMES.get(model['model'], model['model'])} by {method}"] if model.get("model") else []
+    parts = [f"{model_name(result)} by {method_title(result) or 'polyads'}"] if model_name(result) else []
     if result.meta:
         parts.append(f"pooled over {counted(result.meta['n_pooled'], 'result')}")
     if model.get("min_count"):
@@ -69,6 +39,10 @@ def _model(result: Result) -> Iterator[Fact]:
     if model.get("absent") == "unobserved":
         parts.append("absent cells unobserved")
     yield "Model", ", ".join(parts)
+    if result.choice:
+        yield "Chosen by auto", result.choice["reason"]
+        yield "To reproduce", result.choice["flags"]
+    yield "Correction", result.correction or ""
     yield "Formula", model.get("formula") or ""
     yield "Fixed effects", " + ".join(model.get("fixed_effects") or [])
     yield "Undirected", " and ".join(model.get("undirected") or [])
@@ -80,40 +54,42 @@ def _model(result: Result) -> Iterator[Fact]:
         yield "NOT CONVERGED", "The numbers below are those of the last iteration. Do not rely on them."
 
 
-def _coefficients(result: Result) -> str:
+def _coefficients(result: Result) -> Table:
     interval = confidence_text(confidence_of(result))
     rows = [
         [
             c.term,
-            number(c.estimate, 5),
-            number(c.std_error, 5),
+            number(c.estimate, _DIGITS),
+            number(c.std_error, _DIGITS),
             fixed(c.statistic, 2),
             p_value(c.p_value),
-            number(c.conf_low, 5),
-            number(c.conf_high, 5),
+            number(c.conf_low, _DIGITS),
+            number(c.conf_high, _DIGITS),
         ]
         for c in result.coefficients
     ]
     header = ["term", "estimate", "std. error", "z", "p-value", f"{interval} low", f"{interval} high"]
-    for name, figures, digits in (("uncorrected", result.uncorrected, 5), ("MC error", result.monte_carlo_error, 2)):
+    for name, figures, digits in (
+        ("uncorrected", result.uncorrected, _DIGITS),
+        ("MC error", result.monte_carlo_error, 2),
+    ):
         if figures:
             header.append(name)
             for row, figure in zip(rows, figures, strict=True):
                 row.append(number(figure, digits))
-    return write(Table(header, [rows]), "table")
+    return Table(header, [rows])
 
 
-def _heterogeneity(result: Result) -> str:
-    if not result.meta:
-        return ""
+def _heterogeneity(meta: Mapping[str, Any]) -> Table:
     rows = [
         [t["term"], whole(len(t["studies"])), number(t.get("tau2")), fixed(t.get("q"), 2), percent(t.get("i2"))]
-        for t in result.meta["terms"]
+        for t in meta["terms"]
     ]
-    return write(Table(["heterogeneity", "results", "tau2", "Q", "I2"], [rows]), "table")
+    return Table(["heterogeneity", "results", "tau2", "Q", "I2"], [rows])
 
 
 def _evidence(result: Result) -> Iterator[Fact]:
+    yield "Caution", bias_caveat(result)
     by_reason: dict[str, list[str]] = {}
     for dropped in result.dropped:
         by_reason.setdefault(explain(dropped), []).append(dropped.term)
@@ -122,17 +98,11 @@ def _evidence(result: Result) -> Iterator[Fact]:
     if result.meta:
         yield "Draws", _draws(result.meta.get("subsample"))
         yield "Left out", ", ".join(f"{out['label']} ({out['reason']})" for out in result.meta["left_out"])
-    sizes = [counted(n, noun) for n, noun in ((result.n_edges, "edge"), (result.n_polyads, "polyad")) if n is not None]
     concentration = result.concentration or {}
-    if result.n_cells is not None:
-        sizes.append(f"{counted(result.n_cells, 'cell')} in use")
-    if separated := concentration.get("separated_cells"):
-        sizes.append(f"{whole(separated)} dropped as separated")
-    yield "Data", ", ".join(sizes) + (", summed over the results" if sizes and result.meta else "")
+    yield "Data", _sizes(result)
     yield "Rows", _rows(result.rows or {})
     yield "Sampling", _sampling(result.sampling or {})
-    clusters = concentration.get("clusters")
-    yield "Variance", variance_name(result) + (f" ({counted(clusters, 'cluster')})" if clusters else "")
+    yield "Variance", _variance(result)
     yield "Leverage", concentration.get("leverage") or ""
     if edges := concentration.get("edges_per_effect"):
         yield "Sparsity", f"{fixed(edges, 1)} edges for each fixed effect"
@@ -141,6 +111,28 @@ def _evidence(result: Result) -> Iterator[Fact]:
     yield "Concentration", _concentration(concentration)
     if result.converged and result.iterations is not None:
         yield "Converged", f"in {counted(result.iterations, 'iteration')}"
+
+
+def _sizes(result: Result) -> str:
+    sizes = [counted(n, noun) for n, noun in ((result.n_edges, "edge"), (result.n_polyads, "polyad")) if n is not None]
+    if result.n_cells is not None:
+        sizes.append(f"{counted(result.n_cells, 'cell')} in use")
+    if separated := (result.concentration or {}).get("separated_cells"):
+        sizes.append(f"{whole(separated)} dropped as separated")
+    if sizes and result.meta:
+        sizes.append("summed over the results")
+    return ", ".join(sizes)
+
+
+def _variance(result: Result) -> str:
+    if result.meta:
+        return "random effects (Paule-Mandel)"
+    text = result.variance
+    if clustered_on(result):
+        text += f", clustered on {clustered_on(result)}"
+    if clusters := (result.concentration or {}).get("clusters"):
+        text += f" ({counted(clusters, 'cluster')})"
+    return text
 
 
 def _draws(subsample: dict[str, Any] | None) -> str:
@@ -156,7 +148,7 @@ def _rows(rows: dict[str, Any]) -> str:
     return f"{rows['read']:,} read, {rows['used']:,} used; dropped: {', '.join(dropped)}" if dropped else ""
 
 
-def _sampling(sampling: dict[str, Any]) -> str:
+def _sampling(sampling: Sampling) -> str:
     parts = ["balanced weights"] if sampling.get("weighting") == "balanced" else []
     share = sampling.get("share_used")
     if share is not None and share < 1:
@@ -167,14 +159,17 @@ def _sampling(sampling: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def _concentration(concentration: dict[str, Any]) -> str:
+def _concentration(concentration: Concentration) -> str:
     parts = []
-    if (informative := concentration.get("informative_polyads")) is not None:
+    informative = concentration.get("informative_polyads")
+    if informative is not None:
         parts.append(counted(informative, "informative polyad"))
     if decided := concentration.get("decided_polyads"):
         parts.append(f"{decided:,} decided by separation")
-    if (most := concentration.get("max_polyads_on_a_cell")) is not None:
+    most = concentration.get("max_polyads_on_a_cell")
+    if most is not None:
         parts.append(f"at most {whole(most)} on one cell")
-    if (share := concentration.get("largest_cell_variance_share")) is not None:
-        parts.append(f"largest cell: {percent(share, 2) if share < 0.995 else '100%'} of variance")
+    share = concentration.get("largest_cell_variance_share")
+    if share is not None:
+        parts.append(f"largest cell: {percent(share, 2)} of variance")
     return ", ".join(parts)

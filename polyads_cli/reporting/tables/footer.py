@@ -1,16 +1,17 @@
 """What a table says of each fit besides its estimates: a row where the columns differ, and else one note."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
 
 from polyads_cli.inference.result import Result
 from polyads_cli.reporting.lineup import Lineup
 from polyads_cli.reporting.options import FOOTER_ROWS
-from polyads_cli.reporting.tables.fit import MODEL_NAMES
-from polyads_cli.reporting.tables.model import Row
-from polyads_cli.reporting.tables.text import fixed, percent, whole
+from polyads_cli.reporting.tables.figures import fixed, percent, whole
+from polyads_cli.reporting.tables.model import INDENT, Row
+from polyads_cli.reporting.wording import clustered_on, model_name
 
+# A longer setting would widen its column, so it goes to a footnote.
 _LONGEST_CELL = 14
 
 
@@ -24,103 +25,133 @@ class Footer:
 
 
 @dataclass(frozen=True)
-class _Fact:
+class _Setting:
+    """It bears on what the numbers mean, so one that has no row goes to the notes."""
+
     title: str
-    of: Callable[[Result], object]
-    """Nothing where the result does not record it, or where it does not apply."""
-    otherwise: str = ""
+    of: Callable[[Result], str | None]
+    """Nothing in the usual case, or where the result does not record it."""
+    usual: str = ""
     """The usual case, which is named only beside another."""
 
-    def texts(self, results: Sequence[Result]) -> list[str]:
-        found = [self.of(result) or "" for result in results]
-        return [text if isinstance(text, str) else str(text) for text in found]
+
+@dataclass(frozen=True)
+class _Statistic:
+    title: str
+    of: Callable[[Result], float | None]
+    decimals: int | None = None
+    """None for a count."""
 
 
-def _count(number: float | None) -> str:
-    return "" if number is None else whole(number)
+def _absent(result: Result) -> str | None:
+    return "unobserved" if result.model.get("absent") == "unobserved" else None
 
 
-def _joined(names: object, mark: str) -> object:
-    return mark.join(map(str, names)) if isinstance(names, list) else names
+def _min_count(result: Result) -> str | None:
+    least = result.model.get("min_count")
+    return whole(least) if least else None
 
 
-def _clustered_on(result: Result) -> object:
-    return (result.concentration or {}).get("clustered_on") or _joined(result.model.get("cluster"), "^")
+def _weights(result: Result) -> str | None:
+    return "balanced" if result.model.get("weighting") == "balanced" else None
 
 
-def _variance(result: Result) -> str:
-    return "Paule-Mandel" if result.meta else "" if result.variance == "unknown" else result.variance
+def _variance(result: Result) -> str | None:
+    if result.meta:
+        return "Paule-Mandel"
+    return result.variance if _records_settings(result) else None
 
 
-def _share_sampled(result: Result) -> str:
+def _share_sampled(result: Result) -> float | None:
     share = (result.sampling or {}).get("share_used")
-    return percent(share) if share is not None and share < 1 else ""
+    return share if share is not None and share < 1 else None
 
 
-# These bear on what the numbers mean, so one that has no row goes to the notes.
+def _records_settings(result: Result) -> bool:
+    """A CSV records no setting, which is not the same as having another."""
+    return result.variance != "unknown"
+
+
 _SETTINGS = {
-    "outcome": _Fact("Outcome", lambda r: r.model.get("count")),
-    "model": _Fact("Model", lambda r: MODEL_NAMES.get(r.model.get("model") or "", r.model.get("model"))),
-    "where": _Fact("Sample", lambda r: r.model.get("where"), "all"),
-    "undirected": _Fact("Undirected", lambda r: _joined(r.model.get("undirected"), ", "), "no"),
-    "absent": _Fact("Absent cells", lambda r: r.model.get("absent") == "unobserved" and "unobserved", "zero"),
-    "min-count": _Fact("Smallest count", lambda r: _count(r.model.get("min_count") or None), "0"),
-    "weights": _Fact("Weights", lambda r: r.model.get("weighting") == "balanced" and "balanced"),
-    "variance": _Fact("Variance", _variance),
-    "cluster": _Fact("Clustered on", _clustered_on),
+    "outcome": _Setting("Outcome", lambda result: result.model.get("count")),
+    "model": _Setting("Model", model_name),
+    "choice": _Setting("Method chosen", lambda result: "automatically" if result.choice else None, "by name"),
+    "correction": _Setting("Correction", lambda result: result.correction),
+    "where": _Setting("Sample", lambda result: result.model.get("where"), "all"),
+    "undirected": _Setting("Undirected", lambda result: ", ".join(result.model.get("undirected") or []), "no"),
+    "absent": _Setting("Absent cells", _absent, "zero"),
+    "min-count": _Setting("Smallest count", _min_count, "0"),
+    "weights": _Setting("Weights", _weights),
+    "variance": _Setting("Variance", _variance),
+    "cluster": _Setting("Clustered on", clustered_on),
 }
-_SIZES = {
-    "observations": _Fact("Observations", lambda r: _count(r.n_cells)),
-    "clusters": _Fact("Clusters", lambda r: _count((r.concentration or {}).get("clusters"))),
-    "edges": _Fact("Edges", lambda r: _count(r.n_edges)),
-    "polyads": _Fact("Polyads", lambda r: _count(r.n_polyads)),
-    "sampled": _Fact("Share sampled", _share_sampled),
-    "pooled": _Fact("Results pooled", lambda r: _count((r.meta or {}).get("n_pooled"))),
-    "dispersion": _Fact("Dispersion", lambda r: r.dispersion is not None and fixed(r.dispersion, 2)),
+_STATISTICS = {
+    "observations": _Statistic("Observations", lambda result: result.n_cells),
+    "clusters": _Statistic("Clusters", lambda result: (result.concentration or {}).get("clusters")),
+    "edges": _Statistic("Edges", lambda result: result.n_edges),
+    "polyads": _Statistic("Polyads", lambda result: result.n_polyads),
+    "sampled": _Statistic("Share sampled", _share_sampled),
+    "pooled": _Statistic("Results pooled", lambda result: (result.meta or {}).get("n_pooled")),
+    "dispersion": _Statistic("Dispersion", lambda result: result.dispersion, decimals=2),
 }
 
 
-def make_footer(comparison: Lineup) -> Footer:
-    results = comparison.results
-    # A CSV records no setting, which is not the same as having another.
-    recorded = [result for result in results if result.variance != "unknown"]
-    shared = [key for key, fact in _SETTINGS.items() if len(set(fact.texts(recorded))) < 2]
-    chosen = comparison.request.footer or [key for key in FOOTER_ROWS if key not in shared]
+def make_footer(lineup: Lineup) -> Footer:
+    chosen = lineup.request.footer or [key for key in FOOTER_ROWS if not _is_shared(lineup, key)]
     marks: dict[str, str] = {}
-    rows = [row for key in chosen if key in _SETTINGS or key in _SIZES for row in _row(comparison, key, marks)]
-    if not all(result.converged for result in results):
-        rows.append(["Converged", *("" if r not in recorded else "Yes" if r.converged else "NO" for r in results)])
-    unshown = {key: fact for key, fact in _SETTINGS.items() if key not in chosen}
+    rows = []
+    for key in chosen:
+        if key in _SETTINGS:
+            rows.append(_setting_row(lineup, key, marks))
+        elif key in _STATISTICS:
+            rows.append(_statistic_row(lineup, key))
+    if not all(result.converged for result in lineup.results):
+        rows.append(["Converged", *map(_converged, lineup.results)])
+
+    facts = []
+    for key, setting in _SETTINGS.items():
+        if key not in chosen:
+            facts += _sentences(lineup, setting.title, _texts(lineup, key))
     if "effects" not in chosen:
-        unshown["effects"] = _Fact("Fixed effects", lambda r: _effect_names(comparison, r))
-    return Footer(
-        [_effect_rows(comparison) if "effects" in chosen else [], rows],
-        [sentence for key, fact in unshown.items() for sentence in _sentences(comparison, key, fact)],
-        [f"{mark} {text}" for text, mark in marks.items()],
-    )
+        effects = [", ".join(map(lineup.name, result.model.get("fixed_effects") or [])) for result in lineup.results]
+        facts += _sentences(lineup, "Fixed effects", effects)
+    sections = [_effect_rows(lineup) if "effects" in chosen else [], [row for row in rows if row]]
+    return Footer(sections, facts, [f"{mark} {text}" for text, mark in marks.items()])
 
 
-def _texts(comparison: Lineup, key: str, fact: _Fact) -> list[str]:
-    texts = fact.texts(comparison.results)
-    return [comparison.name(text) for text in texts] if key in ("outcome", "cluster") else texts
+def _is_shared(lineup: Lineup, key: str) -> bool:
+    if key not in _SETTINGS:
+        return False
+    return len({_SETTINGS[key].of(result) or "" for result in lineup.results if _records_settings(result)}) < 2
 
 
-def _row(comparison: Lineup, key: str, marks: dict[str, str]) -> list[Row]:
-    fact = (_SETTINGS | _SIZES)[key]
-    cells = _texts(comparison, key, fact)
+def _converged(result: Result) -> str:
+    if not _records_settings(result):
+        return ""
+    return "Yes" if result.converged else "NO"
+
+
+def _texts(lineup: Lineup, key: str) -> list[str]:
+    texts = [_SETTINGS[key].of(result) or "" for result in lineup.results]
+    return [lineup.name(text) for text in texts] if key in ("outcome", "cluster") else texts
+
+
+def _setting_row(lineup: Lineup, key: str, marks: dict[str, str]) -> Row:
+    """`marks` gains a mark for each text that goes to a footnote."""
+    cells = _texts(lineup, key)
     if not any(cells):
         return []
-    if key in _SETTINGS:
-        if max(map(len, cells)) > _LONGEST_CELL:
-            cells = [cell and marks.setdefault(cell, _mark(len(marks))) for cell in cells]
-        # A pooled result holds nothing for a setting on which its parts differ.
-        usual = ["" if r.variance == "unknown" or r.meta else _usual(key, fact, r) for r in comparison.results]
-        cells = [cell or otherwise for cell, otherwise in zip(cells, usual, strict=True)]
-    return [[fact.title, *cells]]
+    if max(map(len, cells)) > _LONGEST_CELL:
+        cells = [cell and marks.setdefault(cell, _mark(len(marks))) for cell in cells]
+    pairs = zip(cells, lineup.results, strict=True)
+    return [_SETTINGS[key].title, *(cell or _usual(key, result) for cell, result in pairs)]
 
 
-def _usual(key: str, fact: _Fact, result: Result) -> str:
-    return "equal" if key == "weights" and result.n_polyads is not None else fact.otherwise
+def _usual(key: str, result: Result) -> str:
+    # A pooled result holds nothing for a setting on which its parts differ.
+    if result.meta or not _records_settings(result):
+        return ""
+    return "equal" if key == "weights" and result.n_polyads is not None else _SETTINGS[key].usual
 
 
 def _mark(number: int) -> str:
@@ -128,27 +159,45 @@ def _mark(number: int) -> str:
     return f"[{ascii_lowercase[letter] * (rounds + 1)}]"
 
 
-def _sentences(comparison: Lineup, key: str, fact: _Fact) -> list[str]:
-    grouped = comparison.by_columns([[text] if text else [] for text in _texts(comparison, key, fact)])
-    return [f"{fact.title}{' in ' * bool(where)}{where}: {text}." for text, where in grouped.items()]
+def _statistic_row(lineup: Lineup, key: str) -> Row:
+    statistic = _STATISTICS[key]
+
+    def cell(value: float | None) -> str:
+        if value is None:
+            return ""
+        if key == "sampled":
+            return percent(value)
+        if statistic.decimals is None:
+            return whole(value)
+        return fixed(value, max(statistic.decimals, lineup.request.decimals or 0))
+
+    cells = [cell(statistic.of(result)) for result in lineup.results]
+    return [statistic.title, *cells] if any(cells) else []
 
 
-def _effect_names(comparison: Lineup, result: Result) -> str:
-    return ", ".join(map(comparison.name, result.model.get("fixed_effects") or []))
+def _sentences(lineup: Lineup, title: str, texts: Sequence[str]) -> list[str]:
+    grouped = lineup.by_columns([[text] if text else [] for text in texts])
+    return [f"{title} in {where}: {text}." if where else f"{title}: {text}." for text, where in grouped.items()]
 
 
-def _effect_rows(comparison: Lineup) -> list[Row]:
-    """i^j and j^i are one effect."""
-    columns = [
-        {frozenset(name.split("^")): name for name in result.model.get("fixed_effects") or []}
-        for result in comparison.results
-    ]
-    names: dict[frozenset[str], str] = {}
-    for dims, name in (item for column in columns for item in column.items()):
-        if dims not in names or name in comparison.names:
-            names[dims] = comparison.name(name)
-    rows: list[Row] = [
-        [f"  {name}", *("Yes" if dims in column else "No" if column else "" for column in columns)]
-        for dims, name in names.items()
-    ]
+def _effect_rows(lineup: Lineup) -> list[Row]:
+    columns = [result.model.get("fixed_effects") or [] for result in lineup.results]
+    names: dict[Hashable, str] = {}
+    for column in columns:
+        for name in column:
+            if _identity(name) not in names or name in lineup.names:
+                names[_identity(name)] = lineup.name(name)
+
+    def cell(identity: Hashable, column: Sequence[str]) -> str:
+        if not column:
+            return ""
+        return "Yes" if identity in map(_identity, column) else "No"
+
+    rows: list[Row] = [[INDENT + name, *(cell(key, column) for column in columns)] for key, name in names.items()]
     return [["Fixed effects", *[""] * len(columns)], *rows] if rows else []
+
+
+def _identity(effect: str) -> Hashable:
+    """i^j and j^i are one effect, and so are i^j[t] and j^i[t]."""
+    groups, _, slopes = effect.partition("[")
+    return frozenset(groups.split("^")), slopes

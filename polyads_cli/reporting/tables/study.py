@@ -3,38 +3,35 @@
 from typing import Any
 
 from polyads_cli.reporting.formats import write_json
-from polyads_cli.reporting.shapes import STUDY_FIGURES
-from polyads_cli.reporting.tables.text import (
-    UNKNOWN,
-    Field,
-    Figure,
-    Table,
-    confidence_text,
-    fixed,
-    number,
-    whole,
-    write,
-    write_csv,
-)
+from polyads_cli.reporting.records import StudyFigures
+from polyads_cli.reporting.tables.figures import UNKNOWN, Figure, confidence_text, fixed, number, whole
+from polyads_cli.reporting.tables.model import Table
+from polyads_cli.reporting.tables.writers import Field, write, write_csv
+from polyads_cli.studies.monte_carlo.summary import by_thinning
 
+_FIGURES = tuple(StudyFigures.__annotations__)
 QUANTILES = ("0.025", "0.25", "0.5", "0.75", "0.975")
 
 
 def render_study(summary: dict[str, Any], format: str) -> str:
-    """The summary as `table`, `markdown`, `latex`, `csv` or `json`."""
+    """The summary as `table`, `markdown`, `latex`, `html`, `csv` or `json`."""
     if format == "json":
         return write_json(summary)
-    return _csv(summary) if format == "csv" else write(_table(summary), format)
+    return _csv(summary) if format == "csv" else write(study_table(summary), format)
 
 
 def setting_text(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
-    return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:g}"
+    return "-" if value is None else str(value)
 
 
-def _table(summary: dict[str, Any]) -> Table:
-    varied, rows = summary["varied"], summary["summary"]
+def study_table(summary: dict[str, Any]) -> Table:
+    summary = by_thinning(summary)
+    varied = summary["varied"]
+    rows = summary["summary"]
     truths = list(dict.fromkeys((row["term"], row.get("truth")) for row in rows))
     keys = ["estimator", "term"] if len({term for term, _ in truths}) > 1 else ["estimator"]
     sections: dict[tuple[str, ...], list[list[str]]] = {}
@@ -73,16 +70,23 @@ def _with_error(value: Figure, error: Figure) -> Figure:
 
 def _csv(summary: dict[str, Any]) -> str:
     varied = summary["varied"]
-    header = [*varied, "estimator", "term", *STUDY_FIGURES, *(f"error_q{quantile}" for quantile in QUANTILES)]
-    rows = [
-        [
-            *(_field(row["setting"].get(name)) for name in varied),
-            *(row.get(key) for key in ("estimator", "term", *STUDY_FIGURES)),
-            *((row.get("error_quantiles") or {}).get(quantile) for quantile in QUANTILES),
-        ]
-        for row in summary["summary"]
-    ]
-    return write_csv([header, *rows])
+    names = [*_FIGURES, *(f"error_q{quantile}" for quantile in QUANTILES)]
+    has_bunches = any(row.get("bunches") for row in summary["summary"])
+    header = [*varied, "estimator", "term", *names]
+    if has_bunches:
+        header += [f"bunches_{name}" for name in names]
+    lines = []
+    for row in summary["summary"]:
+        line = [*(_field(row["setting"].get(name)) for name in varied), row["estimator"], row["term"], *_in_full(row)]
+        if has_bunches:
+            line += _in_full(row.get("bunches") or {})
+        lines.append(line)
+    return write_csv([header, *lines])
+
+
+def _in_full(figures: dict[str, Any]) -> list[Field]:
+    quantiles = figures.get("error_quantiles") or {}
+    return [*map(figures.get, _FIGURES), *map(quantiles.get, QUANTILES)]
 
 
 def _field(value: Any) -> Field:

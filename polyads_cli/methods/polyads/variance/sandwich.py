@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from polyads_cli.errors import DataError
 from polyads_cli.inference.covariance import DEGENERATE, blank, is_degenerate
+from polyads_cli.inference.result import Concentration
 from polyads_cli.methods.polyads.solve.identification import Identified
 from polyads_cli.methods.polyads.solve.objective import Objective
 from polyads_cli.methods.polyads.views import View
@@ -33,7 +33,7 @@ class Variance:
     """The most clusters in which each term can be other than 0."""
     influential_clusters: np.ndarray
     """(sum u^2)^2 / sum u^4 over the clusters' influences u on each term: n for n equal ones, and 1 if one is all."""
-    concentration: dict[str, Any]
+    concentration: Concentration
 
 
 def require_clusters(identified: Identified, views: tuple[View, ...], dims: tuple[str, ...]) -> None:
@@ -72,7 +72,7 @@ def make_sandwich(
     blank(covariance, unknown)
     cell_shares[unknown] = np.nan
 
-    concentration = {
+    concentration: Concentration = {
         "polyads_in_use": survey.polyads,
         "informative_polyads": int(sums["polyads"]),
         "decided_polyads": identified.decided,

@@ -1,0 +1,65 @@
+"""`--checker`: the evidence behind each result, for whoever clears it to leave the data room."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from polyads_cli.errors import UsageError
+from polyads_cli.inference.result import Dropped
+from polyads_cli.reporting.tables.figures import percent, whole
+from polyads_cli.reporting.tables.model import Row, Table
+
+_HEADER = ("result", "item", "status", "dim", "threshold", "units", "largest", "largest two")
+_NOTES = (
+    "Units are the distinct ids of a dim on which an item rests. Largest and largest two are the shares of those "
+    "units' total count that the largest one and the largest two hold.",
+    "The threshold is the least number of units that --min-units asked for. A dim without one is not guarded. "
+    "No threshold is applied to the shares.",
+    "The sheet covers every term of each saved result, whatever the table keeps. Averages, tests and combinations "
+    "are computed from the released terms alone.",
+)
+
+
+@dataclass(frozen=True)
+class CheckedResult:
+    """What one saved result records for the checker."""
+
+    label: str
+    disclosure: Mapping[str, Any] | None
+    dropped: Sequence[Dropped]
+
+
+def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str]) -> Table:
+    """`names` are those of `--rename`, by which the checker finds a term in the table."""
+    if not any(result.disclosure for result in results):
+        raise UsageError("--checker needs the JSON of a fit. A CSV or a pooled result does not record its units.")
+    sections = [[[result.label, *row] for row in _rows(result, names)] for result in results]
+    return Table(_HEADER, sections, "Evidence for the output checker", _NOTES, labels=4)
+
+
+def _rows(result: CheckedResult, names: Mapping[str, str]) -> Iterator[Row]:
+    disclosure = result.disclosure
+    if not disclosure:
+        yield ["whole result", "no evidence recorded", "", "", "", "", ""]
+        return
+
+    def item(term: str) -> str:
+        return f"{term} ({names[term]})" if term in names else term
+
+    yield from _evidence_rows(disclosure, "whole result", disclosure.get("fit") or {})
+    for term, by_dim in (disclosure.get("terms") or {}).items():
+        yield from _evidence_rows(disclosure, item(term), by_dim)
+    for dropped in result.dropped:
+        if dropped.reason == "withheld":
+            guarded = ", ".join(disclosure.get("unit_dims") or [])
+            yield [item(dropped.term), "withheld", guarded, whole(disclosure.get("min_units")), "too few", "", ""]
+        else:
+            yield [item(dropped.term), f"no estimate: {dropped.reason}", "", "", "", "", ""]
+
+
+def _evidence_rows(disclosure: Mapping[str, Any], item: str, by_dim: Mapping[str, Any]) -> Iterator[Row]:
+    least = disclosure.get("min_units")
+    for dim, units in by_dim.items():
+        threshold = whole(least) if least and dim in (disclosure.get("unit_dims") or []) else "none"
+        shares = (percent(units.get(key)) for key in ("largest_share", "largest_two_share"))
+        yield [item, "released", dim, threshold, whole(units.get("nodes")), *shares]

@@ -1,0 +1,63 @@
+"""What every table says in the same words: the method, why a term has no number, and why a fit may be biased."""
+
+from polyads_cli.inference.result import Dropped, Result
+from polyads_cli.methods.registry import TITLES
+
+_MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
+_REASONS = {
+    "absorbed": "absorbed by the fixed effects",
+    "collinear": "collinear with earlier terms",
+    "separated": "separated, so that no finite value fits best",
+    "withheld": "withheld, as it rests on too few units",
+}
+# A table travels without its log, so it always carries these warnings.
+_CAUSES_OF_BIAS = {
+    "sparse_bias": "the data are sparse for these fixed effects",
+    "sparse_bunches": "the network is sparse and its counts come in bunches",
+    "overdispersion": "the counts vary more than the method assumes",
+    "no_sure_method": "no method is sure to suit this data",
+}
+
+
+def method_title(result: Result) -> str:
+    """A CSV records no method."""
+    method = result.model.get("method") or ""
+    return TITLES.get(method, method)
+
+
+def model_name(result: Result) -> str:
+    model = result.model.get("model") or ""
+    return _MODEL_NAMES.get(model, model)
+
+
+def clustered_on(result: Result) -> str:
+    return (result.concentration or {}).get("clustered_on") or "^".join(result.model.get("cluster") or ())
+
+
+def confidence_of(result: Result) -> float:
+    return result.model.get("confidence") or 0.95
+
+
+def explain(dropped: Dropped) -> str:
+    """Why a term has no number."""
+    if not dropped.detail:
+        return _REASONS.get(dropped.reason, dropped.reason)
+    detail = dropped.detail.rstrip(".")
+    return detail if detail.startswith(dropped.reason) else f"{dropped.reason} (it {detail})"
+
+
+def bias_caveat(result: Result) -> str:
+    """A clause on why the estimates may be biased, or nothing."""
+    codes = {notice.code for notice in result.warnings}
+    causes = [cause for code, cause in _CAUSES_OF_BIAS.items() if code in codes]
+    return f"the estimates may be biased: {'; '.join(causes)}" if causes else ""
+
+
+def short_caveats(result: Result) -> list[str]:
+    """For the `note` of a CSV."""
+    caveats = ["" if result.converged else "not converged", bias_caveat(result)]
+    return [caveat for caveat in caveats if caveat]
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
