@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from polyads_cli.advice.choice import choose
+from polyads_cli.advice.choice import choose, is_bunched
 from polyads_cli.advice.remedies import BIAS_CODES
 from polyads_cli.advice.verdict import which_to_trust
 from polyads_cli.data.dataset import Dataset
@@ -175,4 +175,5 @@ def _advice(dataset: Dataset, settings: Settings, results: Mapping[str, Result],
     if evidence.dispersion is None:
         dispersion = next((result.dispersion for result in results.values() if result.dispersion), None)
         evidence = dataclasses.replace(evidence, dispersion=dispersion)
-    return list(which_to_trust(choose(dataset, as_auto.model, evidence), evidence.dispersion, results))
+    choice = choose(dataset, as_auto.model, evidence)
+    return list(which_to_trust(choice, is_bunched(dataset, evidence.dispersion), results))

@@ -1,16 +1,27 @@
 """The warnings that an estimate is biased. They share their thresholds with the choice of method."""
 
-from polyads_cli.advice.choice import MOST_BIAS_LEFT, NOTABLE_BIAS, bias_left, is_bunched
+import math
+
+from polyads_cli.advice.choice import (
+    MOST_BIAS_LEFT,
+    MOST_DISPERSION,
+    MOST_THIN_DISPERSION,
+    NOTABLE_BIAS,
+    bias_left,
+    is_bunched,
+)
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice
 from polyads_cli.inference.estimate import Evidence
+
+_DISPERSION_BY_CHANCE = 10  # Over the root of its units, this is several standard errors of a Pearson ratio.
 
 
 def of_ppml(dataset: Dataset, evidence: Evidence) -> Notice | None:
     if evidence.bias is None or evidence.bias <= NOTABLE_BIAS:
         return None
     finding = f"{_sparsity(dataset)}, PPML is biased by about {evidence.bias:.2g} standard errors"
-    if is_bunched(evidence.dispersion):
+    if is_bunched(dataset, evidence.dispersion):
         finding += f", the more so as the counts come in bunches (dispersion {evidence.dispersion:.3g})"
     return Notice("sparse_bias", f"{finding}.")
 
@@ -20,15 +31,16 @@ def of_debiased(dataset: Dataset, evidence: Evidence, missed: float) -> Notice |
     if bias_left(dataset, evidence) + missed <= MOST_BIAS_LEFT:
         return None
     finding = f"{_sparsity(dataset)}, this correction cannot remove all of PPML's bias"
-    if is_bunched(evidence.dispersion):
+    if is_bunched(dataset, evidence.dispersion):
         bunches = f"the counts come in bunches (dispersion {evidence.dispersion:.3g})"
         return Notice("sparse_bunches", f"{finding}, as {bunches}.")
     return Notice("sparse_bias", f"{finding}.")
 
 
-def of_conditional(dispersion: float | None) -> Notice | None:
-    """For polyads and cycles, which take the counts to be Poisson."""
-    if not is_bunched(dispersion):
+def of_conditional(dispersion: float | None, n_units: float) -> Notice | None:
+    """For polyads and cycles, which take counts to be Poisson. The dispersion rests on about `n_units` units."""
+    by_chance = _DISPERSION_BY_CHANCE / math.sqrt(max(n_units, 1))
+    if dispersion is None or dispersion <= min(MOST_THIN_DISPERSION, max(MOST_DISPERSION, 1 + by_chance)):
         return None
     return Notice(
         "overdispersion",

@@ -11,8 +11,11 @@ from polyads_cli.inference.estimate import Evidence
 from polyads_cli.methods.registry import METHODS
 from polyads_cli.spec.options import ModelOptions
 
-LEAST_DISPERSION, MOST_DISPERSION = 0.7, 1.5
+LEAST_DISPERSION, MOST_DISPERSION = 0.7, 1.25
 """Between these, counts are taken to be Poisson."""
+MOST_THIN_DISPERSION = 1.5
+"""The upper limit where few edges bear each effect and links are not rare, since PPML's dispersion runs high there."""
+_MOST_DOUBTFUL_DISPERSION = 3.0  # In the thinnest tables it can read so high for Poisson counts.
 # Biases, in standard errors. A bias of 0.4 takes the coverage of a 95% interval down to 0.93.
 NEGLIGIBLE_BIAS = 0.2
 NOTABLE_BIAS = 0.25
@@ -22,7 +25,10 @@ EDGES_TO_MIX = 0.95
 """Under this many, the chains of cycles mix too slowly."""
 EDGES_FOR_CYCLES = 2.0
 """Under this many, cycles are worth their time: they have a smaller spread than any correction."""
-EDGES_FOR_CORRECTION = 1.3
+EDGES_FOR_CORRECTION = 1.4
+"""Under this many, the corrections overshoot by `_THIN_SHARE_LEFT` of themselves."""
+_THIN_SHARE_LEFT = {"poisson": 0.15, "empirical": 0.25}
+_SHARE_LEFT_AT_ONE_EDGE = 0.18  # Above that, the share that is left falls as one over the edges.
 RARE_LINKS = 0.06
 """If a linked unit has an edge in under this share of its other periods, the log odds of a link are its log mean."""
 
@@ -56,7 +62,7 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
         reason = f"The bias of PPML is under {NEGLIGIBLE_BIAS} standard errors, and it needs only the mean to be right."
         return Choice("ppml", reason, variance="probed")
 
-    correction = correction_for(evidence.dispersion)
+    correction = correction_for(dataset, evidence.dispersion)
     is_poisson = correction == "poisson"
     facts = _facts(dataset, evidence)
     is_enough = correction_is_enough(dataset, evidence)
@@ -67,7 +73,7 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
         return Choice("debiased", reason, correction=correction, variance="probed")
     if is_poisson and _applies("polyads", dataset, model):
         return Choice("polyads", f"{facts} That is too much to correct, and polyads have no such bias.")
-    if is_bunched(evidence.dispersion) and shape.units and shape.repeat_rate < RARE_LINKS:
+    if is_bunched(dataset, evidence.dispersion) and _has_rare_links(dataset):
         method = _for_links(dataset, model)
         if method:
             reason = (
@@ -85,7 +91,7 @@ def forced_choice(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> 
         if _for_links(dataset, model) == "cycles":
             return Choice("cycles", "They fit log odds without bias, from far more links than polyads.", "logit")
         return Choice("polyads", "They remove the fixed effects from a model of links without bias.", "logit")
-    is_sure = not is_bunched(evidence.dispersion)
+    is_sure = not is_bunched(dataset, evidence.dispersion)
     if model.min_count:
         return Choice("polyads", "They alone allow for hidden small counts.", is_sure=is_sure)
     if not evidence.knows_zero_cells:
@@ -107,19 +113,34 @@ def has_few_events(dataset: Dataset) -> bool:
     return bool(dataset.counts.sum() <= _MOST_EVENTS_PER_EDGE * len(dataset.edges))
 
 
-def is_bunched(dispersion: float | None) -> bool:
-    return dispersion is not None and dispersion > MOST_DISPERSION
+def is_bunched(dataset: Dataset, dispersion: float | None) -> bool:
+    if dispersion is None or dispersion <= MOST_DISPERSION:
+        return False
+    return dispersion > MOST_THIN_DISPERSION or not _dispersion_runs_high(dataset)
 
 
-def correction_for(dispersion: float | None) -> str:
+def needs_second_opinion(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> bool:
+    """Whether only a doubtful dispersion stands in the way of a sure method. That of polyads does not run high."""
+    if not is_bunched(dataset, evidence.dispersion) or (evidence.dispersion or 0) > _MOST_DOUBTFUL_DISPERSION:
+        return False
+    is_unsure = evidence.bias is not None and not choose(dataset, model, evidence).is_sure
+    return is_unsure and _dispersion_runs_high(dataset) and _applies("polyads", dataset, model)
+
+
+def correction_for(dataset: Dataset, dispersion: float | None) -> str:
     """Amounts have no dispersion."""
-    is_poisson = dispersion is not None and LEAST_DISPERSION <= dispersion <= MOST_DISPERSION
-    return "poisson" if is_poisson else "empirical"
+    if dispersion is None or dispersion < LEAST_DISPERSION or is_bunched(dataset, dispersion):
+        return "empirical"
+    return "poisson"
 
 
 def bias_left(dataset: Dataset, evidence: Evidence) -> float:
-    """About how many standard errors of PPML's bias the right correction leaves. It is of the next order."""
-    return (evidence.bias or 0.0) * 0.25 / dataset.shape.edges_per_effect
+    """About how many standard errors of PPML's bias the right correction leaves."""
+    edges = dataset.shape.edges_per_effect
+    share = _SHARE_LEFT_AT_ONE_EDGE / edges
+    if edges < EDGES_FOR_CORRECTION:
+        share = _THIN_SHARE_LEFT[correction_for(dataset, evidence.dispersion)]
+    return (evidence.bias or 0.0) * share
 
 
 def correction_is_enough(dataset: Dataset, evidence: Evidence) -> bool:
@@ -131,14 +152,22 @@ def correction_is_enough(dataset: Dataset, evidence: Evidence) -> bool:
 def _facts(dataset: Dataset, evidence: Evidence) -> str:
     if not dataset.shape.has_counts:
         noise = " and an outcome that is not a count"
-    elif is_bunched(evidence.dispersion):
+    elif is_bunched(dataset, evidence.dispersion):
         noise = f" and counts in bunches (dispersion {evidence.dispersion:.3g})"
-    elif correction_for(evidence.dispersion) == "poisson":
+    elif correction_for(dataset, evidence.dispersion) == "poisson":
         noise = " and counts that are about Poisson"
     else:
         noise = ""
     size = "" if evidence.bias is None else f" by about {evidence.bias:.2g} standard errors"
     return f"With {dataset.shape.edges_per_effect:.2g} edges for each fixed effect{noise}, PPML is biased{size}."
+
+
+def _has_rare_links(dataset: Dataset) -> bool:
+    return bool(dataset.shape.units) and dataset.shape.repeat_rate < RARE_LINKS
+
+
+def _dispersion_runs_high(dataset: Dataset) -> bool:
+    return dataset.shape.edges_per_effect < EDGES_FOR_CYCLES and not _has_rare_links(dataset)
 
 
 def _applies(name: str, dataset: Dataset, model: ModelOptions) -> bool:

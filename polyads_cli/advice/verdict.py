@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from polyads_cli.advice.choice import Choice, is_bunched
+from polyads_cli.advice.choice import Choice
 from polyads_cli.advice.remedies import BIAS_CODES, flags_of, is_chosen, no_sure_method
 from polyads_cli.errors import Notice
 from polyads_cli.inference.result import Result
@@ -19,8 +19,8 @@ _CAUTIONS = frozenset(
 )
 
 
-def which_to_trust(choice: Choice, dispersion: float | None, results: Mapping[str, Result]) -> Iterator[Notice]:
-    """`choice` is what `--method auto` would fit, and `dispersion` what it measured."""
+def which_to_trust(choice: Choice, is_bunched: bool, results: Mapping[str, Result]) -> Iterator[Notice]:
+    """`choice` is what `--method auto` would fit, and `is_bunched` whether it found the counts to be."""
     best = results.get(choice.method)
     give_auto = f"Give `polyads fit --method auto`, which fits {flags_of(choice.options)}."
     is_other_model = any(result.model["model"] != choice.model for result in results.values())
@@ -28,7 +28,7 @@ def which_to_trust(choice: Choice, dispersion: float | None, results: Mapping[st
         yield Notice("sparse_bunches", f"Trust none of these fits. {choice.reason}", give_auto)
         return
     if not choice.is_sure:
-        if choice.method == "debiased" and is_bunched(dispersion):
+        if choice.method == "debiased" and is_bunched:
             yield Notice("sparse_bunches", "Bunched counts in so sparse a network can bias every fit above.", give_auto)
         yield no_sure_method(choice.reason)
         return
@@ -43,7 +43,7 @@ def which_to_trust(choice: Choice, dispersion: float | None, results: Mapping[st
     is_same_fit = best.correction == choice.correction and choice.variance in (None, best.variance)
     yield Notice(code, f"Trust {choice.method}. {choice.reason}", "" if is_same_fit else _for_interval(choice))
     yield from _cautions(best)
-    yield from _differences(choice.method, dispersion, results)
+    yield from _differences(choice.method, is_bunched, results)
 
 
 def _for_interval(choice: Choice) -> str:
@@ -57,7 +57,7 @@ def _cautions(best: Result) -> list[Notice]:
     return list(cautions.values())
 
 
-def _differences(best: str, dispersion: float | None, results: Mapping[str, Result]) -> Iterator[Notice]:
+def _differences(best: str, is_bunched: bool, results: Mapping[str, Result]) -> Iterator[Notice]:
     if best != "ppml" and "ppml" in results:
         gap = _largest_gap(results[best], results["ppml"], both_errors=False)
         if gap >= _PPML_APART:
@@ -67,7 +67,7 @@ def _differences(best: str, dispersion: float | None, results: Mapping[str, Resu
     if _largest_gap(results[best], results["polyads"], both_errors=True) <= _FAR_APART:
         return
     finding = f"Polyads and {best} differ by more than chance explains."
-    if is_bunched(dispersion) or any(notice.code == "overdispersion" for notice in results["polyads"].warnings):
+    if is_bunched or any(notice.code == "overdispersion" for notice in results["polyads"].warnings):
         yield Notice(
             "methods_differ", f"{finding} The counts come in bunches, which biases polyads.", f"Report {best}."
         )

@@ -2,34 +2,50 @@
 
 import dataclasses
 import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from polyads_cli.advice import remedies
-from polyads_cli.advice.choice import Choice, choose, clusters_for, forced_choice
+from polyads_cli.advice.choice import (
+    LEAST_DISPERSION,
+    Choice,
+    choose,
+    clusters_for,
+    forced_choice,
+    needs_second_opinion,
+)
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import DataError, RefusalError
-from polyads_cli.inference.estimate import Estimate, Evidence
+from polyads_cli.errors import DataError, NothingToEstimateError, RefusalError
+from polyads_cli.inference.estimate import Evidence
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.result import MethodChoice, Result
 from polyads_cli.inference.summary import summarise
 from polyads_cli.methods.registry import METHODS, Estimator
 from polyads_cli.runtime.progress import Journal
+from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.options import Settings
 
-_WITHOUT_ZERO_CELLS = Evidence(knows_zero_cells=False)
+if TYPE_CHECKING:
+    from polyads_cli.methods.ppml.method import Ppml
+
+_MEASURING = Choice("ppml", "It measures the dispersion and the bias.", variance="probed")
+_BY_PPML = ("ppml", "debiased")
+_POLYADS_FOR_DISPERSION = 1_000_000
 
 
 def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Result:
-    choice = forced_choice(dataset, settings.model, Evidence())
-    estimate = None
-    if choice is None:
-        choice, estimate = _measure_and_fit(dataset, settings, folder, journal)
-    chosen_data, chosen = _as_chosen(dataset, settings, choice)
-    options = choice.options
-    if chosen.model.cluster != settings.model.cluster:
-        options["cluster"] = shlex.quote(",".join(chosen.model.cluster))
-    flags = remedies.flags_of(options)
-    journal.progress.say(f"Chosen: {flags}. {choice.reason}")
+    with _measured(dataset, settings, folder, journal) as (evidence, ppml):
+        choice = choose(dataset, settings.model, evidence)
+        chosen_data, chosen = _as_chosen(dataset, settings, choice)
+        options = choice.options
+        if chosen.model.cluster != settings.model.cluster:
+            options["cluster"] = shlex.quote(",".join(chosen.model.cluster))
+        flags = remedies.flags_of(options)
+        journal.progress.say(f"Chosen: {flags}. {choice.reason}")
+        estimate = ppml.estimate(chosen) if ppml and choice.method in _BY_PPML else None
+    del ppml  # Its table would take memory from the chosen method.
     if estimate is None:
         estimate = _estimator(chosen_data, chosen).fit(chosen_data, chosen, folder, journal)
     result = summarise(chosen_data, chosen, estimate)
@@ -48,13 +64,13 @@ def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
     choice = forced_choice(dataset, settings.model, Evidence())
     measuring = None
     if choice is None:
-        measured_data, measured = _as_chosen(dataset, settings, Choice("ppml", "", variance="probed"))
+        measured_data, measured = _as_chosen(dataset, settings, _MEASURING)
         measuring = METHODS["ppml"].estimator.plan(measured_data, measured, journal)
         choice = choose(dataset, settings.model, Evidence(dataset.shape.most_dispersion))
     chosen_data, chosen = _as_chosen(dataset, settings, choice)
     journal.progress.say(f"The plan is for {choice.method}, the likely choice. The fit measures the data, and decides.")
     forecast = _estimator(chosen_data, chosen).plan(chosen_data, chosen, journal)
-    if measuring is None or choice.method in ("ppml", "debiased"):
+    if measuring is None or choice.method in _BY_PPML:
         return forecast
     return dataclasses.replace(
         forecast,
@@ -65,35 +81,46 @@ def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
 
 def measure(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Evidence:
     """What `fit` would base its choice on."""
-    if forced_choice(dataset, settings.model, Evidence()):
-        return Evidence()
-    from polyads_cli.methods.ppml.method import solve
-
-    try:
-        with solve(*_as_chosen(dataset, settings, Choice("ppml", "", variance="probed")), folder, journal) as ppml:
-            return ppml.evidence
-    except DataError:
-        if not _may_lack_zero_cells(dataset, settings):
-            raise
-        return _WITHOUT_ZERO_CELLS
+    with _measured(dataset, settings, folder, journal) as (evidence, _):
+        return evidence
 
 
-def _measure_and_fit(
+@contextmanager
+def _measured(
     dataset: Dataset, settings: Settings, folder: Path, journal: Journal
-) -> tuple[Choice, Estimate | None]:
-    """The choice, with its estimate if that is one of PPML."""
+) -> Iterator[tuple[Evidence, "Ppml | None"]]:
+    """The evidence, and PPML's solution if it has one."""
+    if forced_choice(dataset, settings.model, Evidence()):
+        yield Evidence(), None
+        return
     from polyads_cli.methods.ppml.method import solve
 
+    with ExitStack() as stack:
+        try:
+            ppml = stack.enter_context(solve(*_as_chosen(dataset, settings, _MEASURING), folder, journal))
+        except DataError:
+            if not _may_lack_zero_cells(dataset, settings):
+                raise
+            yield Evidence(knows_zero_cells=False), None
+            return
+        evidence = ppml.evidence
+        if needs_second_opinion(dataset, settings.model, evidence):
+            evidence = _with_dispersion_of_polyads(dataset, settings, evidence)
+        yield evidence, ppml
+
+
+def _with_dispersion_of_polyads(dataset: Dataset, settings: Settings, evidence: Evidence) -> Evidence:
+    """The same evidence, unless a sample of the polyads finds the counts to be Poisson after all."""
+    sample = settings.for_method("polyads", max_polyads=_POLYADS_FOR_DISPERSION)
+    sample = dataclasses.replace(sample, run=dataclasses.replace(sample.run, workdir=None, scheduler=None))
     try:
-        with solve(*_as_chosen(dataset, settings, Choice("ppml", "", variance="probed")), folder, journal) as ppml:
-            choice = choose(dataset, settings.model, ppml.evidence)
-            if choice.method not in ("ppml", "debiased"):
-                return choice, None
-            return choice, ppml.estimate(_as_chosen(dataset, settings, choice)[1])
-    except DataError:
-        if not _may_lack_zero_cells(dataset, settings):
-            raise
-        return choose(dataset, settings.model, _WITHOUT_ZERO_CELLS), None
+        with open_workdir(None) as folder:
+            estimate = METHODS["polyads"].estimator.fit(dataset, sample, folder, Journal(None))
+    except NothingToEstimateError:
+        return evidence
+    if estimate.dispersion is None or any(notice.code in remedies.BIAS_CODES for notice in estimate.unsuited):
+        return evidence
+    return dataclasses.replace(evidence, dispersion=max(estimate.dispersion, LEAST_DISPERSION))
 
 
 def _may_lack_zero_cells(dataset: Dataset, settings: Settings) -> bool:

@@ -150,7 +150,7 @@ def _estimate(
     scores = [Scores.of(state.kept, number, free) for number in range(len(network.clusterings))]
     weights = [term.weight for term in clusters.terms]
     covariance = robust_covariance(reading.information, scores[: len(weights)], weights)[chosen]
-    notices = []
+    notices: list[Notice] = []
     if len(clusters.ways) > 1:
         covariance, notice = covariances.without_negative_part(covariance, inverse(reading.information)[chosen])
         notices += filter(None, [notice])
@@ -174,7 +174,7 @@ def _estimate(
             names, unknown[is_shown], informing, clusters.fewest, len(clusters.ways), jackknife=None
         )
     unsuited = list(_on_mixing(outcome, names, shown, shape.edges_per_effect))
-    unsuited += filter(None, [of_conditional(dispersion)])
+    unsuited += filter(None, [of_conditional(dispersion, scores[-1].informing.max())])
     return Estimate(
         terms=terms,
         beta=(state.beta + reading.step)[free][reported],

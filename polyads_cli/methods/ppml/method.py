@@ -141,7 +141,7 @@ class Ppml:
             is_negligible = size + _SURE * error < NEGLIGIBLE_BIAS * scale
             return bool(is_notable.any() or (is_negligible | (error < MOST_ERROR * scale)).all())
 
-        draws = self._draws(correction_for(self._dispersion), is_decided)
+        draws = self._draws(correction_for(self._dataset, self._dispersion), is_decided)
         # Among many terms, the largest shift would otherwise be one that noise has raised.
         squares = np.maximum(np.square(draws.shift) - np.square(draws.shift_error), 0)
         return np.asarray(np.sign(draws.shift) * np.sqrt(squares))
@@ -179,7 +179,7 @@ class Ppml:
         by_probes = correction not in (None, WEIDNER_ZYLKIN)
         draws = None
         if by_probes or variance == "probed":
-            kind = correction if correction and by_probes else correction_for(self._dispersion)
+            kind = correction if correction and by_probes else correction_for(self._dataset, self._dispersion)
             draws = self._precise_draws(kind, for_shift=by_probes and not self._has_no_bias)
         if draws and variance == "probed":
             covariance = self._sums.plain + draws.added_covariance
@@ -212,7 +212,9 @@ class Ppml:
 
         if correction:
             missed = (
-                0.0 if correction == correction_for(self._dispersion) else self._in_errors(self._rough_shift - shift)
+                0.0
+                if correction == correction_for(self._dataset, self._dispersion)
+                else self._in_errors(self._rough_shift - shift)
             )
             unsuited = biases.of_debiased(dataset, evidence, missed)
         else:
@@ -248,7 +250,7 @@ class Ppml:
             return None
         if _is_weidner_zylkin(self._dataset, model):
             return WEIDNER_ZYLKIN
-        return model.correction or correction_for(self._dispersion)
+        return model.correction or correction_for(self._dataset, self._dispersion)
 
     def _corrected(self, shift: np.ndarray) -> tuple[np.ndarray, list[Notice]]:
         """The root of the corrected score. The single step `shift` would overshoot in thin data."""
