@@ -198,7 +198,7 @@ def _with_result(row: Row, result: Result) -> Row:
         warnings=" ".join(dict.fromkeys(notice.code for notice in result.warnings)) or "none",
         method=result.model["method"],
         model=result.model["model"],
-        correction=result.model.get("correction") or None,
+        correction=result.correction,
     )
     for dropped in result.dropped:
         if dropped.term == row.term:
