@@ -1,12 +1,14 @@
 """`polyads fit`, from Python."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
 from polyads_cli.errors import PolyadsError
+from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Result
-from polyads_cli.spec.options import resolve_settings
+from polyads_cli.spec.options import Settings, resolve_settings
 
 if TYPE_CHECKING:
     import polars as pl
@@ -75,9 +77,26 @@ def fit(data: Any, dims: Names | None = None, formula: str | None = None, **opti
     from polyads_cli.pipeline import run_fit
 
     settings = resolve_settings({"dims": dims, "formula": formula, **options})
+    # Only small matrices reach BLAS, and threads would change their rounding.
+    with _showing_values(settings), threadpool_limits(1, "blas"):
+        return run_fit(data, settings)
+
+
+def describe(
+    data: Any, dims: Names | None = None, formula: str | None = None, **options: Unpack[FitOptions]
+) -> Description:
+    """The figures of an article's data section, as `polyads describe` gives them. It takes the arguments of `fit`."""
+    from polyads_cli.pipeline import run_describe
+
+    settings = resolve_settings({"dims": dims, "formula": formula, **options})
+    with _showing_values(settings):
+        return run_describe(data, settings)
+
+
+@contextmanager
+def _showing_values(settings: Settings) -> Iterator[None]:
     try:
-        with threadpool_limits(1, "blas"):  # Only small matrices reach BLAS, and threads would change their rounding.
-            return run_fit(data, settings)
+        yield
     except PolyadsError as error:
         if settings.run.show_values:
             error.reveal()

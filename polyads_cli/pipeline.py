@@ -9,6 +9,7 @@ from polyads_cli.advice import remedies
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.load import load_dataset
 from polyads_cli.errors import UsageError
+from polyads_cli.inference.description import Description
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.result import Result
 from polyads_cli.inference.summary import summarise
@@ -39,6 +40,16 @@ def run_plan(data: Any, settings: Settings, progress: Progress | None = None) ->
     if settings.run.scheduler:
         journal.progress.say("The plan is for this machine alone: it does not ask the scheduler about its workers.")
     return forecast
+
+
+def run_describe(data: Any, settings: Settings, progress: Progress | None = None) -> Description:
+    from polyads_cli.inference.descriptives import describe_groups
+
+    journal = Journal(progress)
+    # No method will run, so none may refuse amounts.
+    dataset = read(data, settings.for_method(AUTO.name) if settings.model.model == "poisson" else settings, journal)
+    journal.progress.stage("Describing")
+    return describe_groups({"all": dataset}, settings, journal.notices)
 
 
 def read(data: Any, settings: Settings, journal: Journal) -> Dataset:

@@ -20,7 +20,7 @@ from polyads_cli.cli.subcommand import Subcommand
 from polyads_cli.errors import PolyadsError, ResourceError, UsageError, suggest
 from polyads_cli.runtime.files import discard_scratch
 
-COMMANDS = ("fit", "compare", "plan", "simulate", "study", "subsample", "meta", "report")
+COMMANDS = ("fit", "compare", "describe", "plan", "simulate", "study", "subsample", "meta", "report")
 # From a user, a closed terminal or a batch system. Each would end the process with its scratch files in place.
 _SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 _SIGNALS = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]

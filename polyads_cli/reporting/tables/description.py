@@ -1,0 +1,111 @@
+"""The table of an article's data section."""
+
+from collections.abc import Callable, Iterator
+
+from polyads_cli.errors import counted, first_few
+from polyads_cli.inference.description import Description, NetworkDescription, Statistics
+from polyads_cli.reporting.tables.figures import Figure, number, percent, whole
+from polyads_cli.reporting.tables.model import Row, Table
+from polyads_cli.reporting.tables.writers import Field
+
+Show = Callable[[float | None], Figure]
+
+
+def description_table(description: Description, show: Show = number) -> Table:
+    """A column for each group. `show` formats a mean, a standard deviation or the dispersion."""
+    groups = description.groups
+    names = dict.fromkeys(term.name for group in groups for term in group.terms)
+    figures = list(_mean_rows(groups[0].count.name, [group.count for group in groups], groups, show))
+    for name in names:
+        found = [next((term for term in group.terms if term.name == name), None) for group in groups]
+        figures += _mean_rows(name, found, groups, show)
+    return Table(
+        header=["", *(group.name for group in groups)],
+        sections=[list(_node_rows(groups)), _network_rows(groups, show), figures],
+        notes=list(_notes(description)),
+        journal=True,
+    )
+
+
+def description_rows(description: Description) -> Iterator[list[Field]]:
+    """For programs: a header, and then a row for each figure."""
+    yield ["group", "figure", "of", "value"]
+    for group in description.groups:
+        for dim, linked in group.nodes_with_edges.items():
+            yield [group.name, "nodes", dim, group.nodes[dim] if group.nodes else None]
+            yield [group.name, "nodes_with_edges", dim, linked]
+        for figure in ("n_cells", "n_edges", "total", "density", "dispersion"):
+            yield [group.name, figure, "", getattr(group, figure)]
+        for statistics in (group.count, *group.terms):
+            for figure in ("n_cells", "mean", "std_dev", "monte_carlo_error"):
+                yield [group.name, figure, statistics.name, getattr(statistics, figure)]
+
+
+def _node_rows(groups: list[NetworkDescription]) -> Iterator[Row]:
+    for dim in groups[0].nodes_with_edges:
+        nodes = [group.nodes[dim] if group.nodes else None for group in groups]
+        linked = [group.nodes_with_edges[dim] for group in groups]
+        yield [f"Nodes of {dim}", *map(whole, nodes)]
+        if nodes != linked:
+            yield ["  with an edge", *map(whole, linked)]
+
+
+def _network_rows(groups: list[NetworkDescription], show: Show) -> list[Row]:
+    totals = [whole(group.total) if float(group.total).is_integer() else show(group.total) for group in groups]
+    return [
+        ["Observed cells", *(whole(group.n_cells) for group in groups)],
+        ["Edges", *(whole(group.n_edges) for group in groups)],
+        ["Density", *(percent(group.density) for group in groups)],
+        [f"Total of {groups[0].count.name}", *totals],
+        ["Dispersion", *(show(group.dispersion) for group in groups)],
+    ]
+
+
+def _mean_rows(
+    name: str, found: list[Statistics | None], groups: list[NetworkDescription], show: Show
+) -> Iterator[Row]:
+    def missing(group: NetworkDescription) -> str:
+        return "withheld" if any(entry.term == name for entry in group.withheld) else ""
+
+    pairs = list(zip(found, groups, strict=True))
+    yield [name, *(show(term.mean) if term else missing(group) for term, group in pairs)]
+    yield ["", *(show(term.std_dev).between("(", ")") if term else "" for term in found)]
+    if any(term and term.n_cells != group.count.n_cells for term, group in pairs):
+        yield ["  cells with a value", *(whole(term.n_cells) if term else "" for term in found)]
+
+
+def _notes(description: Description) -> Iterator[str]:
+    model = description.model
+    groups = description.groups
+    yield _observed_cells(description)
+    over = "the observed cells, zeros included"
+    edges = "An edge is one with a positive count."
+    if model["min_count"]:
+        over = "the edges alone, as smaller counts are hidden"
+        edges = f"An edge is one with a count of {model['min_count']} or more."
+    yield f"{edges} The density is the edges' share of the observed cells."
+    yield f"Means, with standard deviations in brackets, are over {over}."
+    if any(term.n_cells != group.count.n_cells for group in groups for term in group.terms):
+        yield "Where a number of cells is given, the term is unknown or not finite at the others, which are left out."
+    yield "The dispersion is the count's variance over its mean, before any fit."
+    if any(group.nodes is None for group in groups):
+        yield "The observed cells are too many to count, so their number, and all that rests on it, is an estimate."
+    if any(group.terms_are_sampled for group in groups):
+        yield "The terms' figures are estimates, from every edge and a random sample of the other cells."
+    withheld = dict.fromkeys(entry.term for group in groups for entry in group.withheld)
+    if withheld:
+        yield f"Withheld, for resting on too few units: {first_few(list(withheld))}."
+    if description.withheld_groups:
+        hidden = counted(description.withheld_groups, "group")
+        yield f"Not shown, for having fewer than {model['min_units']} units: {hidden}."
+
+
+def _observed_cells(description: Description) -> str:
+    model = description.model
+    which = "those that have a row" if model["absent"] == "unobserved" else f"all cells of {' x '.join(model['dims'])}"
+    if model["where"]:
+        which += f" where {model['where']}"
+    sentence = f"The observed cells are {which}, less any at which the count or a covariate is null."
+    if model["undirected"]:
+        sentence += " An undirected link counts once, and no node is paired with itself."
+    return sentence
