@@ -9,6 +9,7 @@ import polars as pl
 from click.testing import CliRunner
 
 from polyads_cli.cli.main import polyads
+from polyads_cli.studies.simulate import draw
 
 POLYADS = [sys.executable, "-m", "polyads_cli"]
 
@@ -40,6 +41,10 @@ def numbers(result):
 
 def codes(result):
     return {notice.code for notice in result.warnings}
+
+
+def drawn(design, seed=0):
+    return pl.concat(draw(design, seed).blocks)
 
 
 def full_panel(n=14, periods=5, seed=0, mean=0.8):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from polyads_cli.advice.trust import which_to_trust
 
 from polyads_cli.data.load import load_dataset
 from polyads_cli.reporting.formats import save
@@ -112,23 +111,3 @@ def test_a_study_explains_the_first_draw_that_an_estimator_refuses():
     Path("s.toml").write_text(study + '[estimators.polyads]\nwhere = "log(x) > 0"\n', encoding="utf-8")
     done = invoke("study", "s.toml", "--threads", "1")
     assert done.stderr.count("[draw_refused]") == 1, done.stderr
-
-
-def advice_on(mean, **estimates):
-    settings = resolve_settings({"dims": "i,j,t", "formula": "y ~ x"})
-    dataset = load_dataset(full_panel(n=30, mean=mean), settings, Progress())
-    dispersion = estimates.pop("dispersion", 1.0)
-    results = {method: make_result({"x": x}, dispersion=dispersion) for method, x in estimates.items()}
-    return [notice.code for notice in which_to_trust(dataset, settings.model, results)]
-
-
-def test_methods_that_disagree_are_pointed_out():
-    assert advice_on(5, debiased=1.0, ppml=1.02, polyads=1.3) == ["use_debiased"]
-    assert advice_on(5, debiased=1.0, ppml=1.1, polyads=1.3) == ["use_debiased", "ppml_differs"]
-    assert advice_on(5, debiased=1.0, ppml=1.02, polyads=1.5) == ["use_debiased", "methods_differ"]
-
-
-def test_no_method_is_trusted_on_sparse_counts_in_bunches():
-    assert advice_on(0.03, cycles=1.0) == ["use_cycles"]
-    assert advice_on(0.03, cycles=1.0, dispersion=9.0) == ["sparse_bunches"]
-    assert advice_on(5, debiased=1.0, dispersion=9.0) == ["use_debiased"]

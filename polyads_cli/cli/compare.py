@@ -8,6 +8,7 @@ import click
 
 from polyads_cli.cli import shared, terminal
 from polyads_cli.errors import NotConvergedError, Notice, UsageError
+from polyads_cli.inference.result import Result
 from polyads_cli.methods.registry import METHODS
 from polyads_cli.runtime.files import write_failure, write_text
 from polyads_cli.spec.fields import build, choice, names, option, options_of, text
@@ -26,7 +27,7 @@ class Comparing:
 
 
 GROUPS = (Comparing, *FIT_GROUPS, shared.Output, shared.Verbosity)
-_BY_METHOD = ("method", "variance", "fitted")
+_BY_METHOD = ("method", "variance", "correction", "exact_leverage", "fitted")
 EXAMPLE = """\b
 Example:
   polyads simulate three-way --size 200 --sparse --out network.parquet
@@ -56,14 +57,17 @@ def command(**flags: Any) -> None:
         saved = _paths_in(comparing.out_dir, [method for method in asked if isinstance(asked[method], Settings)])
         check_outputs([*files, *saved.values()], inputs := shared.input_files(data, common))
         check_outputs(filter(None, [given.get("fitted")]), inputs, (".parquet",), "--fitted")
-        comparison = compare(data, asked, bool(comparing.methods), progress)
+
+        def keep(method: str, result: Result) -> None:
+            if method in saved:
+                save(result, [saved[method]])
+
+        comparison = compare(data, asked, bool(comparing.methods), progress, keep)
         others = _paths_in(comparing.out_dir, [method for method in METHODS if method not in comparison.results])
         if stale := [path.name for path in others.values() if path.exists()]:
             message = f"--out-dir still holds {', '.join(stale)} from an earlier run. Do not report it with these."
             progress.warn(Notice("stale_results", message))
     try:
-        for method in saved.keys() & comparison.results.keys():
-            save(comparison.results[method], [saved[method]])
         for path in files:
             write_text(path, render_methods(comparison, path.rpartition(".")[2].lower()))
     finally:

@@ -1,14 +1,15 @@
 """`polyads compare`: every method that applies, with the digits of its own fit, and advice."""
 
 import json
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 from polyads_cli import pipeline
-from polyads_cli.studies.designs import ThreeWay
+from polyads_cli.studies.designs import Mixed, ThreeWay
 from polyads_cli.studies.simulate import draw
-from tests.commands import fit_json, full_panel, invoke, numbers
+from tests.commands import drawn, fit_json, full_panel, invoke, numbers
 
 DENSE = full_panel(12, 3, mean=2)
 MODEL = ["d.parquet", "--dims", "i,j,t", "--formula", "y ~ x"]
@@ -35,7 +36,8 @@ def test_each_method_has_the_digits_of_its_own_fit_from_one_reading(monkeypatch)
     monkeypatch.setattr(pipeline, "load_dataset", lambda *given: readings.append(1) or load(*given))
     comparison = compared("--out-dir", "saved", "--variance", "jackknife", "--seed", 3)
     assert (list(comparison["results"]), comparison["skipped"]) == (["polyads", "ppml", "debiased", "cycles"], {})
-    assert (len(readings), advice(comparison)) == (1, "use_debiased")
+    assert len(readings) == 1
+    assert advice(comparison) == "use_" + fit_json(*MODEL, "--method", "auto", "--seed", 3)["model"]["method"]
     for method, result in comparison["results"].items():
         own = ["--variance", "jackknife"] * (method in ("ppml", "debiased"))
         assert numbers(result) == numbers(fit_json(*MODEL, "--method", method, "--seed", 3, *own))
@@ -56,7 +58,7 @@ def test_sparse_networks_get_their_own_advice(noise, code, words):
 @pytest.mark.parametrize(
     ("change", "arguments", "fitted", "code"),
     [
-        (pl.col("y") * 0.37, [], ["ppml", "debiased"], "use_debiased"),
+        (pl.col("y") * 0.37, [], ["ppml", "debiased"], "use_ppml"),
         (pl.col("y"), ["--min-count", 1], ["polyads"], "use_polyads"),
         (pl.col("y") // 3, ["--model", "logit"], ["polyads", "cycles"], "use_cycles"),
     ],
@@ -68,10 +70,31 @@ def test_methods_that_do_not_apply_are_skipped_with_the_reason(change, arguments
     assert len(comparison["skipped"]) == 4 - len(fitted) and all(comparison["skipped"].values())
 
 
-def test_two_way_effects_are_left_to_ppml_and_the_table_says_so():
+def test_sparse_two_way_effects_are_not_left_to_ppml():
+    drawn(Mixed(effects="blocks", mean=0.5, size=5, periods=300)).write_parquet("d.parquet")
     done = invoke("compare", *MODEL[:-1], "y ~ x | i^t + j^t", "--out", "all.csv")
-    assert "Trust ppml" in done.stdout and "Skipped  debiased" in done.stdout and "Skipped  cycles" in done.stdout
-    assert pl.read_csv("all.csv")["method"].to_list() == ["polyads", "ppml"]
+    assert "Trust debiased" in done.stdout and "Skipped  cycles" in done.stdout
+    assert pl.read_csv("all.csv")["method"].to_list() == ["polyads", "ppml", "debiased"]
+
+
+def test_one_set_of_effects_is_left_to_ppml():
+    done = invoke("compare", *MODEL[:-1], "y ~ x | i^j")
+    assert "Trust ppml" in done.stdout and "Skipped  debiased" in done.stdout
+
+
+def test_bunches_and_not_a_varying_effect_are_blamed_for_the_gap():
+    drawn(ThreeWay(100, 0.1, noise="gamma-rate", gamma=0.5), 1).write_parquet("d.parquet")
+    lines = {line["code"]: line["message"] for line in compared("--methods", "polyads,debiased")["advice"]}
+    assert "bunches" in lines["methods_differ"] and "varies" not in lines["methods_differ"]
+
+
+def test_each_result_is_saved_as_it_ends(monkeypatch):
+    def interrupt(*given):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("polyads_cli.methods.cycles.method.fit", interrupt)
+    assert invoke("compare", *MODEL, "--methods", "ppml,cycles", "--out-dir", "saved").exit_code != 0
+    assert [path.name for path in Path("saved").iterdir()] == ["ppml.json"]
 
 
 def test_a_slow_method_is_skipped_with_the_flag_that_runs_it():

@@ -53,6 +53,13 @@ def estimable(x, groups):
     return [np.linalg.matrix_rank(matrix) < full for matrix in others]
 
 
+def without_negative_part(covariance, yardstick):
+    """With the negative eigenvalues set to 0, in the units in which the yardstick is the identity."""
+    root = np.linalg.cholesky(yardstick)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
+    return root @ (vectors * np.maximum(values, 0)) @ vectors.T @ root.T
+
+
 class Poisson:
     """A fit by statsmodels on dummies. `groups` has the codes of each effect, or is the matrix of dummies."""
 

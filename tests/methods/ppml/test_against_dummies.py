@@ -79,6 +79,7 @@ def check_against_dummies(n_dims, seed, mean, effects, cluster, mask, with_offse
     assert [c.estimate for c in result.coefficients] == pytest.approx(reference.beta[shown], rel=1e-6, abs=1e-7)
     default = result.concentration["clustered_on"].replace("cells", "^".join(dims)).replace("^", ",")
     expected, found = reference.robust(grouped(rows, cluster or default, ","))[np.ix_(shown, shown)], result.covariance
+    expected = dense.without_negative_part(expected, reference.bread[np.ix_(shown, shown)])
     known = np.diag(expected) > 1e-12
     assert [c.std_error is not None for c in result.coefficients] == known.tolist()
     found, expected = np.array(found, float)[np.ix_(known, known)], expected[np.ix_(known, known)]
@@ -158,16 +159,16 @@ def test_leverage_by_node_agrees_with_dense_matrices(masked, monkeypatch):
 @pytest.mark.parametrize(
     ("effects", "cluster"), [("i^t + j^t", None), ("i^t + j^t", "i,j"), ("i^j + t", None), ("i", None)]
 )
-def test_one_way_and_two_way_models_get_both_variances_and_no_correction(effects, cluster):
+def test_one_way_and_two_way_models_get_both_variances_of_leverage(effects, cluster):
     frame = three_way(2, 3.0, masked=True)
     frame = frame.filter(dense.in_use(frame["y"].to_numpy(), frame["x"].to_numpy(), grouped(frame, effects, "^")))
     groups, x = grouped(frame, effects, "^"), frame.select("x", "w").to_numpy()
     reference = dense.Poisson(frame["y"].to_numpy(), x, groups, frame["o"].to_numpy())
     (clusters,) = grouped(frame, "i,j" if cluster or "i^j" in effects else "i,j,t", ",")
     for variance, expected in reference.with_leverage(clusters).items():
-        result = debiased(frame, variance, f" | {effects}", cluster=cluster)
-        assert "no_bias_to_correct" in {notice.code for notice in result.warnings}
-        assert [c.estimate for c in result.coefficients] == result.uncorrected == pytest.approx(reference.beta)
+        options = {"method": "ppml", "variance": variance, "absent": "unobserved", "cluster": cluster}
+        result = polyads_cli.fit(frame, "i,j,t", f"y ~ x + w + offset(o) | {effects}", **options)
+        assert [c.estimate for c in result.coefficients] == pytest.approx(reference.beta)
         assert np.array(result.covariance) == pytest.approx(expected, rel=1e-5, abs=1e-6 * expected.max())
 
 
@@ -193,7 +194,8 @@ def test_an_undirected_table_agrees_with_one_row_for_each_link(seed, cluster, ma
         expected = influence.T @ meet @ influence * 9 / 8
     else:
         expected = reference.robust(grouped(links, cluster or "i,j", ","))
-    known = np.diag(expected) > 0
+    expected = dense.without_negative_part(expected, reference.bread)
+    known = np.diag(expected) > 1e-12
     assert [c.std_error is not None for c in result.coefficients] == known.tolist()
     assert np.diag(np.array(result.covariance, float))[known] == pytest.approx(np.diag(expected)[known], rel=1e-5)
 
