@@ -32,6 +32,7 @@ class FitOptions(TypedDict, total=False):
     fill: Mapping[str, object] | Sequence[str]
     features: "str | Callable[[pl.DataFrame], Any] | None"
     where: str | None
+    weights: str | None
     absent: Literal["zero", "unobserved"]
     min_count: int
     model: Literal["poisson", "logit", "gmm"]
@@ -40,6 +41,7 @@ class FitOptions(TypedDict, total=False):
     variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed"]
     exact_leverage: bool
     cluster: Names
+    dyadic: Names
     weighting: Literal["equal", "balanced"]
     max_polyads: float | None
     seed: int

@@ -1,19 +1,11 @@
 """What users of R, Stata and Python type by habit, and how to say it here."""
 
-_LAG = (
-    "There are no lags or leads. Give the shifted column in the edge list or in a --table. For an event, use the "
-    'time since it: --define "rel=year - adopted".'
-)
 _SUNAB = (
-    'Give --define "rel=coalesce(year - adopted, -1)" and write i(rel, ref=-1):C(coalesce(adopted, 0)) for a term per '
-    "cohort and period, which you then average. i(rel, ref=-1) alone pools the cohorts."
+    "Write staggered(adopted, pre=true), with `adopted` empty for the never treated. "
+    "`polyads report --average event` then averages its terms."
 )
-_STEPWISE = "One command fits one model. Run it once for each, and set them side by side with `polyads report`."
+_STEPWISE = "One command fits one right side. Run it once for each, and set them side by side with `polyads report`."
 BINNING = "To pool values, use an expression: i(clip(rel, -5, 5), ref=-1), or C(floor(age / 10))."
-SLOPES = (
-    "An effect cannot have a slope. For a few nodes, write the slopes as terms, as in i(state, t). An effect state^t "
-    "removes any trend by state."
-)
 
 FUNCTIONS = {
     "ln": "Write log(), which is the natural logarithm.",
@@ -35,17 +27,16 @@ FUNCTIONS = {
     **dict.fromkeys(("if_else", "fifelse", "cond", "np.where"), "Write ifelse()."),
     **dict.fromkeys(("replace_na", "fillna", "fcoalesce"), "Write coalesce(x, 0)."),
     **dict.fromkeys(("bin", "cut"), BINNING),
-    **dict.fromkeys(("l", "L", "f", "F", "d", "D", "lag", "lead", "diff", "shift"), _LAG),
+    **dict.fromkeys(("l", "L", "shift"), "Write lag(x, 1)."),
+    **dict.fromkeys(("f", "F"), "Write lead(x, 1)."),
+    **dict.fromkeys(("d", "D", "diff"), "Write I(x - lag(x, 1))."),
+    "sum": "Write total(x, a^b) for the sum over a group.",
     **dict.fromkeys(("sw", "sw0", "csw", "csw0", "mvsw"), _STEPWISE),
 }
 
-_WEIGHTS = (
-    "Cells cannot be weighted. For a rate weighted by its exposure, fit the count and add offset(log(exposure)) to "
-    "the formula, which gives the same estimate."
-)
 _VARIANCE = "Choose the standard errors with --cluster and --variance, as in --cluster origin+destination."
 OPTIONS = {
-    **dict.fromkeys(("weights", "weight"), _WEIGHTS),
+    "panel_id": "lag() and lead() follow the dim of time, which --period names.",
     **dict.fromkeys(("offset", "exposure"), "Add offset(log(exposure)) to the formula."),
     **dict.fromkeys(("vcov", "vce", "se"), _VARIANCE),
     **dict.fromkeys(("fixef", "absorb", "fe"), "Put the fixed effects in the formula, after a |."),

@@ -60,6 +60,8 @@ def read(data: Any, settings: Settings, journal: Journal) -> Dataset:
             raise UsageError(f"--fitted {fitted} is also an input, and would be overwritten. Choose another name.")
     with journal.timed("read"):
         dataset = load_dataset(data, settings, journal.progress)
+    if dataset.weights or dataset.dyadic or any(effect.slopes for effect in dataset.fixed_effects):
+        raise UsageError("No method takes --weights, --dyadic or an effect with slopes yet. Leave them out.")
     levels = "; ".join(f"{name} on {','.join(dims) or 'no dim'}" for name, dims in dataset.resolved["levels"].items())
     if levels:
         journal.progress.say(f"What each column depends on: {levels}.")

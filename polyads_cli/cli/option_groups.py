@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import click
 
 GROUPS = {
-    "Cells and counts": "dims count count_rows duplicates undirected period where absent min_count",
+    "Cells and counts": "dims count count_rows duplicates undirected period where weights absent min_count",
     "Covariates": "formula define nodes table level fill features",
     "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
-    "Inference": "variance exact_leverage cluster confidence wald lincom",
+    "Inference": "variance exact_leverage cluster dyadic confidence wald lincom",
     "Reading files": "missing as_text decimal date_order delimiter encoding sheet",
     "Confidentiality": "min_units unit_dims show_values",
     "Resources": "workdir threads memory scheduler chunk_size",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polyads_cli.data.covariates.across_cells import Total
 from polyads_cli.data.covariates.catalogue import node_values
 from polyads_cli.data.covariates.columns import Column
 from polyads_cli.data.covariates.factors import Factor, Listed, Term
@@ -59,11 +60,15 @@ class Dataset:
     """One for each way of `--cluster`."""
     clusters_by_node: bool
     """Whether `clusters` are the two ends of an undirected link, and so do not hold a cell with its image."""
+    dyadic: tuple[int, int] | None
+    """The axes of `--dyadic`: cells that share a node at either end may be correlated."""
 
     # The covariates.
     columns: dict[str, Column]
     terms: tuple[Term, ...]
     offset: Term | None
+    weights: Term | None
+    """Not 0 on any observed cell, and positive on every edge. A zero cell may lack its weight, as it may a term."""
     edge_only: frozenset[str]
     """Columns that vary with every dim in a list of positive counts, so that no zero cell has them."""
 
@@ -101,6 +106,11 @@ class Dataset:
     def n_links(self) -> int:
         """The number of edges, with an undirected one counted once."""
         return len(self.edges) // 2 if self.undirected else len(self.edges)
+
+    @property
+    def weights_use_count(self) -> bool:
+        """Whether the weights depend on the outcome, through a total of it."""
+        return any(isinstance(column, Total) and column.is_of_count for column in self.columns.values())
 
     def unordered_pair(self) -> Grouping:
         assert self.undirected

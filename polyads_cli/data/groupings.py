@@ -11,11 +11,11 @@ import polars as pl
 
 from polyads_cli.data.covariates.columns import CellBatch, Column, Computed, Keyed, Stored
 from polyads_cli.data.covariates.dependence import narrowed
-from polyads_cli.data.covariates.factors import batches, every_cell, level_of
+from polyads_cli.data.covariates.factors import Term, batches, every_cell, level_of
 from polyads_cli.data.keys import first_rows, group_rows
-from polyads_cli.errors import DataError, counted
+from polyads_cli.errors import DataError, UsageError, counted
 from polyads_cli.formula.compile import compiled, ids_alike
-from polyads_cli.formula.syntax import Node, bare, children, is_call, variables
+from polyads_cli.formula.syntax import Node, Variable, bare, children, is_call, variables
 
 _MOST_LISTED = 1 << 22  # combinations of nodes that can be listed in a moment
 
@@ -52,6 +52,10 @@ class Grouping:
     """Cells that agree on every key are one group."""
 
     keys: tuple[Key, ...]
+    slopes: tuple[Term, ...] = ()
+    """As a fixed effect, each group has a coefficient of its own on each of these."""
+    has_level: bool = True
+    """False if it has the slopes alone."""
 
     @classmethod
     def on_axes(cls, dims: Sequence[str], axes: Sequence[int]) -> "Grouping":
@@ -59,7 +63,11 @@ class Grouping:
 
     @property
     def name(self) -> str:
-        return "^".join(dict.fromkeys(key.name for key in self.keys))  # The two keys of a pair() share its name.
+        keys = "^".join(dict.fromkeys(key.name for key in self.keys))  # The two keys of a pair() share its name.
+        if not self.slopes:
+            return keys
+        slopes = ", ".join(slope.name for slope in self.slopes)
+        return f"{keys}[{slopes}]" if self.has_level else f"{keys}[[{slopes}]]"
 
     @property
     def level(self) -> frozenset[int]:
@@ -73,6 +81,11 @@ class Grouping:
     def codes(self, cells: np.ndarray) -> np.ndarray:
         """A C-ordered int32 matrix with a row for each cell and a column for each key."""
         return np.stack([key.codes(cells) for key in self.keys], axis=1).astype(np.int32, copy=False)
+
+    def codes_where_known(self, cells: np.ndarray) -> np.ndarray:
+        """The same, with -1 where a key is unknown."""
+        codes = [key.codes_where_known(cells) if isinstance(key, ColumnKey) else key.codes(cells) for key in self.keys]
+        return np.stack(codes, axis=1).astype(np.int32, copy=False)
 
 
 @dataclass(frozen=True)
@@ -169,6 +182,18 @@ def _pair_keys(name: str, call: Node, columns: Mapping[str, Column], sizes: Sequ
         codes = pl.Series(np.where(known, _places(shared, values), -1))
         keys.append(ColumnKey(name, Stored(Keyed((axis,)), codes), None, columns[name].remedy))
     return unordered(*keys)
+
+
+def require_shared_nodes(one: pl.Series, other: pl.Series, dims: tuple[str, ...]) -> None:
+    """`--dyadic` is for two dims that name the same nodes."""
+    frames = [ids.to_frame("id") for ids in (one, other)]
+    texts = ids_alike(*(compiled(Variable("id"), frame.schema) for frame in frames))
+    ours, theirs = (frame.select(text).to_series() for frame, text in zip(frames, texts, strict=True))
+    if set(ours).isdisjoint(theirs):
+        raise UsageError(
+            f"--dyadic is for two dims that name the same nodes, and {dims[0]} and {dims[1]} share no id. Write their "
+            f"ids alike or, for nodes of two kinds, give --cluster {dims[0]}+{dims[1]}."
+        )
 
 
 def _narrowest(column: Column, dims: tuple[str, ...]) -> Column:

@@ -1,6 +1,7 @@
 """From the user's files and options to a Dataset. `load_dataset` lists the stages."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,19 +15,23 @@ from polyads_cli.data.checks.totals import total_nodes
 from polyads_cli.data.covariates.catalogue import Catalogue
 from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.covariates.dependence import LevelFinder
-from polyads_cli.data.covariates.factors import Distinct, Factor, Term
-from polyads_cli.data.covariates.terms import build_terms, count_column
+from polyads_cli.data.covariates.factors import Distinct, Factor, Term, all_hold
+from polyads_cli.data.covariates.occurrences import Occurrences
+from polyads_cli.data.covariates.panel_columns import PanelColumns, chooses_among_rows, find_timeline
+from polyads_cli.data.covariates.staggered import Adoption, find_adoption, staggered_in
+from polyads_cli.data.covariates.terms import TermBuilder, build_terms, count_column
+from polyads_cli.data.covariates.weights import Weights
 from polyads_cli.data.dataset import Dataset, Provenance
 from polyads_cli.data.edges import undirected
 from polyads_cli.data.edges.observed import apply_where, observe
 from polyads_cli.data.edges.rows import ListedCells, Rows
-from polyads_cli.data.groupings import Dim, Grouping, Key, keys_of
+from polyads_cli.data.groupings import Dim, Grouping, Key, keys_of, require_shared_nodes
 from polyads_cli.data.polyad_effects import polyad_effects
 from polyads_cli.data.request import DataRequest
 from polyads_cli.data.unit_ids import without_ids
 from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
 from polyads_cli.formula.parser import parse_formula, plain_formula
-from polyads_cli.formula.syntax import Formula, Node, variables
+from polyads_cli.formula.syntax import Formula, Node, spelling, variables
 from polyads_cli.readers.source import Source, open_source
 from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, memory_limit
 from polyads_cli.runtime.progress import Progress
@@ -48,7 +53,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
     progress.stage("Checking")
     cells = _observe_cells(inputs, mask)
     design = _build_terms(inputs, cells)
-    groupings = _build_groupings(inputs, cells)
+    groupings = _build_groupings(inputs, cells, design)
     dataset = _assemble(inputs, cells, design, groupings)
     notices = [
         *_reading_notices(inputs, cells, design),
@@ -88,6 +93,8 @@ class _Cells:
     lists_zeros: bool
     repeated: bool
     """Whether some cell has several rows."""
+    weights: Term | None
+    adoption: Adoption | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +102,8 @@ class _Design:
     formula: Formula
     terms: tuple[Term, ...]
     offset: Term | None
+    slopes: list[tuple[Term, ...]]
+    """For each of the formula's."""
     references: dict[str, str]
     level_labels: dict[str, dict[str, str]]
 
@@ -116,9 +125,10 @@ def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
     catalogue = Catalogue(rows, settings, request.guarded)
     reading_bytes = _require_memory(catalogue.sources, settings, request)
     formula = request.formula or _plain_formula(count, request, catalogue)
-    edge_columns = _on_edge_list([*formula.parts, *request.keys.values(), *request.also.values()], catalogue)
+    used = [*formula.parts, *request.keys.values(), *request.also.values()]
+    edge_columns = _on_edge_list([*used, *request.weights], request, catalogue)
     if count:
-        _refuse_use_of_count(count, edge_columns, _on_edge_list(request.conditions, catalogue), request, source)
+        _refuse_use_of_count(count, used, request, catalogue, source)
     return _Inputs(model, request, rows, catalogue, count, formula, edge_columns, reading_bytes)
 
 
@@ -141,7 +151,8 @@ def _require_memory(sources: Sequence[Source], settings: Settings, request: Data
 
 
 def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
-    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys])
+    in_weights = [name for node in request.weights for name in variables(node)]
+    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys, *in_weights])
     if not terms:
         raise NothingToEstimateError(
             "There is no term to estimate: the edge list has no numeric column but its ids and its count. "
@@ -150,28 +161,45 @@ def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue
     return parse_formula(plain_formula(count, terms))
 
 
-def _on_edge_list(nodes: Iterable[Node], catalogue: Catalogue) -> list[str]:
+def _on_edge_list(nodes: Iterable[Node], request: DataRequest, catalogue: Catalogue) -> list[str]:
     names = dict.fromkeys(name for node in nodes for name in variables(node))
-    return [name for name in names if catalogue.is_on_edge_list(name)]
+    return [name for name in names if name not in request.panel_calls and catalogue.is_on_edge_list(name)]
 
 
 def _refuse_use_of_count(
-    count: str, in_model: list[str], in_where: list[str], request: DataRequest, source: Source
+    count: str, in_model: Sequence[Node], request: DataRequest, catalogue: Catalogue, source: Source
 ) -> None:
     """A count that is a rate times a population may have either beside it, but not both."""
     inputs = {source.find(name) for name in request.inputs(count)} - {None}
-    if inputs and inputs <= set(map(source.find, in_model)):
+
+    def is_in(nodes: Sequence[Node]) -> bool:
+        return bool(inputs) and inputs <= set(map(source.find, _on_edge_list(nodes, request, catalogue)))
+
+    if is_in(in_model):
         raise UsageError(f"The count '{count}' cannot also be on the right side of the formula, or in --cluster.")
-    if inputs and inputs <= set(map(source.find, in_where)):
+    if is_in(request.conditions):
         raise UsageError(f"--where may not mention the count '{count}', as that biases the fit. See --min-count.")
+    if is_in(request.weights):
+        raise UsageError(
+            f"--weights may not use the count '{count}' itself, as that biases the fit. For shares, divide by a total "
+            f"of it, as in 1 / total({count}, a^b)."
+        )
 
 
 def _select_rows(inputs: _Inputs) -> list[Factor]:
     """Drop the rows that `--where` excludes. Returns the factors that hide their cells, and an undirected diagonal."""
+    model, request, rows, catalogue = inputs.model, inputs.request, inputs.rows, inputs.catalogue
     mask: list[Factor] = []
-    if inputs.rows.ends:
-        mask.append(Distinct(inputs.rows.ends))
-    return mask + apply_where(inputs.request.conditions, inputs.rows, inputs.catalogue, inputs.model)
+    if rows.ends:
+        mask.append(Distinct(rows.ends))
+    conditions = request.conditions
+    if request.panel_calls:
+        # Lags and totals come before --where, but a condition that picks a cell's rows says what the cell holds.
+        first = chooses_among_rows(conditions, request, rows, catalogue)
+        mask += apply_where(first, rows, catalogue, model)
+        PanelColumns(request, rows, catalogue, model, inputs.count, functools.partial(_cell_counts, inputs)).add_all()
+        conditions = tuple(condition for condition in conditions if condition not in first)
+    return mask + apply_where(conditions, rows, catalogue, model)
 
 
 def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
@@ -181,10 +209,27 @@ def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
     counts = _cell_counts(inputs, listed)
     nulls = _add_columns(inputs, listed)
 
-    needed = list(_coded(inputs).formula(inputs.formula).parts)
+    formula = _coded(inputs).formula(inputs.formula)
+    needed = list(formula.parts)
     for key in inputs.request.keys.values():
         needed += catalogue.coded(variables(key)).expressions([key])
     observed, hiding = observe(needed, counts, nulls, rows, listed, catalogue, model)
+    mask = mask + hiding
+
+    def leave_out(reason: str, factor: Factor) -> None:
+        kept = all_hold([factor], listed.codes, catalogue.columns)
+        rows.dropped[reason] += listed.rows_in(observed & ~kept)
+        observed[~kept] = False
+        mask.append(factor)
+
+    weights = None
+    for node in inputs.request.weights:
+        weights = Weights(catalogue.coded(variables(node)).expressions([node])[0], catalogue.columns)
+        weights.check(listed.codes, observed, counts, nulls, rows)
+        leave_out("zero_weight", weights.not_zero)
+    adoption = _find_adoption(inputs, formula, _chosen(listed.codes, observed), mask)
+    for reason, factor in adoption.left_out.items() if adoption else ():
+        leave_out(reason, factor)
 
     is_edge = observed & (counts > 0) & (counts >= model.min_count)
     if model.min_count:
@@ -196,10 +241,21 @@ def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
         zeros=listed.codes[observed & (counts == 0)],
         edges=_chosen(listed.codes, is_edge),
         counts=_chosen(counts, is_edge),
-        mask=mask + hiding,
+        mask=mask,
         lists_zeros=bool((counts == 0).any()),
         repeated=listed.repeated,
+        weights=weights.term if weights else None,
+        adoption=adoption,
     )
+
+
+def _find_adoption(inputs: _Inputs, formula: Formula, seen: np.ndarray, mask: list[Factor]) -> Adoption | None:
+    node = staggered_in(formula)
+    if node is None or not len(seen):
+        return None
+    timeline = find_timeline(node, inputs.rows, inputs.catalogue, inputs.model)
+    occurrences = Occurrences(inputs.catalogue.columns, inputs.rows.sizes, seen, mask)
+    return find_adoption(node, (node,) in formula.terms, timeline, inputs.catalogue.columns, occurrences)
 
 
 def _chosen(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -250,16 +306,23 @@ def _build_terms(inputs: _Inputs, cells: _Cells) -> _Design:
     columns = inputs.catalogue.columns
     coded = _coded(inputs)
     formula = coded.formula(inputs.formula)
-    terms, offset, references = build_terms(formula, columns, cells.seen, cells.mask)
+    builder = TermBuilder(columns)
+    occurrences = Occurrences(columns, inputs.rows.sizes, cells.seen, cells.mask)
+    terms, references = build_terms(
+        formula, builder, occurrences, cells.adoption.cohort_periods if cells.adoption else ()
+    )
+    offset = builder.offset(formula.offsets)
+    slopes = [tuple(builder.product(spelling(node), [node]) for node in own.variables) for own in formula.slopes]
     if not terms:
         raise NothingToEstimateError("The formula has no term to estimate. Name one after the ~.")
     if inputs.rows.ends:
-        with_offset = [*terms, offset] if offset else terms
-        undirected.require_symmetric_terms(with_offset, columns, cells.seen, cells.mask, inputs.model)
-    return _Design(formula, terms, offset, references, coded.level_labels([term.name for term in terms], references))
+        every_term = [*terms, *filter(None, [offset, cells.weights]), *(slope for own in slopes for slope in own)]
+        undirected.require_symmetric_terms(every_term, columns, cells.seen, cells.mask, inputs.model)
+    level_labels = coded.level_labels([term.name for term in terms], references)
+    return _Design(formula, terms, offset, slopes, references, level_labels)
 
 
-def _build_groupings(inputs: _Inputs, cells: _Cells) -> _Groupings:
+def _build_groupings(inputs: _Inputs, cells: _Cells, design: _Design) -> _Groupings:
     model, rows = inputs.model, inputs.rows
     keys: dict[str, tuple[Key, ...]] = {dim: (Dim(dim, axis),) for axis, dim in enumerate(model.dims)}
     for name, node in inputs.request.keys.items():
@@ -268,7 +331,13 @@ def _build_groupings(inputs: _Inputs, cells: _Cells) -> _Groupings:
     def joined(names: Iterable[str]) -> tuple[Key, ...]:
         return tuple(key for name in names for key in keys[name])
 
-    fixed_effects = tuple(Grouping(joined(effect)) for effect in inputs.request.effects)
+    def fixed_effect(names: tuple[str, ...]) -> Grouping:
+        for typed, slopes in zip(design.formula.slopes, design.slopes, strict=True):
+            if set(typed.keys) in ({*names}, {*map(model.other_end, names)}):
+                return Grouping(joined(names), slopes, typed.has_level)
+        return Grouping(joined(names))
+
+    fixed_effects = tuple(map(fixed_effect, inputs.request.effects))
     clusters = tuple(Grouping(joined(way)) for way in model.cluster_ways)
     if not rows.ends:
         return _Groupings(fixed_effects, clusters, clusters_by_node=False)
@@ -281,6 +350,11 @@ def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Group
     edge_only: frozenset[str] = frozenset()
     if not cells.lists_zeros:
         edge_only = frozenset(name for name, found in catalogue.edge_columns.items() if found.varies)
+    dyadic = None
+    if model.dyadic:
+        one, other = model.axes(model.dyadic, "--dyadic")
+        require_shared_nodes(rows.labels[one], rows.labels[other], model.dyadic)
+        dyadic = (one, other)
     return Dataset(
         dims=model.dims,
         labels=rows.labels,
@@ -294,16 +368,18 @@ def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Group
         fixed_effects=groupings.fixed_effects,
         clusters=groupings.clusters,
         clusters_by_node=groupings.clusters_by_node,
+        dyadic=dyadic,
         columns=catalogue.columns,
         terms=design.terms,
         offset=design.offset,
+        weights=cells.weights,
         edge_only=edge_only,
-        resolved=_resolved(inputs, design),
+        resolved=_resolved(inputs, cells, design),
         provenance=Provenance(rows.accounts(), catalogue.records(), design.level_labels, inputs.reading_bytes),
     )
 
 
-def _resolved(inputs: _Inputs, design: _Design) -> dict[str, Any]:
+def _resolved(inputs: _Inputs, cells: _Cells, design: _Design) -> dict[str, Any]:
     resolved: dict[str, Any] = {
         "formula": design.formula.text,
         "count": inputs.count,
@@ -314,13 +390,19 @@ def _resolved(inputs: _Inputs, design: _Design) -> dict[str, Any]:
         resolved["define"] = dict(inputs.model.define)
     if inputs.model.undirected:
         resolved["undirected"] = list(inputs.model.undirected)
+    if cells.adoption and cells.adoption.described:
+        resolved["staggered"] = cells.adoption.described
     return resolved
 
 
 def _reading_notices(inputs: _Inputs, cells: _Cells, design: _Design) -> Iterator[Notice]:
     yield from inputs.catalogue.notices()
     yield from inputs.rows.notices
-    yield from formula_warnings(design.formula.parts, inputs.catalogue.stored_values())
+    if cells.adoption:
+        yield from cells.adoption.notices
+    yield from formula_warnings(
+        [*design.formula.parts, *inputs.request.panel_calls.values()], inputs.catalogue.stored_values()
+    )
     for name in inputs.request.definitions.unused():
         yield Notice("unused_input", f"The model does not use --define {name}.")
     if inputs.model.count_rows and inputs.model.model != "logit" and not cells.repeated:

@@ -86,10 +86,10 @@ def polyad_effects(
         )
     parts = [_ByAxis(effect, dims, sizes, seen, ends) for effect in fixed]
     names = [effect.name for effect in fixed]
-    whole = tuple(part.whole_axes for part in parts)
+    whole = tuple(part.whole_axes if effect.has_level else () for effect, part in zip(fixed, parts, strict=True))
     kept = _without_implied(parts)
     chains = [_chain(kept, axis) for axis in range(len(dims))]
-    refusal = _finer_than_columns(kept) or _finer_than_crossed(chains, dims)
+    refusal = _finer_than_slopes(fixed, dims) or _finer_than_columns(kept) or _finer_than_crossed(chains, dims)
     depths = [tuple(_depth(part.groups[axis], chain) for axis, chain in enumerate(chains)) for part in kept]
     deepest = tuple(len(chain) + 1 for chain in chains)
     families = [] if refusal else shallowest_families(dims, depths, deepest)
@@ -185,6 +185,17 @@ def _chain(parts: Sequence[_ByAxis], axis: int) -> list[_NodeGroups]:
 
 def _depth(groups: _NodeGroups, chain: Sequence[_NodeGroups]) -> int:
     return sum(map(groups.refines, chain)) + groups.are_nodes
+
+
+def _finer_than_slopes(fixed: Sequence[Grouping], dims: tuple[str, ...]) -> str | None:
+    for effect in (effect for effect in fixed if effect.slopes):
+        along = {axis for slope in effect.slopes for factor in slope.factors for axis in factor.level}
+        refusal = f"Polyads cannot remove the slopes of {effect.name}."
+        if len(along | effect.level) == len(dims):
+            return refusal
+        keys = dict.fromkeys([*(key.name for key in effect.keys), *(dims[axis] for axis in sorted(along))])
+        return f"{refusal} Write {'^'.join(keys)} in its place, which is finer and removes them too."
+    return None
 
 
 def _finer_than_columns(parts: Sequence[_ByAxis]) -> str | None:

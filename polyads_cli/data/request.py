@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from polyads_cli.data.edges.undirected import for_both_ends
 from polyads_cli.data.polyad_effects import default_effects
 from polyads_cli.errors import UsageError
-from polyads_cli.formula.definitions import Definitions
-from polyads_cli.formula.parser import parse_condition, parse_formula, parse_key
-from polyads_cli.formula.syntax import Formula, Node, Variable, guarded_names, variables
+from polyads_cli.formula.definitions import Definitions, PanelCalls
+from polyads_cli.formula.parser import parse_condition, parse_expression, parse_formula, parse_key
+from polyads_cli.formula.syntax import Formula, Node, Operation, Variable, guarded_names, variables
 from polyads_cli.spec.options import ModelOptions
 
 
@@ -17,29 +17,45 @@ class DataRequest:
     def __init__(self, model: ModelOptions, also: Sequence[str]) -> None:
         self._dims = model.dims
         self.definitions = Definitions(model.define, model.dims)
+        self._calls = PanelCalls()
 
         self.formula: Formula | None = None
         if model.formula:
-            self.formula = self.definitions.in_formula(parse_formula(model.formula))
+            self.formula = parse_formula(model.formula).rewritten(self._in_columns)
         self.conditions: tuple[Node, ...] = ()
         if model.where:
-            self.conditions = tuple(map(self.definitions.apply, parse_condition(model.where)))
+            self.conditions = tuple(map(self._in_columns, parse_condition(model.where)))
 
         self.effects = (self.formula and self.formula.effects) or default_effects(model.dims)
         if model.undirected:
             self.effects = for_both_ends(self.effects, model)
         grouped_by = [name for grouping in (*self.effects, *model.cluster_ways) for name in grouping]
-        self.keys = {name: self.definitions.apply(parse_key(name)) for name in grouped_by if name not in model.dims}
+        self.keys = {name: self._in_columns(parse_key(name)) for name in grouped_by if name not in model.dims}
         """The columns, other than dims, that make a fixed effect or a cluster."""
-        self.also = {name: self.definitions.apply(Variable(name)) for name in also}
+        self.also = {name: self._in_columns(Variable(name)) for name in also}
+
+        self.used_outside_weights = set(self.panel_calls)
+        self.weights: tuple[Node, ...] = ()
+        """The expression of `--weights`, if there is one."""
+        if model.weights:
+            self.weights = (self._in_columns(parse_expression(model.weights, "weights")),)
 
         self._refuse_defined("--level", [name for name, _ in model.level])
         self._refuse_defined("--fill", [name for name, _ in model.fill])
 
+    def _in_columns(self, node: Node) -> Node:
+        return self._calls.named(self.definitions.apply(node))
+
+    @property
+    def panel_calls(self) -> dict[str, Operation]:
+        """The calls of lag(), lead(), onset() and total(), by the names that stand for them in all the expressions."""
+        return self._calls.by_name
+
     @property
     def expressions(self) -> list[Node]:
         in_formula = self.formula.parts if self.formula else []
-        return [*in_formula, *self.conditions, *self.keys.values(), *self.also.values()]
+        named = [*self.keys.values(), *self.also.values(), *self.panel_calls.values()]
+        return [*in_formula, *self.conditions, *self.weights, *named]
 
     @property
     def guarded(self) -> set[str]:

@@ -17,7 +17,8 @@ from polyads_cli.data.covariates.factors import Term, Value, level_of
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import Notice
-from polyads_cli.formula.compile import as_number, to_polars
+from polyads_cli.formula.comparisons import place_among
+from polyads_cli.formula.compile import compiled, to_polars
 from polyads_cli.formula.syntax import Constant, Dummy, spelling, variables
 from polyads_cli.spec.options import ModelOptions
 
@@ -100,12 +101,9 @@ def _levels_that_are_ids(dataset: Dataset, dummy: Dummy, guarded: set[int]) -> s
 
     shared = np.flatnonzero((sizes > 0) & ~has_one_unit)
     examples = CellBatch(cells[first_rows(level, len(sizes))[shared]], dataset.columns)
-
-    def is_shared(constant: Constant) -> bool:
-        indicator = as_number(dataclasses.replace(dummy, level=constant), schema)
-        return bool((examples.evaluate(indicator, names)[0] == 1).any())
-
-    return {constant for constant in dummy.levels if not len(shared) or not is_shared(constant)}
+    places = examples.evaluate(place_among(compiled(dummy.subject, schema), dummy.levels), names)[0]
+    shared_places = set(places.to_list())
+    return {constant for place, constant in enumerate(dummy.levels) if place not in shared_places}
 
 
 class TypedIds:

@@ -1,5 +1,6 @@
 """Comparisons and `in`, between values of any two kinds."""
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -71,6 +72,32 @@ def among(node: Node, subject: Compiled, constants: Sequence[Constant]) -> Compi
         return truth(node, _integer_among(subject.expr, subject.dtype, numbers))
     undefined = [subject.expr.is_nan()] if subject.may_be_nan else []
     return truth(node, _real_among(floating(subject), numbers), *undefined)
+
+
+def place_among(subject: Compiled, levels: Sequence[Constant]) -> pl.Expr:
+    """Which of a factor's levels a value is, as Float64. NaN if it is none of them, and null if it is null."""
+    options = [of_constant(level) for level in levels]
+    if options:
+        _refuse_mismatch(subject, options[0])
+    if subject.kind == "date":
+        value, keys = (
+            microseconds(subject),
+            pl.Series([required_moment(option) for option in options], dtype=pl.Float64),
+        )
+    elif subject.kind == "text" or (subject.kind == "integer" and subject.dtype not in WITHIN_INT64):
+        value, keys = (
+            subject.expr.cast(pl.String),
+            pl.Series([str(option.constant) for option in options], dtype=pl.String),
+        )
+    else:
+        numbers = [_as_seen_by(subject, option).constant for option in options]
+        if subject.kind == "integer" and all(isinstance(number, int) for number in numbers):
+            value, keys = subject.expr.cast(pl.Int64), pl.Series(numbers, dtype=pl.Int64)
+        else:
+            value, keys = floating(subject), pl.Series([float(number or 0) for number in numbers], dtype=pl.Float64)
+    places = pl.int_range(len(keys), eager=True).cast(pl.Float64)
+    found = value.replace_strict(keys, places, default=math.nan, return_dtype=pl.Float64)
+    return pl.when(value.is_not_null()).then(found)
 
 
 def _is_text_column(value: Compiled) -> bool:

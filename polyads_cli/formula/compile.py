@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 import polars as pl
 
 from polyads_cli.errors import UsageError, suggest
-from polyads_cli.formula.comparisons import among, compare
+from polyads_cli.formula.comparisons import among, compare, place_among
 from polyads_cli.formula.syntax import (
     COMPARISONS,
     DATE_PARTS,
+    PANEL_FUNCTIONS,
     PERIOD_STARTS,
     Arithmetic,
     Constant,
@@ -73,6 +74,11 @@ def as_condition(node: Node, schema: Schema) -> pl.Expr:
     return _boolean(value)
 
 
+def as_truth_value(node: Node, schema: Schema, use: str) -> pl.Expr:
+    """1 or 0 as Float64, with nulls and NaN. A column of numbers is true where it is not 0."""
+    return floating(_as_truth(compiled(node, schema), use))
+
+
 def compiled(node: Node, schema: Schema) -> Compiled:
     match node:
         case Variable(name):
@@ -86,9 +92,8 @@ def compiled(node: Node, schema: Schema) -> Compiled:
         case Membership():
             return among(node, compiled(node.subject, schema), node.options)
         case Dummy():
-            subject = compiled(node.subject, schema)
-            known, hit = (floating(among(node, subject, levels)) for levels in (node.levels, [node.level]))
-            return real(node, pl.when(known == 0).then(math.nan).otherwise(hit))
+            place = place_among(compiled(node.subject, schema), node.levels)
+            return real(node, (place == node.place).cast(pl.Float64) + 0.0 * place)  # The product keeps a NaN.
     if isinstance(node, Constant):
         return of_constant(node)
     raise UsageError(f"'{spelling(node)}' stands for several columns, so it cannot be used as one value.")
@@ -125,6 +130,8 @@ def _operation(node: Operation, operands: Sequence[Compiled]) -> Compiled:
         return _date_part(node, first)
     if name in PERIOD_STARTS:
         return _period_start(node, first)
+    if name in PANEL_FUNCTIONS:
+        raise UsageError(f"{spelling(node)} looks at other cells, so it cannot make a dim or the count.")
     if name == "group":
         return _joined_ids(node, [_id_text(operand) for operand in operands])
     if name == "pair":

@@ -1,14 +1,13 @@
-"""`--define`: named expressions, which are written out wherever their names stand."""
+"""Names for expressions. A `--define` is written out wherever it stands, and a panel function is given a name."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 
 from polyads_cli.errors import UsageError
-from polyads_cli.formula.expressions import covariate, too_large
-from polyads_cli.formula.grammar import SourceText, parse_tree
+from polyads_cli.formula.expressions import too_large
+from polyads_cli.formula.parser import parse_expression
 from polyads_cli.formula.syntax import (
     MAX_NESTING,
-    Formula,
+    PANEL_FUNCTIONS,
     Node,
     Operation,
     Variable,
@@ -23,7 +22,7 @@ class Definitions:
     """A definition may use the others, in any order. One that makes a dim is that dim from then on."""
 
     def __init__(self, given: Iterable[tuple[str, str]], dims: Sequence[str]) -> None:
-        self._typed = {name: _parse(name, text) for name, text in given}
+        self._typed = {name: parse_expression(text, f"definition of {name}") for name, text in given}
         self._written: dict[str, Node] = {}
         self._used = set(dims)
         for name in self._typed:
@@ -51,10 +50,6 @@ class Definitions:
         _refuse_large(written, f"With its definitions written out, {spelling(node)}")
         return written
 
-    def in_formula(self, formula: Formula) -> Formula:
-        terms = tuple(tuple(map(self.apply, term)) for term in formula.terms)
-        return dataclasses.replace(formula, terms=terms, offsets=tuple(map(self.apply, formula.offsets)))
-
     def unused(self) -> list[str]:
         pending = [name for name in self._used if name in self._typed]
         reached = set(pending)
@@ -77,7 +72,7 @@ class Definitions:
 
     def _substituted(self, node: Node) -> Node:
         if isinstance(node, Variable) and node.name in self._written:
-            return Operation("I", (self._written[node.name],), typed=node.name)
+            return Operation("I", (self._written[node.name],), typed=node.name, defines=node.name)
         return with_children(node, [self._substituted(child) for child in children(node)])
 
     def _with_dims(self, node: Node) -> Node:
@@ -88,9 +83,23 @@ class Definitions:
         return with_children(node, [self._with_dims(child) for child in children(node)])
 
 
-def _parse(name: str, text: str) -> Node:
-    source = SourceText(text, f"definition of {name}")
-    return covariate(source, parse_tree(source).children[0])
+class PanelCalls:
+    """Takes the calls of lag(), lead(), onset() and total() out of expressions, so that each can be made a column."""
+
+    def __init__(self) -> None:
+        self._names: dict[Operation, str] = {}
+
+    @property
+    def by_name(self) -> dict[str, Operation]:
+        """Each call, under its spelling, after the calls that it uses."""
+        return {name: call for call, name in self._names.items()}
+
+    def named(self, node: Node) -> Node:
+        """The same expression, with a variable in the place of each call."""
+        node = with_children(node, [self.named(child) for child in children(node)])
+        if isinstance(node, Operation) and node.operator in PANEL_FUNCTIONS:
+            return Variable(self._names.setdefault(node, node.typed), typed=node.typed)
+        return node
 
 
 def _refuse_large(node: Node, subject: str) -> None:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from lark import Token, Tree
 
@@ -14,6 +15,8 @@ from polyads_cli.formula.syntax import (
     FUNCTIONS,
     MAX_RUN,
     MAX_STEPS,
+    PANEL_FUNCTIONS,
+    TERM_FUNCTIONS,
     Arithmetic,
     Categorical,
     Constant,
@@ -21,14 +24,17 @@ from polyads_cli.formula.syntax import (
     Node,
     Number,
     Operation,
+    Staggered,
     Text,
     Truth,
     Variable,
     children,
+    is_call,
     variables,
 )
 
 TRUTHS = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
+_MOST_STEPS = 10**9  # of a lag: more than any panel has
 _OPERATORS = {"any": "or", "all": "and", "opposite": "not", "power": "^"}
 # A compiled operation repeats its operands this many times, so nesting multiplies its size.
 _REPEATS = {
@@ -40,6 +46,8 @@ _REPEATS = {
 }
 _ARGUMENTS = {
     "haversine": ": latitude, longitude, latitude, longitude",
+    "total": ": the value and the group, as in total(x, a^b)",
+    **dict.fromkeys(("lag", "lead"), ": the value and the number of steps"),
     "clip": ": the value, the lower bound, the upper bound",
     "ifelse": ": the condition, the value if it holds, the value if not",
     **dict.fromkeys(("min", "max"), ", which it compares cell by cell"),
@@ -108,7 +116,7 @@ def expression(source: SourceText, part: Parsed) -> Node:
             among = Membership(expression(source, parts[0]), _constants(source, parts[1]), typed=typed)
             return among if part.data == "among" else Operation("not", (among,), typed=typed)
         case "keyword":
-            raise source.error(part, "Write == to compare. Only C() and i() take a named argument, ref=.")
+            raise source.error(part, "Write == to compare. Only C(), i() and staggered() take a named argument.")
     return Operation(_OPERATORS[part.data], tuple(expression(source, operand) for operand in parts), typed=typed)
 
 
@@ -157,10 +165,10 @@ def _constants(source: SourceText, part: Parsed) -> tuple[Constant, ...]:
 
 def _call(source: SourceText, tree: Tree) -> Node:
     function, arguments = str(tree.children[0]), tree.children[1:]
-    if function in ("C", "i", "offset"):
+    if function in TERM_FUNCTIONS:
         raise source.error(tree, f"{function}() is a term of a formula: it cannot be part of an expression.")
     if function not in FUNCTIONS:
-        known = [*FUNCTIONS, "C", "i", "offset"]
+        known = [*FUNCTIONS, *TERM_FUNCTIONS]
         near = suggest(function, known, cutoff=0.66).strip()
         advice = hints.FUNCTIONS.get(function) or near or f"There are: {', '.join(known)}."
         raise source.error(tree, f"There is no function '{source.typed(tree.children[0])}'. {advice}")
@@ -171,7 +179,30 @@ def _call(source: SourceText, tree: Tree) -> Node:
         raise source.error(tree, f"{function}() takes {number}{_ARGUMENTS.get(function, '')}.")
     if function == "round" and len(operands) == 2 and not _is_whole(operands[1], -15, 15):
         raise source.error(arguments[1], "The number of decimals is a whole number from -15 to 15.")
+    if function in PANEL_FUNCTIONS:
+        operands = _panel_operands(source, function, arguments, operands)
     return Operation(function, operands, typed=source.typed(tree))
+
+
+def _panel_operands(
+    source: SourceText, function: str, arguments: Sequence[Parsed], operands: tuple[Node, ...]
+) -> tuple[Node, ...]:
+    """The value, and then the steps of a lag or a lead, or each key of a total."""
+    value = checked(source, arguments[0], operands[0])
+    if function == "onset":
+        return (value,)
+    if function == "total":
+        return (value, *(checked(source, arguments[1], key) for key in _joined_by_carets(operands[1])))
+    steps = operands[1] if len(operands) == 2 else Number(1)
+    if not _is_whole(steps, -_MOST_STEPS, _MOST_STEPS):
+        raise source.error(arguments[1], "The number of steps is one whole number. Write a term for each lag.")
+    return (value, steps)
+
+
+def _joined_by_carets(node: Node) -> list[Node]:
+    if is_call(node, "^"):
+        return [key for operand in children(node) for key in _joined_by_carets(operand)]
+    return [node]
 
 
 def _is_whole(node: Node, least: int, most: int) -> bool:
@@ -200,3 +231,18 @@ def categorical(source: SourceText, tree: Tree) -> Categorical:
             raise source.error(argument, usage)
     subject, *slope = (covariate(source, argument) for argument in arguments)
     return Categorical(function, subject, slope[0] if slope else None, references, typed=source.typed(tree))
+
+
+def staggered(source: SourceText, tree: Tree) -> Staggered:
+    """A call of staggered()."""
+    usage = "Write staggered(g) or staggered(g, pre=true), where g is the period of adoption."
+    arguments = tree.children[1:]
+    if not 1 <= len(arguments) <= 2:
+        raise source.error(tree, usage)
+    pre = False
+    for option in arguments[1:]:
+        is_pre = isinstance(option, Tree) and option.data == "keyword" and option.children[0] == "pre"
+        if not is_pre or str(option.children[1]) not in TRUTHS:
+            raise source.error(option, usage)
+        pre = TRUTHS[str(option.children[1])]
+    return Staggered(covariate(source, arguments[0]), pre, typed=source.typed(tree))

@@ -15,7 +15,8 @@ Parsed = Tree | Token
 _GRAMMAR = r"""
 formula: [NAME] "~" terms [_BAR effects]
 effects: effect (PLUS effect)*
-effect: key ((_CARET | ":") key)*
+effect: key ((_CARET | ":") key)* [slopes]
+slopes: "[" any ("," any)* "]" | "[" "[" any ("," any)* "]" "]" -> slopes_alone
 ?key: NAME | call
 
 terms: [PLUS | MINUS] crossing ((PLUS | MINUS) crossing)*
@@ -73,7 +74,7 @@ _AMONG_TERMS = (
     (r"[=<>!&]|(?:and|or|not|in)\b", "A condition goes inside I(), as in I(year == 2008)."),
     (r"['\"]", "Put a column's name in backticks, as in `my column`."),
     (r"~", "A formula has one ~."),
-    (r"\[", hints.SLOPES),
+    (r"\[", "Slopes in brackets go after the |, as in | i^j[t]."),
     (r"\.", "Name each term: there is no '.' for all other columns."),
     (r"[\w,]", "Put + between terms, and backticks around an odd name, as in `my column`."),
 )
@@ -175,9 +176,7 @@ def _syntax_error(source: SourceText, position: int) -> UsageError:
 
 def _hint(text: str, position: int, in_expression: bool, among_effects: bool) -> str:
     if among_effects and not in_expression:
-        return {"[": hints.SLOPES, "(": "An effect takes names only. Name the expression with --define."}.get(
-            text[position], "After a single | come the fixed effects: dims or columns joined by ^, as in | i^t + j^t."
-        )
+        return "After a single | come the fixed effects: dims or columns joined by ^, as in | i^t + j^t + i^j[t]."
     if in_expression and re.search(r"\b(bin2?|keep|drop)\s*=", text[:position]):
         return f"The only named argument is ref=. {hints.BINNING}"
     if in_expression and re.search(r"\bin\s*$", text[max(0, position - _CONTEXT) : position]):

@@ -40,6 +40,13 @@ def ordered_levels(values: pl.Series, stored: pl.DataType) -> tuple[Constant, ..
     return tuple(map(_constant, sorted(distinct, key=_natural)))
 
 
+def levels_at(values: pl.Series, stored: pl.DataType) -> list[Constant]:
+    """The level that each value is. None of them may be null."""
+    if values.dtype.is_float():
+        return [_constant(float(text) + 0.0) for text in _as_stored(values, stored).cast(pl.String)]
+    return [_constant(value) for value in values.to_list()]
+
+
 def _as_stored(values: pl.Series, stored: pl.DataType) -> pl.Series:
     return values.cast(stored) if values.dtype.is_float() and stored.is_float() else values
 

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 
 from lark import Token, Tree
 
-from polyads_cli.formula.expressions import TRUTHS, categorical, checked, covariate, expression, name_of
+from polyads_cli.formula.expressions import TRUTHS, categorical, checked, covariate, expression, name_of, staggered
 from polyads_cli.formula.grammar import Parsed, SourceText, parse_tree
 from polyads_cli.formula.syntax import (
     MAX_TERMS,
     Formula,
     Node,
     Operation,
+    Slopes,
     Variable,
     children,
     is_call,
@@ -31,12 +32,14 @@ def parse_formula(text: str) -> Formula:
     reader = _TermReader(source)
     terms = reader.read(right, added=True)
     factors = list(reader.factors)
+    keys, slopes = (None, ()) if effects is None else _effects(source, effects)
     return Formula(
         text=text,
         count=None if count is None else name_of(count),
         terms=tuple(tuple(factors[number] for number in term) for term in terms.values()),
         offsets=tuple(dict.fromkeys(reader.offsets)),
-        effects=None if effects is None else _effects(source, effects),
+        effects=keys,
+        slopes=slopes,
     )
 
 
@@ -51,6 +54,12 @@ def parse_condition(text: str) -> tuple[Node, ...]:
     return tuple(dict.fromkeys(parts))
 
 
+def parse_expression(text: str, noun: str) -> Node:
+    """One expression that uses a column or a dim. A message calls it `noun`."""
+    source = SourceText(text, noun)
+    return covariate(source, parse_tree(source).children[0])
+
+
 def cluster_keys(text: str) -> list[str]:
     """The keys that one `pair(a, b)` or `group(a, b)` in `--cluster` stands for."""
     source = SourceText(text, "cluster")
@@ -61,8 +70,7 @@ def parse_key(name: str) -> Node:
     """What a key of an effect or a cluster stands for: the column of that name, or a pair of columns."""
     if not name.startswith("pair("):
         return Variable(name)
-    source = SourceText(name, "key")
-    return expression(source, parse_tree(source).children[0])
+    return parse_expression(name, "key")
 
 
 def plain_formula(count: str | None, columns: Sequence[str]) -> str:
@@ -84,12 +92,20 @@ def _conjuncts(node: Node) -> list[Node]:
     return [node]
 
 
-def _effects(source: SourceText, tree: Tree) -> tuple[tuple[str, ...], ...]:
-    effects: dict[frozenset[str], tuple[str, ...]] = {}
+def _effects(source: SourceText, tree: Tree) -> tuple[tuple[tuple[str, ...], ...], tuple[Slopes, ...]]:
+    """The keys of each effect, and the slopes. Effects on the same keys are one, so `a + a[[x]]` is `a[x]`."""
+    effects: dict[frozenset[str], Slopes] = {}
     for effect in tree.children[::2]:
-        keys = tuple(dict.fromkeys(name for key in effect.children for name in _key_names(source, key)))
-        effects.setdefault(frozenset(keys), keys)
-    return tuple(effects.values())
+        *named, brackets = effect.children
+        keys = tuple(dict.fromkeys(name for key in named for name in _key_names(source, key)))
+        slopes = [] if brackets is None else [covariate(source, slope) for slope in brackets.children]
+        has_level = brackets is None or brackets.data != "slopes_alone"
+        known = effects.get(frozenset(keys), Slopes(keys, (), has_level=False))
+        effects[frozenset(keys)] = Slopes(
+            known.keys, tuple(dict.fromkeys([*known.variables, *slopes])), known.has_level or has_level
+        )
+    found = effects.values()
+    return tuple(effect.keys for effect in found), tuple(effect for effect in found if effect.variables)
 
 
 def _key_names(source: SourceText, key: Parsed) -> list[str]:
@@ -142,6 +158,8 @@ class _TermReader:
         function, *arguments = tree.children
         if function in ("C", "i"):
             return self._single(categorical(self.source, tree))
+        if function == "staggered":
+            return self._single(staggered(self.source, tree))
         if function != "offset":
             return self._single(covariate(self.source, tree))
         if not added:

@@ -1,11 +1,11 @@
 """The trees that a formula is parsed into, the limits of the language, and which nulls an expression can take."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
-MAX_TERMS = 500
+MAX_TERMS = 2000
 MAX_RUN = 200  # arithmetic operations that each wait for the one before
 MAX_STEPS = 10_000  # operations that one expression compiles to
 MAX_ARGUMENTS = 50
@@ -14,12 +14,17 @@ COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 DATE_PARTS = ("year", "quarter", "month", "weekday")
 PERIOD_STARTS = {"yearmonth": "1mo", "yearquarter": "1q", "yearweek": "1w"}
 """The functions that give the first day of a period, and its length as polars writes it."""
+PANEL_FUNCTIONS = ("lag", "lead", "onset", "total")
+"""Their value at a cell comes from other cells, so each call is made into a column before anything is compiled."""
+TERM_FUNCTIONS = ("C", "i", "staggered", "offset")
+"""They make terms, and cannot be part of an expression."""
 FUNCTIONS = {
     **dict.fromkeys(("I", "log", "log1p", "exp", "sqrt", "abs", "floor", "is_null"), (1, 1)),
     **dict.fromkeys((*DATE_PARTS, *PERIOD_STARTS), (1, 1)),
     **dict.fromkeys(("min", "max", "coalesce", "group"), (2, MAX_ARGUMENTS)),
-    "round": (1, 2),
-    "pair": (2, 2),
+    **dict.fromkeys(("round", "lag", "lead"), (1, 2)),
+    **dict.fromkeys(("pair", "total"), (2, 2)),
+    "onset": (1, 1),
     "clip": (3, 3),
     "ifelse": (3, 3),
     "haversine": (4, 4),
@@ -64,6 +69,8 @@ class Operation(Node):
 
     operator: str
     operands: tuple[Node, ...]
+    defines: str = field(default="", compare=False, repr=False, kw_only=True)
+    """The name that stood here, if this is the I() around a definition that has been written out."""
 
 
 @dataclass(frozen=True)
@@ -82,11 +89,15 @@ class Membership(Node):
 
 @dataclass(frozen=True)
 class Dummy(Node):
-    """1 at one level of a factor, 0 at its other levels, and NaN at any other value."""
+    """1 at `levels[place]`, 0 at the factor's other levels, and NaN at any other value."""
 
     subject: Node
-    level: Constant
+    place: int
     levels: tuple[Constant, ...] = field(repr=False, hash=False)
+
+    @property
+    def level(self) -> Constant:
+        return self.levels[self.place]
 
 
 @dataclass(frozen=True)
@@ -99,8 +110,25 @@ class Categorical(Node):
     references: tuple[Constant, ...] = ()
 
 
+@dataclass(frozen=True)
+class Staggered(Node):
+    """staggered(), which stands for a dummy for each cohort and period. `subject` is the period of adoption."""
+
+    subject: Node
+    pre: bool = False
+
+
 Product = tuple[Node, ...]
 """The factors of one term."""
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """What the brackets of `a^b[x, z]` add to the effect on `keys`. Double brackets leave out its level."""
+
+    keys: tuple[str, ...]
+    variables: tuple[Node, ...]
+    has_level: bool
 
 
 @dataclass(frozen=True)
@@ -112,15 +140,28 @@ class Formula:
     terms: tuple[Product, ...]
     offsets: tuple[Node, ...] = ()
     effects: tuple[tuple[str, ...], ...] | None = None
+    """The keys of each effect."""
+    slopes: tuple[Slopes, ...] = ()
+    """For those of `effects` that have any."""
 
     @property
     def parts(self) -> list[Node]:
-        """The factors of the terms, and then the offsets."""
-        return [*(factor for term in self.terms for factor in term), *self.offsets]
+        """The factors of the terms, then the offsets, then the slopes of the effects."""
+        factors = [factor for term in self.terms for factor in term]
+        return [*factors, *self.offsets, *(node for slopes in self.slopes for node in slopes.variables)]
 
     def variables(self) -> tuple[str, ...]:
-        """The names that the terms and then the offsets use, each once."""
+        """The names that `parts` use, each once."""
         return _names(self.parts)
+
+    def rewritten(self, rewrite: Callable[[Node], Node]) -> "Formula":
+        """The same formula with each of its `parts` changed."""
+        return replace(
+            self,
+            terms=tuple(tuple(map(rewrite, term)) for term in self.terms),
+            offsets=tuple(map(rewrite, self.offsets)),
+            slopes=tuple(replace(slopes, variables=tuple(map(rewrite, slopes.variables))) for slopes in self.slopes),
+        )
 
 
 def children(node: Node) -> tuple[Node, ...]:
@@ -128,7 +169,7 @@ def children(node: Node) -> tuple[Node, ...]:
         return node.operands
     if isinstance(node, Categorical) and node.slope is not None:
         return (node.subject, node.slope)
-    if isinstance(node, Membership | Dummy | Categorical):
+    if isinstance(node, Membership | Dummy | Categorical | Staggered):
         return (node.subject,)
     return ()
 
@@ -139,7 +180,7 @@ def with_children(node: Node, new: Sequence[Node]) -> Node:
         return replace(node, operands=tuple(new))
     if isinstance(node, Categorical):
         return replace(node, subject=new[0], slope=new[1] if len(new) > 1 else None)
-    return replace(node, subject=new[0]) if isinstance(node, Membership) else node
+    return replace(node, subject=new[0]) if isinstance(node, Membership | Dummy | Staggered) else node
 
 
 def variables(node: Node) -> tuple[str, ...]:
@@ -192,10 +233,10 @@ def may_be_null(node: Node, nullable: Collection[str]) -> bool:
     if isinstance(node, Variable):
         return node.name in nullable
     parts = [may_be_null(child, nullable) for child in children(node)]
-    if is_call(node, "is_null"):
+    if is_call(node, "is_null") or isinstance(node, Staggered):
         return False
     return all(parts) if is_call(node, "coalesce") else any(parts)
 
 
 def _handles_nulls(node: Node) -> bool:
-    return is_call(node, *_NULL_HANDLERS)
+    return is_call(node, *_NULL_HANDLERS) or isinstance(node, Staggered)

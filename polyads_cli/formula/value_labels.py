@@ -16,6 +16,7 @@ from polyads_cli.formula.syntax import (
     Node,
     Number,
     Operation,
+    Staggered,
     Text,
     Variable,
     bare,
@@ -93,7 +94,7 @@ class LabelReader:
                 finding = f"'{node.name}' has value labels, yet its numbers are used as amounts."
                 remedy = f"If they stand for categories, write C({node.typed or node.name})."
                 self._notices.append(Notice("labelled_slope", finding, remedy))
-        elif not is_test(node):
+        elif not is_test(node) and not isinstance(node, Staggered):
             for child in children(node):
                 self.warn_of_slopes(child)
 

@@ -1,6 +1,7 @@
 """The options of a fit: what to estimate (`Model`) and how to run it (`RunOptions`)."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,20 @@ def _function(value: Any) -> Any:
     ):
         raise ValueError("takes FILE.py:NAME")
     return value
+
+
+def _cluster_names(value: Any) -> tuple[str, ...]:
+    """As `names`, but the comma in pair(a, b) parts nothing."""
+    return names(re.split(r",(?![^(]*\))", value) if isinstance(value, str) else value)
+
+
+def _written_out(key: str) -> list[str]:
+    """The keys that one name in --cluster stands for."""
+    if not re.match(r"(pair|group)\(", key):
+        return [key]
+    from polyads_cli.formula.parser import cluster_keys
+
+    return cluster_keys(key)
 
 
 def _new_name(value: Any) -> str:
@@ -79,6 +94,7 @@ class ModelOptions:
         None, _function, "A function from a polars frame of cells to their covariates.", "FILE.py:NAME", path="before:"
     )
     where: str | None = option(None, text, "Cells where this is false are unobserved, not zero.", "EXPR")
+    weights: str | None = option(None, text, "Regression weights. A cell whose weight is 0 is left out.", "EXPR")
     absent: str = option("zero", choice("zero", "unobserved"), "What a cell without a row is.", "zero|unobserved")
     min_count: int = option(0, whole(0), "Counts under K are hidden, as in a protected table.", "K")
     model: str = option(
@@ -104,8 +120,9 @@ class ModelOptions:
     )
     exact_leverage: bool = option(False, switch, "Never approximate it, for the adjusted and jackknife variances.")
     cluster: tuple[str, ...] = option(
-        (), names, "Let cells that share these dims or columns be correlated. a+b is multi-way.", "A[,B][+C]"
+        (), _cluster_names, "Let cells that share these dims or columns be correlated. a+b is multi-way.", "A[,B][+C]"
     )
+    dyadic: tuple[str, ...] = option((), names, "Let cells that share a node at either end be correlated.", "A,B")
     weighting: str = option(
         "equal", choice("equal", "balanced"), "balanced keeps hubs from drowning the rest.", "equal|balanced"
     )
@@ -131,6 +148,10 @@ class ModelOptions:
         self.axes((self.period,) if self.period else (), "--period")
         if len(self.axes(self.undirected, "--undirected")) not in (0, 2):
             raise UsageError("--undirected names the two dims at the ends of a link, as in --undirected i,j.")
+        if len(self.axes(self.dyadic, "--dyadic")) not in (0, 2):
+            raise UsageError("--dyadic names the two dims at the ends of a link, as in --dyadic i,j.")
+        if self.dyadic and self.cluster:
+            raise UsageError("--dyadic and --cluster each say which cells may be correlated. Keep one.")
         for flag, pairs in (("--level", self.level), ("--fill", self.fill), ("--define", self.define)):
             if len(dict(pairs)) < len(pairs):
                 raise UsageError(f"{flag} is given twice for one column. Keep one.")
@@ -145,7 +166,7 @@ class ModelOptions:
             return (self.cluster,) if self.cluster else ()
         ways: dict[frozenset[str], tuple[str, ...]] = {}
         for way in "^".join(self.cluster).lstrip("~").split("+"):
-            keys = tuple(dict.fromkeys(key.strip() for key in way.split("^")))
+            keys = tuple(dict.fromkeys(key for name in way.split("^") for key in _written_out(name.strip())))
             if not all(keys):
                 raise UsageError("--cluster lacks a name. Write a,b for cells that share both, or a+b for either.")
             ways.setdefault(frozenset(keys), keys)
@@ -165,14 +186,16 @@ class ModelOptions:
         return name
 
     def _dims_in_effects(self) -> tuple[str, ...]:
-        from polyads_cli.formula.parser import parse_formula
+        from polyads_cli.formula.parser import parse_formula, parse_key
+        from polyads_cli.formula.syntax import variables
 
         effects = parse_formula(self.formula).effects if self.formula else None
         with_nodes = [dim for dims, _ in self.nodes for dim in dims]
         named = [
             next((dim for dim in with_nodes if name.startswith(f"{dim}.")), name)
             for effect in effects or ()
-            for name in effect
+            for key in effect
+            for name in variables(parse_key(key))
         ]
         return tuple(dict.fromkeys([*named, *self.undirected])) if named else ()
 

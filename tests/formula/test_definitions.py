@@ -110,13 +110,13 @@ def test_a_defined_count_from_a_config(tmp_path):
         ("y ~ a30", {"define": ["a0=x", *(f"a{k + 1}=a{k} * a{k}" for k in range(30))]}, "operations"),
         ("y ~ clip(x, 5, -5)", {}, "lower bound"),
         ("y ~ coalesce(x, 'none')", {}, "mixes numbers"),
-        ("y ~ sunab(adopted, t)", {}, "coalesce"),
+        ("y ~ sunab(adopted, t)", {}, "staggered"),
         ("y ~ i(t, x, bin=2, ref=1)", {}, "clip"),
         ("y ~ i(t, bin=list(a=1:3))", {}, "clip"),
-        ("y ~ l(x, 1)", {}, "no lags"),
+        ("y ~ l(x, 1)", {}, r"lag\(x, 1\)"),
         ("y ~ is.na(x)", {}, "is_null"),
-        ("y ~ x | i[t] + j", {}, "slope"),
-        ("y ~ x", {"weights": "w"}, r"offset\(log"),
+        ("y ~ x + i[t] | j", {}, "Slopes in brackets"),
+        ("y ~ x", {"exposure": "w"}, r"offset\(log"),
     ],
 )
 def test_refusals_say_what_to_do(formula, options, message):
@@ -124,9 +124,9 @@ def test_refusals_say_what_to_do(formula, options, message):
         load(EDGES, DIMS, formula, **options)
 
 
-def test_the_advice_for_sunab_gives_a_term_per_cohort_and_period():
+def test_crossed_factors_give_a_term_for_each_cohort_and_period_that_occurs():
     dataset = load(EDGES, DIMS, "y ~ i(rel, ref=-1):C(coalesce(adopted, 0))", define="rel=coalesce(t - adopted, -1)")
-    assert spelled_out(dataset)[:, 4:].any(axis=0).sum() == 3 * 5
+    assert spelled_out(dataset)[:, 4:].any(axis=0).sum() == 3 * 5 == len(dataset.terms)
 
 
 def test_a_dim_must_be_defined_on_every_row():

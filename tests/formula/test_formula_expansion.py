@@ -107,7 +107,7 @@ def test_unknown_reference_keeps_the_levels_out_of_the_message():
         ("i(f, ref=1)", {"f": ["1", "01", "2"]}, "several levels"),
         ("C(f)", {"f": [1, 1]}, "no level besides the reference"),
         ("C(f)", {"f": range(100_000)}, "100,000 levels"),
-        ("C(a):C(b):C(c):C(d)", dict.fromkeys("abcd", range(400)), "limit is 500"),
+        ("C(a):C(b):C(c):C(d)", dict.fromkeys("abcd", range(400)), "limit is 2,000"),
         (":".join("abcdefghjklmnopqrstuvw"), {name: ["u"] for name in "abcdefghjklmnopqrstuvw"}, "limit"),
         ("a:b + `a:b`", {"a": [1], "b": [1], "a:b": [1]}, "both named"),
         ("offset(f)", {"f": ["a"]}, "is text"),

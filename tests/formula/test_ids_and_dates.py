@@ -50,7 +50,7 @@ def test_a_group_can_be_a_dim():
 @pytest.mark.parametrize(("key", "define"), [("pair(i, j)", {}), ("pair(j,i)", {}), ("p", {"p": "pair(i, j)"})])
 def test_pair_groups_a_cell_with_its_reverse(key, define):
     shifted = PANEL.with_columns(pl.col("j") + 2)  # so that one id has different codes on the two dims
-    dataset = load(shifted, "i,j,t", f"y ~ x | {key} + i^t", cluster=[f"{key}+t"], define=define, method="ppml")
+    dataset = load(shifted, "i,j,t", f"y ~ x | {key} + i^t", cluster=f"{key}+t", define=define, method="ppml")
     cells = every_cell(dataset)
     expected = partition(np.sort(cells[:, :2] + [0, 2], axis=1))
     assert partition(dataset.fixed_effects[0].codes(cells)) == expected
@@ -62,7 +62,7 @@ def test_pair_gives_the_numbers_of_a_column_of_pair_ids(method):
     frame = PANEL.with_columns(p=pl.min_horizontal("i", "j") * 100 + pl.max_horizontal("i", "j"))
     effects = "{} + i^t + j^t" if method == "ppml" else "group(i, j) + i^t + j^t"
     ours, by_hand = (
-        polyads_cli.fit(frame, "i,j,t", f"y ~ x | {effects.format(key)}", cluster=[key], method=method).coefficients[0]
+        polyads_cli.fit(frame, "i,j,t", f"y ~ x | {effects.format(key)}", cluster=key, method=method).coefficients[0]
         for key in ("pair(i,j)", "p")
     )
     assert (ours.estimate, ours.std_error) == pytest.approx((by_hand.estimate, by_hand.std_error), rel=1e-6)

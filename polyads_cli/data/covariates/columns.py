@@ -1,6 +1,5 @@
 """Covariates as functions of a cell. Each depends on some axes only, its level, and is stored at that level."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -229,8 +228,7 @@ class CodedColumns:
         for term in formula.terms:
             for factor in term:
                 self._labels.warn_of_slopes(factor)
-        terms = tuple(map(self.expressions, formula.terms))
-        return dataclasses.replace(formula, terms=terms, offsets=self.expressions(formula.offsets))
+        return formula.rewritten(lambda node: self.expressions([node])[0])
 
     def level_labels(self, terms: Sequence[str], references: Mapping[str, str]) -> dict[str, dict[str, str]]:
         """For each factor, the date or label of the levels that name a term or are left out as references."""

@@ -1,5 +1,6 @@
 """Factors: numbers that depend on a cell. A term is a product of factors, and so is 'this cell is observed'."""
 
+import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -43,6 +44,18 @@ class Holds(Value):
     def on(self, batch: CellBatch) -> np.ndarray:
         values, known = batch.evaluate(self.expression, self.names)
         return values.fill_null(False).to_numpy() | ~known
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Indicator(Value):
+    """A dummy. All those of one factor share `places`, which says which level each cell has."""
+
+    places: Value
+    place: int
+
+    def on(self, batch: CellBatch) -> np.ndarray:
+        places = batch.once(self.places, lambda: self.places.on(batch))
+        return np.where(np.isnan(places), np.nan, places == self.place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +126,10 @@ def product(factors: Iterable[Factor], batch: CellBatch) -> np.ndarray:
     values = np.ones(len(batch.cells))
     with np.errstate(invalid="ignore", over="ignore"):  # Such values are reported if a polyad needs them.
         for factor in factors:
-            values *= batch.once(factor, lambda: factor.on(batch))  # noqa: B023
+            if isinstance(factor, Indicator):  # Thousands of them would fill the memory, and each is quick.
+                values *= factor.on(batch)
+            else:
+                values *= batch.once(factor, functools.partial(factor.on, batch))
     return values
 
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.covariates.columns import Column
+from polyads_cli.data.covariates.across_cells import Shifted, Total
+from polyads_cli.data.covariates.columns import Column, Computed
 from polyads_cli.formula.compile import compiled
 from polyads_cli.formula.syntax import (
     Arithmetic,
@@ -59,7 +60,7 @@ class Precision:
 
     def _of_column(self, name: str) -> float:
         if name not in self._stored:
-            self._stored[name] = _stored_precision(self._columns[name].values)
+            self._stored[name] = _column_precision(self._columns[name])
         return self._stored[name]
 
     def _whole_bound(self, node: Node) -> float:
@@ -99,6 +100,14 @@ class Precision:
         if not values.dtype.is_integer() and (self._of_column(name) > DOUBLE_PRECISION or (values % 1 != 0).any()):
             return math.inf
         return max(1.0, abs(float(values.min())), abs(float(values.max())))  # type: ignore[arg-type]
+
+
+def _column_precision(column: Column) -> float:
+    if isinstance(column, Shifted | Total):
+        return _column_precision(column.source)
+    if isinstance(column, Computed):
+        return max(map(_column_precision, column.inputs.values()))
+    return _stored_precision(column.values)
 
 
 def _stored_precision(values: pl.Series) -> float:

@@ -1,25 +1,25 @@
 """From a formula and its columns to terms."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import polars as pl
 
 from polyads_cli.data.covariates.columns import Column
-from polyads_cli.data.covariates.factors import Factor, Term, Value, all_hold, batches, level_of
+from polyads_cli.data.covariates.factors import Indicator, Term, Value, level_of
+from polyads_cli.data.covariates.occurrences import Occurrences
 from polyads_cli.data.covariates.precision import Precision
-from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import UsageError
-from polyads_cli.formula.compile import as_number, to_polars
+from polyads_cli.formula.comparisons import place_among
+from polyads_cli.formula.compile import as_number, compiled
 from polyads_cli.formula.expansion import expand
-from polyads_cli.formula.syntax import Formula, Node, variables
+from polyads_cli.formula.syntax import Dummy, Formula, Node, variables
 from polyads_cli.readers.source import Source
 from polyads_cli.spec.options import ModelOptions
 
 COUNT_NAMES = ("y", "n", "count")
-_PROBE_CELLS = 200_000
 
 
 def count_column(source: Source, model: ModelOptions, formula: Formula | None) -> str | None:
@@ -64,49 +64,46 @@ def _whole_floats(source: Source, names: list[str], integer: str) -> list[str]:
     return [] if reaches_two(integer) else [name for name in names if source.is_numeric(name) and reaches_two(name)]
 
 
+class TermBuilder:
+    """Makes terms over some columns. A factor that several terms have is one object, and is computed once."""
+
+    def __init__(self, columns: Mapping[str, Column]) -> None:
+        self._columns = columns
+        self.schema = {name: column.values.dtype for name, column in columns.items()}
+        self._precision = Precision(columns)
+        self._values: dict[tuple[Node, ...], Value] = {}
+        self._places: dict[Dummy, Value] = {}
+
+    def product(self, name: str, factors: Sequence[Node]) -> Term:
+        values = tuple(self._value(factor) for factor in factors)
+        return Term(name, values, self._precision.of(factors), self._precision.least_size(factors))
+
+    def offset(self, nodes: Sequence[Node]) -> Term | None:
+        """The sum of some expressions."""
+        return Term("the offset", (self._value(*nodes),), self._precision.of(nodes)) if nodes else None
+
+    def _value(self, *summands: Node) -> Value:
+        if summands not in self._values:
+            names = tuple(dict.fromkeys(name for node in summands for name in variables(node)))
+            if isinstance(summands[0], Dummy):
+                self._values[summands] = self._indicator(summands[0], names)
+            else:
+                total = functools.reduce(operator.add, (as_number(node, self.schema) for node in summands))
+                self._values[summands] = Value(level_of(names, self._columns), total, names, summands)
+        return self._values[summands]
+
+    def _indicator(self, dummy: Dummy, names: tuple[str, ...]) -> Indicator:
+        factor = dataclasses.replace(dummy, place=0)
+        if factor not in self._places:
+            expression = place_among(compiled(dummy.subject, self.schema), dummy.levels)
+            self._places[factor] = Value(level_of(names, self._columns), expression, names)
+        places = self._places[factor]
+        return Indicator(places.level, places.expression, names, (dummy,), places=places, place=dummy.place)
+
+
 def build_terms(
-    formula: Formula, columns: Mapping[str, Column], cells: np.ndarray, mask: Sequence[Factor]
-) -> tuple[tuple[Term, ...], Term | None, dict[str, str]]:
-    """The terms, the offset and the reference levels. `cells` are the observed cells that have a row."""
-    schema = {name: column.values.dtype for name, column in columns.items()}
-    precision = Precision(columns)
-
-    @functools.cache
-    def value(*nodes: Node) -> Value:
-        names = tuple(dict.fromkeys(name for node in nodes for name in variables(node)))
-        total = functools.reduce(operator.add, (as_number(node, schema) for node in nodes))
-        return Value(level_of(names, columns), total, names, nodes)
-
-    expansion = expand(formula, schema, lambda node: _levels(node, schema, columns, cells, mask))
-    terms = []
-    for column in expansion.columns:
-        factors = tuple(map(value, column.factors))
-        terms.append(Term(column.name, factors, precision.of(column.factors), precision.least_size(column.factors)))
-    offset = None
-    if formula.offsets:
-        offset = Term("the offset", (value(*formula.offsets),), precision.of(formula.offsets))
-    return tuple(terms), offset, expansion.references
-
-
-def _levels(
-    node: Node,
-    schema: Mapping[str, pl.DataType],
-    columns: Mapping[str, Column],
-    cells: np.ndarray,
-    mask: Sequence[Factor],
-) -> pl.Series:
-    """The values that an expression takes on the rows, and on zero cells as far as they can be foreseen."""
-    names, expression = variables(node), to_polars(node, schema)
-    level = sorted(level_of(names, columns))
-    numbers, index = group_rows(cells, level)
-    probes = cells[first_rows(numbers, len(index))]
-    found = []
-    if len(level) > 1:
-        random = np.random.default_rng(0)
-        drawn = [random.choice(np.unique(probes[:, axis]), _PROBE_CELLS) for axis in range(cells.shape[1])]
-        zeros = np.stack(drawn, axis=1)
-        probes = np.concatenate([probes, zeros[all_hold(mask, zeros, columns)]])
-    for batch in batches(probes, columns):
-        values, known = batch.evaluate(expression, names)
-        found.append(values.filter(known).unique())
-    return pl.concat(found).drop_nulls().unique()
+    formula: Formula, builder: TermBuilder, occurrences: Occurrences, cohort_periods: Sequence[tuple[Dummy, Dummy]]
+) -> tuple[tuple[Term, ...], dict[str, str]]:
+    """The terms, and the reference level of each factor. `cohort_periods` stand for staggered()."""
+    expansion = expand(formula, builder.schema, occurrences.levels, occurrences.combinations, cohort_periods)
+    return tuple(builder.product(column.name, column.factors) for column in expansion.columns), expansion.references
