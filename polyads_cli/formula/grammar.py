@@ -2,7 +2,10 @@
 
 import functools
 import re
+import sys
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
@@ -113,7 +116,17 @@ def span(part: Parsed) -> tuple[int, int]:
 
 @functools.cache
 def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", lexer="basic", start=["formula", "condition"], propagate_positions=True)
+    """Its tables take a tenth of a second to build, so they are kept with the package's compiled code.
+
+    Lark checks the file against the grammar, and does without it if it is damaged or cannot be written. Its own choice
+    of place would be among the temporary files, where another user could plant one.
+    """
+    folder = Path(__file__).with_name("__pycache__")
+    with suppress(OSError):
+        folder.mkdir(exist_ok=True)
+    cache = str(folder / f"grammar.{sys.implementation.cache_tag}.lark")
+    starts = ["formula", "condition"]
+    return Lark(_GRAMMAR, parser="lalr", lexer="basic", start=starts, propagate_positions=True, cache=cache)
 
 
 def parse_tree(source: SourceText) -> Tree:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -29,15 +30,21 @@ def memory_limit(run: RunOptions) -> int:
     """`--memory`, or the least of the machine's memory, its cgroup's limit and Slurm's grant, in bytes."""
     if run.memory:
         return run.memory
-    import psutil
-
-    allowed = [psutil.virtual_memory().total]
+    allowed = [_physical_memory()]
     allowed += [megabytes << 20 for megabytes in _from_environment("SLURM_MEM_PER_NODE")]
     for cpus in _from_environment("SLURM_CPUS_ON_NODE"):
         allowed += [cpus * megabytes << 20 for megabytes in _from_environment("SLURM_MEM_PER_CPU")]
     for folder in _cgroup_folders("memory"):
         allowed += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     return int(min(allowed))
+
+
+def _physical_memory() -> int:
+    if sys.platform == "linux":  # This spares the import of psutil.
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    import psutil
+
+    return int(psutil.virtual_memory().total)
 
 
 def bind_libraries(threads: int) -> None:

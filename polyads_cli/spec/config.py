@@ -3,7 +3,6 @@
 import codecs
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -35,6 +34,8 @@ def marked_encoding(head: bytes) -> str | None:
 
 def read_config(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The values in a TOML file, with top-level keys in lower case and with underscores."""
+    import tomllib  # Every fit imports this module, and few read a config.
+
     file = Path(path)
     label = f"The config '{file.name}'"
     text = _tidy(_decode(_read_bytes(file, label), label))
