@@ -56,6 +56,9 @@ class FitOptions(TypedDict, total=False):
     date_order: Literal["dmy", "mdy", "ymd"] | None
     delimiter: str | None
     encoding: str | None
+    sheet: str | None
+    wide: Mapping[str, str] | Names
+    strip_flags: bool
     workdir: Path | None
     threads: int | None
     memory: int | str | None

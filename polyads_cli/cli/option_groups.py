@@ -9,7 +9,7 @@ GROUPS = {
     "Covariates": "formula define nodes table level fill features",
     "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
     "Inference": "variance exact_leverage cluster dyadic confidence wald lincom",
-    "Reading files": "missing as_text decimal date_order delimiter encoding sheet",
+    "Reading files": "missing strip_flags as_text wide sheet decimal date_order delimiter encoding",
     "Confidentiality": "min_units unit_dims show_values",
     "Resources": "workdir threads memory scheduler chunk_size",
     "Terms and numbers": "keep rename rate_ratios intervals stars digits",

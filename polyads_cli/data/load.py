@@ -117,8 +117,11 @@ class _Groupings:
 
 def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
     model = settings.model
-    expected = request.expected_columns(request.formula.count if request.formula else model.count)
-    source = open_source(data, settings.reading, role="the edge list", expected=expected)
+    named_count = request.formula.count if request.formula else model.count
+    expected = request.expected_columns(named_count)
+    source = open_source(
+        data, settings.reading, role="the edge list", expected=expected, count=named_count, is_edge_list=True
+    )
     _require_memory([source], settings, request)
     rows = Rows(source, model, request.definitions)
     count = count_column(source, model, request.formula)

@@ -1,14 +1,11 @@
-"""Arrow files and frames."""
+"""Arrow files, and frames from polars, Arrow and pandas."""
 
 import hashlib
 import json
-import os
 import re
-import threading
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
@@ -16,34 +13,60 @@ import polars as pl
 from polyads_cli.errors import DataError, UsageError
 from polyads_cli.formula.values import SECOND, Calendar
 from polyads_cli.readers.inputs import File, failing_as
-from polyads_cli.readers.part import Coding, Part
+from polyads_cli.readers.part import Part
+from polyads_cli.readers.stored_types import not_scalar
 
 _PERIOD = "pandas.period"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 _TICKS = {"h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1, "ns": 0.001}
 _OLD_TICKS = {"H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
-_STANDARD_ERROR = threading.RLock()
+_HASHED_ROWS = 1 << 20  # Part of the hash of a frame, which work folders store: it must not change.
 
 
-@contextmanager
-def failing_quietly(message: str) -> Iterator[None]:
-    """On some damaged files polars panics, and its native code then writes straight to standard error."""
-    with _STANDARD_ERROR, ExitStack() as undo:
-        with suppress(OSError), open(os.devnull, "wb") as nowhere:  # A windowed program has no standard error.
-            saved = os.dup(2)
-            undo.callback(os.close, saved)
-            undo.callback(os.dup2, saved, 2)
-            os.dup2(nowhere.fileno(), 2)
-        with failing_as(message):
-            yield
+def open_arrow(file: File, *, is_stream: bool) -> Part:
+    # pyarrow checks what it reads, while polars can abort the process on a damaged file.
+    import pyarrow as pa
+
+    content = file.seekable()
+    damaged = f"Cannot read {file.label} as Arrow: it is damaged or cut short. Copy or export it again."
+    with failing_as(damaged):
+        source = pa.memory_map(content) if isinstance(content, str) else pa.BufferReader(content)
+        with source:
+            reader = pa.ipc.open_stream(source) if is_stream else pa.ipc.open_file(source)
+            table = reader.read_all()
+        table.validate()
+        return _TablePart(file.label, table, damaged)
 
 
-class FramePart(Part):
+def open_frame(data: Any, role: str) -> Part:
+    """A polars, pandas or Arrow frame."""
+    failure = f"Cannot read the frame given as {role}. Check that it converts to a polars DataFrame."
+    if isinstance(data, pl.DataFrame):
+        return _FramePart(role, data)
+    if isinstance(data, pl.LazyFrame):
+        # Collected once, since a query may give its rows in another order each time.
+        with failing_as(failure):
+            return _FramePart(role, data.collect())
+    if hasattr(data, "iloc") and hasattr(data, "columns"):
+        with failing_as(failure):
+            return _from_pandas(role, data)
+    if hasattr(data, "__arrow_c_stream__"):
+        import pyarrow as pa
+
+        with failing_as(failure):
+            return _TablePart(role, pa.table(data))
+    raise UsageError(f"Give a path or a polars, Arrow or pandas frame as {role}, not {type(data).__name__}.")
+
+
+class _FramePart(Part):
     def __init__(self, label: str, frame: pl.DataFrame) -> None:
         super().__init__(label, dict(frame.schema))
         self._frame = frame
-        self.codings = period_codings(self.schema)
+        for name, dtype in frame.schema.items():
+            is_period = hasattr(dtype, "ext_name") and dtype.ext_name() == _PERIOD
+            if is_period and (calendar := _period_calendar(dtype.ext_metadata())):  # type: ignore[attr-defined]
+                self.codings[name] = calendar
 
     def load(self, columns: Sequence[str]) -> pl.DataFrame:
         return pl.DataFrame([self._frame.get_column(name) for name in columns])
@@ -52,7 +75,88 @@ class FramePart(Part):
         return self._frame.height
 
 
-def period_calendar(metadata: str | bytes | None) -> Calendar | None:
+class ArrowPart(Part):
+    """Arrow columns, converted one by one so that an odd column harms only those who ask for it."""
+
+    def __init__(self, label: str, schema: Any) -> None:
+        super().__init__(label, {})
+        self.repeated = {name for name, times in Counter(schema.names).items() if times > 1}
+        for field in schema:
+            self.schema[field.name] = _polars_type(field.type)
+            if calendar := _period_calendar(_period_metadata(field)):
+                self.codings[field.name] = calendar
+
+    @abstractmethod
+    def _column(self, name: str) -> pl.Series:
+        """A whole column, checked and converted."""
+
+    def load(self, columns: Sequence[str]) -> pl.DataFrame:
+        for name in columns:
+            self._require_usable(name)
+        return pl.DataFrame([self._column(name) for name in columns])
+
+    def _require_usable(self, name: str) -> None:
+        if self.schema[name].is_nested():
+            raise not_scalar(f"column '{name}' of {self.label}")
+        if self.schema[name] == pl.Object:
+            raise DataError(self._unusable(name))
+
+    def _converted(self, name: str, stored: Any) -> pl.Series:
+        with failing_as(self._unusable(name)):
+            return _from_arrow(stored).alias(name)
+
+    def _unusable(self, name: str) -> str:
+        return f"Column '{name}' of {self.label} has a type that cannot be used. Make it numbers, dates or text."
+
+
+class _TablePart(ArrowPart):
+    """An Arrow table. One that comes from a file has a message for columns that prove `damaged`."""
+
+    def __init__(self, label: str, table: Any, damaged: str | None = None) -> None:
+        super().__init__(label, table.schema)
+        self._table = table
+        self._damaged = damaged
+        self._positions = {name: position for position, name in enumerate(table.column_names)}
+
+    def _column(self, name: str) -> pl.Series:
+        stored = self._table.column(self._positions[name])
+        if self._damaged:
+            with failing_as(self._damaged):
+                stored.validate(full=True)
+        return self._converted(name, stored)
+
+    def count_rows(self) -> int:
+        return int(self._table.num_rows)
+
+
+def _polars_type(arrow_type: Any) -> pl.DataType:
+    """The type that a column will have: a list for any that is nested, and Object for any that cannot be used."""
+    import pyarrow as pa
+
+    plain = arrow_type.value_type if pa.types.is_dictionary(arrow_type) else arrow_type
+    plain = getattr(plain, "storage_type", plain)
+    # These are kept from polars, which panics on some of them and then writes straight to standard error.
+    if pa.types.is_nested(plain):
+        return pl.List(pl.Null)
+    if pa.types.is_interval(plain):
+        return pl.Object()
+    try:
+        with failing_as(""):
+            return _from_arrow(pa.chunked_array([pa.nulls(0, arrow_type)])).dtype
+    except DataError:
+        return pl.Object()
+
+
+def _period_metadata(field: Any) -> bytes | None:
+    """pyarrow knows the type of periods once pandas has registered it, and else leaves it in the metadata."""
+    if getattr(field.type, "extension_name", None) == _PERIOD:
+        return bytes(field.type.__arrow_ext_serialize__())
+    about = field.metadata or {}
+    is_period = about.get(b"ARROW:extension:name") == _PERIOD.encode()
+    return about.get(b"ARROW:extension:metadata") if is_period else None
+
+
+def _period_calendar(metadata: str | bytes | None) -> Calendar | None:
     """The calendar of Arrow's type pandas.period. A multiple, as in 2M, does not change what is counted."""
     try:
         unit, _, end = json.loads(metadata or "")["freq"].lstrip("0123456789").partition("-")
@@ -66,97 +170,13 @@ def period_calendar(metadata: str | bytes | None) -> Calendar | None:
         return None
 
 
-def period_codings(schema: Mapping[str, Any]) -> dict[str, Coding]:
-    """The calendars of the columns that polars knows as periods of pandas."""
-    periods = {name: dtype for name, dtype in schema.items() if getattr(dtype, "ext_name", str)() == _PERIOD}
-    return {name: calendar for name, dtype in periods.items() if (calendar := period_calendar(dtype.ext_metadata()))}
-
-
-def open_arrow(file: File, *, is_stream: bool) -> Part:
-    # pyarrow checks what it reads, while polars can abort the process on a damaged file.
-    import pyarrow as pa
-
-    content = file.seekable()
-    damaged = f"Cannot read {file.label} as Arrow: it is damaged or cut short. Copy or export it again."
-    with failing_as(damaged):
-        source = pa.memory_map(content) if isinstance(content, str) else pa.BufferReader(content)
-        with source:
-            table = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(source).read_all()
-        table.validate()
-        return TablePart(file.label, table, damaged)
-
-
-class ArrowPart(Part):
-    """Arrow columns, converted one by one so that an odd column harms only those who ask for it."""
-
-    def __init__(self, label: str, schema: Any) -> None:
-        super().__init__(label, {})
-        self.repeated = {name for name, times in Counter(schema.names).items() if times > 1}
-        for field in schema:
-            self.schema[field.name] = _type_of(field.type)
-            if calendar := _period_calendar(field):
-                self.codings[field.name] = calendar
-
-    @abstractmethod
-    def _stored(self, name: str) -> Any:
-        """A column as a chunked array, checked."""
-
-    def load(self, columns: Sequence[str]) -> pl.DataFrame:
-        return pl.DataFrame([self._converted(name) for name in columns])
-
-    def _converted(self, name: str) -> pl.Series:
-        unusable = f"Column '{name}' of {self.label} has a type that cannot be used. Make it numbers, dates or text."
-        if self.schema[name] == pl.Object:
-            raise DataError(unusable)
-        stored = self._stored(name)
-        with failing_quietly(unusable):
-            return _from_arrow(stored).alias(name)
-
-
-class TablePart(ArrowPart):
-    """An Arrow table. One that comes from a file has a message for columns that prove `damaged`."""
-
-    def __init__(self, label: str, table: Any, damaged: str | None = None) -> None:
-        super().__init__(label, table.schema)
-        self._table, self._damaged = table, damaged
-        self._positions = {name: position for position, name in enumerate(table.column_names)}
-
-    def _stored(self, name: str) -> Any:
-        column = self._table.column(self._positions[name])
-        if self._damaged:
-            with failing_as(self._damaged):
-                column.validate(full=True)
-        return column
-
-    def count_rows(self) -> int:
-        return int(self._table.num_rows)
-
-
-def _type_of(arrow_type: Any) -> pl.DataType:
-    import pyarrow as pa
-
-    try:
-        with failing_quietly(""):
-            return _from_arrow(pa.chunked_array([pa.nulls(0, arrow_type)])).dtype
-    except DataError:
-        return pl.Object()
-
-
-def _period_calendar(field: Any) -> Coding | None:
-    """pyarrow knows the type of periods once pandas has registered it, and else leaves it in the metadata."""
-    if getattr(field.type, "extension_name", None) == _PERIOD:
-        return period_calendar(field.type.__arrow_ext_serialize__())
-    about = field.metadata or {}
-    is_period = about.get(b"ARROW:extension:name") == _PERIOD.encode()
-    return period_calendar(about.get(b"ARROW:extension:metadata")) if is_period else None
-
-
 def _from_arrow(column: Any) -> pl.Series:
     import pyarrow as pa
 
     if pa.types.is_dictionary(column.type):
         # Each chunk has a dictionary of its own.
-        decoded = [_from_arrow(chunk.dictionary).gather(_from_arrow(chunk.indices)) for chunk in column.chunks]
+        chunks = getattr(column, "chunks", [column])
+        decoded = [_from_arrow(chunk.dictionary).gather(_from_arrow(chunk.indices)) for chunk in chunks]
         return pl.concat(decoded) if decoded else _from_arrow(pa.array([], column.type.value_type))
     if getattr(column.type, "extension_name", None) == _PERIOD:  # Older releases of polars take no extension.
         column = column.cast(column.type.storage_type)
@@ -165,7 +185,8 @@ def _from_arrow(column: Any) -> pl.Series:
     if pa.types.is_decimal256(column.type):
         column = column.cast(pa.decimal128(38, column.type.scale))
     if offset := re.fullmatch("([-+])([0-9]{2}):?([0-9]{2})", getattr(column.type, "tz", None) or ""):
-        return _at_offset(column, int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3])))
+        minutes = 60 * int(offset[2]) + int(offset[3])
+        return _at_offset(column, -minutes if offset[1] == "-" else minutes)
     return pl.DataFrame(pa.table([column], names=["values"])).to_series()
 
 
@@ -196,39 +217,20 @@ def _from_pandas(label: str, frame: Any) -> Part:
         except (pa.ArrowException, TypeError, ValueError, OverflowError):
             # Mixed objects: a type that is refused if, and only if, the column is used.
             arrays.append(pa.nulls(len(frame), pa.list_(pa.int8())))
-    return TablePart(label, pa.table(arrays, names=[name for name, _ in columns]))
-
-
-def open_frame(data: Any, role: str) -> Part:
-    """A polars, pandas or Arrow frame."""
-    failure = f"Cannot read the frame given as {role}. Check that it converts to a polars DataFrame."
-    if isinstance(data, pl.DataFrame):
-        return FramePart(role, data)
-    if isinstance(data, pl.LazyFrame):
-        # Collected once, since a query may give its rows in another order each time.
-        with failing_as(failure):
-            return FramePart(role, data.collect())
-    if hasattr(data, "iloc") and hasattr(data, "columns"):
-        with failing_as(failure):
-            return _from_pandas(role, data)
-    if hasattr(data, "__arrow_c_stream__"):
-        import pyarrow as pa
-
-        with failing_as(failure):
-            return TablePart(role, pa.table(data))
-    raise UsageError(f"Give a path or a polars, Arrow or pandas frame as {role}, not {type(data).__name__}.")
+    return _TablePart(label, pa.table(arrays, names=[name for name, _ in columns]))
 
 
 def digest_frame(part: Part) -> tuple[str, int]:
     """A hash of a frame's names and values, however they are chunked, and the number of bytes hashed."""
-    digest, size = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    size = 0
     for name, dtype in part.schema.items():
         if dtype.is_nested() or dtype in (pl.Object, pl.Null, pl.Binary):
             continue
         column = part.load([name]).to_series()
         digest.update(ascii((name, str(dtype.base_type()), len(column))).encode())
-        for start in range(0, len(column), 1 << 20):
-            for piece in _as_bytes(column.slice(start, 1 << 20)):
+        for start in range(0, len(column), _HASHED_ROWS):
+            for piece in _as_bytes(column.slice(start, _HASHED_ROWS)):
                 digest.update(piece)
                 size += len(piece)
     return digest.hexdigest(), size

@@ -24,6 +24,8 @@ from polyads_cli.errors import DataError, PolyadsError, ResourceError, UsageErro
 Partition = tuple[tuple[str, str | None], ...]
 
 _COMPRESSED = re.compile(rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ\x00|PK\x03\x04")
+_USUAL_COMPRESSION = 6  # of text, by gzip
+# The names of the parts in a folder, as Parquet, Arrow and Spark's CSV. The first kind that is found is read.
 _PART_NAMES = (r"(?i).*\.(parquet|parq|pq)|part-[^.]*|\d+_\d+", r"(?i).*\.(arrow|feather|ipc)", r"part-.*\.csv(\.gz)?")
 
 
@@ -47,6 +49,7 @@ class File:
     label: str
     content: Path | bytes
     partition: Partition = ()
+    sheet: str | None = None  # as named after the path, in book.xlsx#NAME
 
     def stored(self) -> IO[bytes]:
         if isinstance(self.content, bytes):
@@ -60,6 +63,13 @@ class File:
 
     def size(self) -> int:
         return len(self.content) if isinstance(self.content, bytes) else self.content.stat().st_size
+
+    def unpacked_size(self) -> int:
+        """About how many bytes the file holds once it is decompressed."""
+        return self.size() * _USUAL_COMPRESSION if self.is_compressed() else self.size()
+
+    def _damaged(self) -> str:
+        return f"Cannot decompress {self.label}: it is damaged or cut short. Copy it again."
 
     @contextmanager
     def unpacked(self) -> Iterator[IO[bytes]]:
@@ -76,8 +86,7 @@ class File:
                 b"\xfd": lzma.open,
                 b"P": self._only_member,
             }
-            damaged = f"Cannot decompress {self.label}: it is damaged or cut short. Copy it again."
-            with failing_as(damaged), openers[head[:1]](stream) as inner:
+            with failing_as(self._damaged()), openers[head[:1]](stream) as inner:
                 yield inner
 
     def _only_member(self, stream: IO[bytes]) -> IO[bytes]:
@@ -97,7 +106,7 @@ class File:
         with self.stored() as stream:
             if stream.read(4) != b"PK\x03\x04":
                 return []
-            with failing_as(f"Cannot decompress {self.label}: it is damaged or cut short. Copy it again."):
+            with failing_as(self._damaged()):
                 return zipfile.ZipFile(stream).namelist()
 
     def head(self, size: int) -> bytes:
@@ -140,14 +149,24 @@ class Input:
 
 def locate(names: Sequence[str], role: str) -> list[Input]:
     """The inputs behind some literal paths."""
-    paths = [None if name == "-" else _existing(name, role) for name in names]
-    if len({path and os.path.realpath(path) for path in paths}) < len(paths):
+    sheets = [_split_sheet(name)[1] for name in names]
+    paths = [None if name == "-" else _existing(_split_sheet(name)[0], role) for name in names]
+    if len({(path and os.path.realpath(path), sheet) for path, sheet in zip(paths, sheets, strict=True)}) < len(paths):
         raise UsageError(f"One file is given twice as {role}. Name each once.")
     # A shell pattern such as year=*/part.parquet names the parts of a partitioned folder one by one.
     partitions = [_partition(path if path.is_dir() else path.parent) if path else () for path in paths]
     if len(set(partitions)) == 1 or len({tuple(dict(partition)) for partition in partitions}) > 1:
         partitions = [()] * len(paths)
-    return [_input(path, partition, role) for path, partition in zip(paths, partitions, strict=True)]
+    return [_input(*given, role) for given in zip(paths, partitions, sheets, strict=True)]
+
+
+def _split_sheet(name: str) -> tuple[str, str | None]:
+    """The path and the sheet in book.xlsx#NAME. A file whose own name has a # comes first."""
+    if not os.path.exists(os.path.expanduser(name)):
+        for mark in re.finditer("#(?=.)", name):
+            if os.path.isfile(os.path.expanduser(name[: mark.start()])):
+                return name[: mark.start()], name[mark.end() :]
+    return name, None
 
 
 def _existing(name: str, role: str) -> Path:
@@ -171,11 +190,14 @@ def _without_values(name: str) -> str:
     return re.sub(r"=[^/\\]*", "=...", name.encode(errors="replace").decode())
 
 
-def _input(path: Path | None, partition: Partition, role: str) -> Input:
+def _input(path: Path | None, partition: Partition, sheet: str | None, role: str) -> Input:
     if path is None:
         return Input("<stdin>", (File(f"{role} (standard input)", _standard_input(role)),))
     name = Path(os.path.normpath(path)).name.encode(errors="replace").decode()
-    name = _without_values(name) if path.is_dir() else name
+    if path.is_dir():
+        name = _without_values(name)
+    if sheet:
+        name += f"#{sheet}"
     label = f"{role} '{name}'"
     if path.is_dir():
         parts = _parts_in(path, label)
@@ -184,7 +206,7 @@ def _input(path: Path | None, partition: Partition, role: str) -> Input:
             for number, part in enumerate(parts, 1)
         )
         return Input(name, tuple(files), is_folder=True)
-    file = File(label, path, partition)
+    file = File(label, path, partition, sheet)
     if path.is_file() and not str(path).startswith(("/dev/stdin", "/dev/fd/")):
         return Input(name, (file,))
     with file.stored() as pipe:
@@ -204,8 +226,9 @@ def _parts_in(folder: Path, label: str) -> list[Path]:
     # One partition of such a table, or Iceberg's folder of data, has deleted rows too.
     inner = [folder.resolve(), *folder.resolve().parents]
     top = next(path for path in inner if "=" not in path.name)
-    for table in (top, top.parent) if top.name == "data" else (top,):
-        _refuse_versioned(table, label)
+    _refuse_versioned(top, label)
+    if top.name == "data":
+        _refuse_versioned(top.parent, label)
     found: list[Path] = []
     for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
         _refuse_versioned(Path(parent), label)

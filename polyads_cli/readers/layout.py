@@ -1,7 +1,4 @@
-"""Find the delimiter and the header of a text file, from its first lines.
-
-Find the encoding of a text file.
-"""
+"""The layout of a text file: its encoding, its delimiter and its header."""
 
 import codecs
 import csv
@@ -13,16 +10,25 @@ from dataclasses import dataclass
 from polyads_cli.errors import DataError, Notice
 from polyads_cli.readers.inputs import File
 from polyads_cli.readers.part import folded
+from polyads_cli.readers.wide import EUROSTAT_HEADER, has_periods, period_in
 from polyads_cli.spec.config import marked_encoding
 
-_BLOCK = 1 << 22
+MOST_COLUMNS = 32_767  # as Stata/SE; a sheet of Excel has half as many
+LONGEST_LINE = 10_000_000  # characters
+SAMPLE_LINES = 300  # The layout is told from so many lines,
+HEADER_ROWS = 100  # and the header is looked for among the first of them.
+PADDING = " \t\n\r\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+_DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[-+]?[0-9][0-9.,/:-]*")
+_BLOCK_BYTES = 1 << 22
 
 
 def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
     """Unicode if the file is, else the code page given, else the Western one, with a notice."""
     head = file.head(4096)
     marked = marked_encoding(head)
-    if not marked and b"\0" in head.rstrip(b"\0") and not given:
+    has_nul = b"\0" in head.rstrip(b"\0")
+    if has_nul and not marked and not given:
         line = head.partition(b"\0")[0].count(b"\n") + 1
         raise DataError(
             f"Cannot read {file.label}: it is not Parquet or another known format, and the NUL byte on line {line} "
@@ -32,7 +38,7 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
         if not _decodes(file, marked):
             raise DataError(f"Cannot read {file.label}: it starts as Unicode text but does not stay so. Save it again.")
         return marked, []
-    if b"\0" not in head.rstrip(b"\0") and _decodes(file, "utf-8"):
+    if not has_nul and _decodes(file, "utf-8"):
         return "utf-8", []
     if given:
         if not _decodes(file, given):
@@ -44,18 +50,17 @@ def find_encoding(file: File, given: str | None) -> tuple[str, list[Notice]]:
             f"{_first_line_outside_utf8(file):,}, so one id could be read as two. "
             "Save all of it as UTF-8 or, if it has one code page, name that with --encoding."
         )
-    message = (
-        f"The text of {file.label} is not UTF-8, and is read as Western European (cp1252). "
-        "If it has another code page, name it with --encoding."
-    )
+    finding = f"The text of {file.label} is not UTF-8, and is read as Western European (cp1252)."
+    notice = Notice("encoding_assumed", finding, "If it has another code page, name it with --encoding.")
     # Both give each byte a letter of its own, so a wrong guess misspells ids but merges none.
-    return "cp1252" if _decodes(file, "cp1252") else "latin-1", [Notice("encoding_assumed", message)]
+    return "cp1252" if _decodes(file, "cp1252") else "latin-1", [notice]
 
 
 def _first_line_outside_utf8(file: File) -> int:
-    decoder, line = codecs.getincrementaldecoder("utf-8")(), 1
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    line = 1
     with file.unpacked() as stream:
-        while block := stream.read(_BLOCK):
+        while block := stream.read(_BLOCK_BYTES):
             try:
                 decoder.decode(block)
             except UnicodeDecodeError as error:
@@ -68,7 +73,7 @@ def _decodes(file: File, encoding: str) -> bool:
     decoder = codecs.getincrementaldecoder(encoding)()
     with file.unpacked() as stream:
         try:
-            while block := stream.read(_BLOCK):
+            while block := stream.read(_BLOCK_BYTES):
                 decoder.decode(block)
             decoder.decode(b"", final=True)
         except UnicodeError:
@@ -78,18 +83,10 @@ def _decodes(file: File, encoding: str) -> bool:
 
 def _has_utf8_accents(file: File) -> bool:
     with file.unpacked() as stream:
-        return any(re.search(rb"\xc3[\x80-\xbf]", block) for block in iter(lambda: stream.read(_BLOCK), b""))
-
-
-MOST_COLUMNS = 32_767  # as Stata/SE; a sheet of Excel has half as many
-LONGEST_LINE = 10_000_000  # characters
-PADDING = " \t\n\r\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
-RESHAPE = (
-    " It looks like a matrix, with the same ids down its side and across its top. Reshape it to one row for each pair, "
-    "with a column for each id and one for the count: reshape long in Stata, pivot_longer in R, or melt in pandas."
-)
-_DELIMITERS = ",;\t|"
-_NUMBER = re.compile(r"[-+]?[0-9][0-9.,/:-]*")
+        while block := stream.read(_BLOCK_BYTES):
+            if re.search(rb"\xc3[\x80-\xbf]", block):
+                return True
+    return False
 
 
 class TooWideError(csv.Error):
@@ -108,7 +105,9 @@ class Layout:
     @property
     def regular_share(self) -> float:
         """How much of the sample has the header's number of cells."""
-        return sum(len(row) == len(self.header) for row in self.sample) / len(self.sample) if self.sample else 1.0
+        if not self.sample:
+            return 1.0
+        return sum(len(row) == len(self.header) for row in self.sample) / len(self.sample)
 
 
 def split_lines(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -152,95 +151,129 @@ def find_layout(lines: list[str], given: str | None, expected: Sequence[str], la
     declared = re.fullmatch(r'"?sep=([^\w"\n])"?[,;\t]*\s*', lines[0], re.IGNORECASE)
     if declared:
         lines = ["\n", *lines[1:]]
+    first_cell, tab, _ = lines[0].partition("\t")
+    if tab and EUROSTAT_HEADER.fullmatch(first_cell):
+        given = "\t"
     names = {folded(name) for name in expected}
+    layouts = _candidates(lines, [declared[1] if declared else "", given or ""], names, label)
+    best, *others = sorted(layouts, key=_merit, reverse=True)
+    if others and _merit(others[0]) == _merit(best):
+        raise DataError(f"More than one mark could separate the cells of {label}. Name it with --delimiter.")
+    if not best.known_names:
+        require_header(best.header, label)
+    return best
+
+
+def _candidates(lines: list[str], preferred: list[str], names: set[str], label: str) -> list[Layout]:
+    """The layouts under the first choice of delimiters that gives several columns, or else that of one column."""
     overflowing = set()
 
-    def layouts_with(marks: str) -> Iterator[Layout]:
-        for mark in marks:
+    def layouts_with(delimiters: str) -> Iterator[Layout]:
+        for delimiter in delimiters:
             try:
-                yield from filter(None, [_layout_with(mark, lines, names)])
+                if layout := _layout_with(delimiter, lines, names):
+                    yield layout
             except TooWideError:
-                overflowing.add(mark)
+                overflowing.add(delimiter)
             except csv.Error:
                 continue
 
-    for delimiters in (declared[1] if declared else "", given or "", _DELIMITERS + " "):
-        if layouts := [layout for layout in layouts_with(delimiters) if len(layout.header) > 1]:
+    for delimiters in (*preferred, _DELIMITERS + " "):
+        layouts = [layout for layout in layouts_with(delimiters) if len(layout.header) > 1]
+        if layouts:
             break
-    else:
-        layouts = [] if overflowing else list(layouts_with(","))
+    if not layouts and not overflowing:
+        layouts = list(layouts_with(","))
     # Under a wrong delimiter, one long cell may look like many.
     if overflowing and not any(layout.known_names or overflowing == {" "} for layout in layouts):
         raise too_wide(label)
     if not layouts:
         raise DataError(f"Cannot find a header row in {label}. Check its quotes, and name its columns in a first row.")
-    best, *others = sorted(layouts, key=_merit, reverse=True)
-    if others and _merit(others[0]) == _merit(best):
-        raise DataError(f"More than one mark could separate the cells of {label}. Name it with --delimiter.")
-    if not best.known_names and _is_data(best.header):
-        if is_matrix(best.header, [row[0] for row in best.sample]):
-            raise DataError(f"There is no column of ids in {label}.{RESHAPE}")
-        raise DataError(f"There seems to be no header in {label}. Add a first row that names its columns.")
-    return best
-
-
-def is_matrix(header: Iterable[str], first_cells: Iterable[str]) -> bool:
-    """Whether the rows begin with the names of the columns, as in a table of origins by destinations."""
-    names, rows = {folded(name) for name in header} - {""}, {folded(cell) for cell in first_cells} - {""}
-    return len(names & rows) >= max(3, 0.6 * min(len(names), len(rows)))
+    return layouts
 
 
 def _merit(layout: Layout) -> tuple[int, bool, float, int, int]:
     return layout.known_names, layout.delimiter != " ", layout.regular_share, -layout.titles, len(layout.header)
 
 
-def _is_data(row: Sequence[str]) -> bool:
+def require_header(row: Sequence[str], label: str) -> None:
+    """Refuse a first row that has no expected name, if it reads as data."""
     filled = [cell for cell in row if cell]
     numeric = [cell for cell in filled if _NUMBER.fullmatch(cell)]
-    if 1 < len(numeric) < len(filled) and all(re.fullmatch("(19|20)[0-9]{2}", cell) for cell in numeric):
-        return False  # a column for each year
-    return 2 * len(numeric) >= len(filled) or any("." in cell for cell in numeric)
+    if _is_wide_header(row):
+        return
+    if 2 * len(numeric) >= len(filled) or any("." in cell for cell in numeric):
+        raise DataError(f"There seems to be no header in {label}. Add a first row that names its columns.")
+
+
+def _is_wide_header(row: Sequence[str]) -> bool:
+    """Whether the numbers in a row are periods, or distinct ids beside a corner such as 'from/to' or an empty one."""
+    numeric = [cell for cell in row if _NUMBER.fullmatch(cell)]
+    if len(numeric) < 2 or _NUMBER.fullmatch(row[0]):
+        return False
+    if all(map(period_in, numeric)):
+        return True
+    is_corner = not row[0] or bool(re.search(r"\D[\\/]\D", row[0]))
+    return is_corner and all(map(str.isdigit, numeric)) and len(set(numeric)) == len(numeric)
 
 
 def _layout_with(delimiter: str, lines: list[str], names: set[str]) -> Layout | None:
     rows = [(end, row) for end, row in split_lines(lines, delimiter) if any(row)]
     if not rows:
         return None
-    position, known = _find_header([row for _, row in rows], names)
-    end, header = rows[position]
+    titles, known_names = find_header([row for _, row in rows], names)
+    end, header = rows[titles]
     if header[0].startswith("#") and folded(header[0]) not in names and folded(header[0][1:]) in names:
         header[0] = header[0][1:].strip()
-    sample = tuple(tuple(row) for _, row in rows[position + 1 :])
-    # R's write.table gives the row names no heading.
-    if sample and all(len(row) == len(header) + 1 for row in sample) and any(row[-1] for row in sample):
-        row_names = [row[0] for row in sample]
-        if len(set(row_names)) == len(sample) > 1 and all(line.startswith('"') for line in lines[end:] if line.strip()):
-            header = ["", *header]
-    layout = Layout(delimiter, tuple(header), end, position, sample, known)
-    return layout if delimiter != " " or known > 1 or (layout.regular_share == 1 and not position and sample) else None
+    sample = tuple(tuple(row) for _, row in rows[titles + 1 :])
+    if _has_row_names(header, sample, lines[end:]):
+        header = ["", *header]
+    layout = Layout(delimiter, tuple(header), end, titles, sample, known_names)
+    # Any text has spaces, so they separate cells only on good evidence.
+    if delimiter == " " and known_names < 2 and (layout.regular_share < 1 or titles or not sample):
+        return None
+    return layout
 
 
-def _find_header(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
-    """The header's position among the rows, and the number of expected names in it."""
+def _has_row_names(header: Sequence[str], sample: Sequence[Sequence[str]], lines: list[str]) -> bool:
+    """R's write.table starts each row with its name in quotes, and gives those no heading."""
+    if not all(len(row) == len(header) + 1 for row in sample) or not any(row[-1] for row in sample):
+        return False
+    are_distinct = len({row[0] for row in sample}) == len(sample) > 1
+    return are_distinct and all(line.startswith('"') for line in lines if line.strip())
+
+
+def find_header(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
+    """The header's position among some rows, none of them empty, and the number of expected `names` in it."""
     filled = [sum(map(bool, row)) for row in rows]
     usual = Counter(filled[len(rows) // 2 :]).most_common(1)[0][0]
-    top = range(min(len(rows), 100))
-    # A cell far longer than any name is not one, and is costly to fold.
-    longest = 100 + 4 * max(map(len, names), default=0)
-    cells = {cell for index in top for cell in rows[index] if len(cell) < longest}
-    named = {cell: name for cell in cells if (name := folded(cell.removeprefix("#"))) in names}
-    known = [len({named[cell] for cell in named.keys() & rows[index]}) for index in top]
+    top = range(min(len(rows), HEADER_ROWS))
     full = [index for index in top if filled[index] >= usual] or [0]
+    known = _count_names(rows[:HEADER_ROWS], names)
     if max(known):
         # A title may hold the names too, as in "Trips by origin, destination, month": the header is the widest.
         best = [index for index in top if known[index] == max(known)]
         position = min(best, key=lambda index: (index not in full, len(rows[index]) != len(rows[-1]), index))
         # One name alone, far down among the data, is a value that happens to be spelled like a column.
-        if known[position] > 1 or not any(_NUMBER.fullmatch(cell) for cell in rows[position]):
+        is_among_data = _has_number(rows[position]) and position > full[0] and not has_periods(rows[position])
+        if known[position] > 1 or not is_among_data:
             return position, known[position]
-    # The header is the last row of words above the first row with a number in it.
-    numeric = next((index for index in full if any(_NUMBER.fullmatch(cell) for cell in rows[index])), None)
-    first = next(index for index in [*top, 0] if filled[index] >= usual - (not rows[index][0]) or index == len(top) - 1)
-    if numeric is not None and numeric - first == 2 and len(set(rows[first])) < len(set(rows[first + 1])):
+    # The header is the first row that is as full as the data, but for an empty corner.
+    first = next((index for index in top if filled[index] + (not rows[index][0]) >= usual), top[-1])
+    # Of two such rows above the first number, the upper one groups the columns if it has fewer distinct names.
+    first_numeric = next((index for index in full if _has_number(rows[index])), None)
+    if first_numeric == first + 2 and len(set(rows[first])) < len(set(rows[first + 1])):
         return first + 1, 0
     return first, 0
+
+
+def _count_names(rows: list[list[str]], names: set[str]) -> list[int]:
+    # A cell far longer than any name is not one, and is costly to fold.
+    longest = 100 + 4 * max(map(len, names), default=0)
+    cells = {cell for row in rows for cell in row if len(cell) < longest}
+    spellings = {cell: folded(cell.removeprefix("#")) for cell in cells}
+    return [len(names.intersection(spellings.get(cell, "") for cell in row)) for row in rows]
+
+
+def _has_number(row: Sequence[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, row))

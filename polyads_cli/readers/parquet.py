@@ -1,134 +1,168 @@
-"""Parquet files: through polars, which starts sooner, and through pyarrow where polars fails or misreads."""
+"""Parquet files, through pyarrow.
+
+polars reads them a little faster, but it verifies no checksums, and on a damaged file its native code may panic and
+write to standard error, which no setting turns off.
+"""
 
 import io
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from contextlib import contextmanager
 from typing import Any
 
 import polars as pl
 
 from polyads_cli.errors import DataError
-from polyads_cli.readers.columnar import ArrowPart, failing_quietly, period_codings
+from polyads_cli.readers.columnar import ArrowPart
 from polyads_cli.readers.inputs import File, failing_as
-from polyads_cli.readers.part import Part
+from polyads_cli.readers.part import Part, StreamingPart
 from polyads_cli.readers.stored_types import fits_nanoseconds
 
 _OPAQUE = re.compile("Interval|Geometry|Geography")
 _UNSUPPORTED = re.compile(r"(?i)not (yet )?(supported|implemented)|unsupported|logical ?type")
+_BATCH_ROWS = 1 << 19  # Few enough that the decoder's buffers stay small beside a whole column.
+_BUFFER_BYTES = 1 << 20  # Without a buffer, a row group is read whole, and a file may have just one.
+
+
+class _WideIntegersError(DataError):
+    """A file with integers of 128 bits, which only polars writes and reads."""
 
 
 def open_parquet(file: File) -> Part:
     content = file.seekable()
-    footer = _footer(content, file.label)
+    _require_footer(content, file.label)
     try:
-        return _PolarsPart(file.label, content, has_periods=b"period[" in footer)
-    except DataError:
-        return _PyarrowPart(file.label, content)
+        return _ParquetPart(file.label, content)
+    except _WideIntegersError:
+        return _PolarsPart(file.label, content)
 
 
-def _footer(content: str | bytes, label: str) -> bytes:
-    """The file's description of itself, which a whole file ends with."""
-    damaged = f"Cannot read {label} as Parquet: it is damaged or cut short. Copy or export it again."
-    with failing_as(damaged), open(content, "rb") if isinstance(content, str) else io.BytesIO(content) as stream:
-        end = stream.seek(-8, io.SEEK_END)
-        size, mark = int.from_bytes(stream.read(4), "little"), stream.read(4)
-        if mark == b"PARE":
-            raise DataError(f"Cannot read {label}: it is an encrypted Parquet file. Export it without encryption.")
-        if mark != b"PAR1" or size > end:
-            raise DataError(damaged)
-        stream.seek(end - size)
-        return stream.read(size)
+def _damaged(label: str) -> str:
+    return f"Cannot read {label} as Parquet: it is damaged or cut short. Copy or export it again."
 
 
-class _PolarsPart(Part):
-    def __init__(self, label: str, content: str | bytes, *, has_periods: bool) -> None:
-        self._content = content
-        self._rows: int | None = None
-        with failing_quietly(label):
-            source = content if isinstance(content, str) else io.BytesIO(content)
-            self._query = pl.scan_parquet(source, glob=False, hive_partitioning=False)
-            super().__init__(label, dict(self._query.collect_schema()))
-        # Older releases of polars show a period as a plain integer.
-        self.codings = self._fallback.codings if has_periods else period_codings(self.schema)
-
-    @cached_property
-    def _fallback(self) -> "_PyarrowPart":
-        return _PyarrowPart(self.label, self._content)
-
-    def load(self, columns: Sequence[str]) -> pl.DataFrame:
-        # By position: polars reads the names '*' and '^...$' as patterns.
-        order = list(self.schema)
-        frame = None
-        with suppress(DataError), failing_quietly(self.label):
-            frame = self._query.select(pl.nth([order.index(name) for name in columns])).collect()
-        # Some releases of polars do not check the lengths.
-        if frame is None or any(len(column) != self.count_rows() for column in frame):
-            return self._fallback.load(columns)
-        return pl.DataFrame([self._in_range(column) for column in frame])
-
-    def _in_range(self, column: pl.Series) -> pl.Series:
-        """polars reads Spark's times in nanoseconds, which reach only from 1677 to 2262."""
-        if column.dtype == pl.Datetime("ns") and column.name in self._fallback.int96:
-            return self._fallback.load([column.name]).to_series()
-        return column
-
-    def count_rows(self) -> int:
-        if self._rows is None:
-            with suppress(DataError), failing_quietly(self.label):
-                self._rows = int(self._query.select(pl.len()).collect().item())
-        return self._fallback.count_rows() if self._rows is None else self._rows
+def _require_footer(content: str | bytes, label: str) -> None:
+    """A whole file ends with its description of itself, and then with the word that it starts with."""
+    with failing_as(_damaged(label)), open(content, "rb") if isinstance(content, str) else io.BytesIO(content) as file:
+        file.seek(-4, io.SEEK_END)
+        last_word = file.read(4)
+    if last_word == b"PARE":
+        raise DataError(f"Cannot read {label}: it is an encrypted Parquet file. Export it without encryption.")
+    if last_word != b"PAR1":
+        raise DataError(_damaged(label))
 
 
-class _PyarrowPart(ArrowPart):
+class _ParquetPart(ArrowPart, StreamingPart):
     def __init__(self, label: str, content: str | bytes) -> None:
-        self.label, self._content = label, content
-        with self._opened("ns") as file:
+        self.label = label
+        self._content = content
+        self._metadata = None
+        with self._opened() as file:
+            self._metadata = file.metadata
+            self._rows = int(file.metadata.num_rows)
             leaves = [file.schema.column(position) for position in range(len(file.schema))]
-            self.int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+            self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
             opaque = {leaf.path for leaf in leaves if _OPAQUE.match(str(leaf.logical_type))}
-            self._rows, schema = int(file.metadata.num_rows), file.schema_arrow
-        super().__init__(label, schema)
+            super().__init__(label, file.schema_arrow)
         # Their bytes must not pass for categories.
         self.schema |= dict.fromkeys(opaque & set(self.schema), pl.Object())
 
     @contextmanager
-    def _opened(self, int96_unit: str) -> Iterator[Any]:
+    def _opened(self, int96_unit: str = "ns") -> Iterator[Any]:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        damaged = f"Cannot read {self.label} as Parquet: it is damaged. Copy or export it again."
-        with failing_as(damaged):
+        content = self._content
+        with failing_as(_damaged(self.label)):
             try:
-                content = self._content
-                with (
-                    pa.OSFile(content) if isinstance(content, str) else pa.BufferReader(content) as source,
-                    pq.ParquetFile(source, coerce_int96_timestamp_unit=int96_unit) as file,
-                ):
-                    yield file
-            except (pa.ArrowException, OSError) as error:
-                if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
-                    raise DataError(
-                        f"Cannot read {self.label}: it uses a feature of Parquet that the installed polars and pyarrow "
-                        "lack. Upgrade them, or export only plain columns of numbers, dates and text."
-                    ) from None
+                with pa.OSFile(content) if isinstance(content, str) else pa.BufferReader(content) as source:
+                    yield pq.ParquetFile(
+                        source,
+                        metadata=self._metadata,
+                        buffer_size=_BUFFER_BYTES,
+                        pre_buffer=False,
+                        coerce_int96_timestamp_unit=int96_unit,
+                        page_checksum_verification=True,
+                    )
+            except MemoryError:
                 raise
+            except (pa.ArrowException, OSError) as error:
+                raise self._explained(error) from None
 
-    def _stored(self, name: str) -> Any:
-        if name in self.int96:
-            coarse = self._read(name, "us")
-            if not fits_nanoseconds(pl.Series(coarse)):
-                return coarse
-        return self._read(name, "ns")
+    def _explained(self, error: Exception) -> DataError:
+        """pyarrow has no classes for these failures, and its own text may quote the data."""
+        if "more than 64 bits" in str(error):
+            return _WideIntegersError(_damaged(self.label))
+        if "checksum" in str(error):
+            return DataError(
+                f"Cannot read {self.label}: a page of it does not match its checksum, so it was damaged after it was "
+                "written. Copy or export it again."
+            )
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            return DataError(
+                f"Cannot read {self.label}: it uses a feature of Parquet that the installed pyarrow lacks. "
+                "Upgrade pyarrow, or export only plain columns of numbers, dates and text."
+            )
+        return DataError(_damaged(self.label))
 
-    def _read(self, name: str, int96_unit: str) -> Any:
+    def count_rows(self) -> int:
+        return self._rows
+
+    def stored_type(self, column: str) -> pl.DataType:
+        """Spark's times have nanoseconds, but that unit reaches only from 1677 to 2262."""
+        if column in self._int96:
+            self._int96.remove(column)
+            if not all(map(fits_nanoseconds, self._chunks(column, "us"))):
+                self.schema[column] = pl.Datetime("us")
+        return self.schema[column]
+
+    def _column(self, name: str) -> pl.Series:
+        chunks = list(self._stream_column(name))
+        return pl.concat(chunks, rechunk=False) if chunks else pl.Series(name, dtype=self.schema[name])
+
+    def stream(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        # pyarrow may cut columns at different rows, so each batch takes only what all of them have reached.
+        streams = [self._stream_column(name) for name in columns]
+        pending = [next(stream, None) for stream in streams]
+        while chunks := [chunk for chunk in pending if chunk is not None]:
+            height = min(map(len, chunks))
+            yield pl.DataFrame([chunk.head(height) for chunk in chunks])
+            pending = [
+                chunk.slice(height) if len(chunk) > height else next(stream, None)
+                for chunk, stream in zip(chunks, streams, strict=True)
+            ]
+
+    def _stream_column(self, name: str) -> Iterator[pl.Series]:
+        self._require_usable(name)
+        return self._chunks(name, "us" if self.stored_type(name) == pl.Datetime("us") else "ns")
+
+    def _chunks(self, name: str, int96_unit: str) -> Iterator[pl.Series]:
+        rows = 0
         with self._opened(int96_unit) as file:
-            column = file.read([name], use_threads=False).column(name)
-            column.validate(full=True)
-            if len(column) != self._rows:
-                raise ValueError("a column of another length")
-            return column
+            for batch in file.iter_batches(_BATCH_ROWS, columns=[name], use_threads=False):
+                chunk = batch.column(name)
+                chunk.validate(full=True)
+                rows += len(chunk)
+                if rows > self._rows:
+                    break
+                yield self._converted(name, chunk)
+        if rows != self._rows:
+            raise DataError(_damaged(self.label))
+
+
+class _PolarsPart(Part):
+    def __init__(self, label: str, content: str | bytes) -> None:
+        with failing_as(_damaged(label)):
+            source = content if isinstance(content, str) else io.BytesIO(content)
+            self._query = pl.scan_parquet(source, glob=False, hive_partitioning=False)
+            self._rows = int(self._query.select(pl.len()).collect().item())
+            super().__init__(label, dict(self._query.collect_schema()))
+
+    def load(self, columns: Sequence[str]) -> pl.DataFrame:
+        # By position: polars reads the names '*' and '^...$' as patterns.
+        positions = [list(self.schema).index(name) for name in columns]
+        with failing_as(_damaged(self.label)):
+            return self._query.select(pl.nth(positions)).collect()
 
     def count_rows(self) -> int:
         return self._rows

@@ -1,8 +1,8 @@
-"""What every format's reader provides."""
+"""What every format's reader provides, and how column names are matched."""
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import polars as pl
 
@@ -11,7 +11,12 @@ from polyads_cli.formula.value_labels import ValueLabels
 from polyads_cli.formula.values import Calendar
 
 Coding = Calendar | ValueLabels
-"""What the numbers of a column stand for."""
+"""What the values of a column stand for."""
+
+UNNAMED = "Unnamed: 0"
+"""The name of a first column that has none, as pandas gives it. Only --wide can make use of such a column."""
+SAMPLE_ROWS = 1000
+"""How many rows are looked at to recognise the layout of a table."""
 
 
 class Part(ABC):
@@ -32,12 +37,22 @@ class Part(ABC):
     @abstractmethod
     def count_rows(self) -> int: ...
 
-    def first_cells(self) -> list[str]:
-        """What some of the rows begin with."""
-        first = list(self.schema)[:1]
-        if not first or not (self.schema[first[0]] == pl.String or self.schema[first[0]].is_integer()):
+    def all_notices(self) -> list[Notice]:
+        """What was assumed in reading this part, and any part that it is made from."""
+        return self.notices
+
+    def unambiguous_text(self, column: str) -> pl.Series | None:
+        """A column of text spelled for typing, if the file knows more about some cells than their text shows."""
+        return None
+
+    def first_cells(self, column: str) -> list[str]:
+        """The top of a column, if it could hold ids."""
+        if self.schema[column] != pl.String and not self.schema[column].is_integer():
             return []
-        return [str(cell) for cell in self.load(first).to_series().head(1000)]
+        return [str(cell) for cell in self._top(column).to_series().head(SAMPLE_ROWS).drop_nulls()]
+
+    def _top(self, column: str) -> pl.DataFrame:
+        return self.load([column])
 
     def decimal_mark(self) -> str | None:
         """'point' or 'comma', if the file as a whole shows which it uses."""
@@ -47,9 +62,40 @@ class Part(ABC):
         return False
 
 
+class StreamingPart(Part):
+    """A file that can be read without holding a whole column."""
+
+    @abstractmethod
+    def stream(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """What `load` gives, in frames of any height."""
+
+    def stored_type(self, column: str) -> pl.DataType:
+        """The exact type in which a column comes."""
+        return self.schema[column]
+
+    def _top(self, column: str) -> pl.DataFrame:
+        return next(self.stream([column]), pl.DataFrame({column: []}))
+
+    def batches(self, columns: Sequence[str], rows: int) -> Iterator[pl.DataFrame]:
+        """Frames of exactly so many rows, but for the last."""
+        pending: list[pl.DataFrame] = []
+        height = 0
+        for frame in self.stream(columns):
+            pending.append(frame)
+            height += frame.height
+            while height >= rows:
+                joined = pl.concat(pending, rechunk=False)
+                yield joined.head(rows)
+                pending = [joined.slice(rows)]
+                height -= rows
+        if height:
+            yield pl.concat(pending, rechunk=False)
+
+
 def folded(name: str) -> str:
     """A column name without its case, padding and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "").casefold().split())
+    visible = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(visible.casefold().split())
 
 
 def find_name(name: str, known: Collection[str]) -> str | None:

@@ -1,13 +1,17 @@
 """Tell a file's format from its first bytes, whatever it is called."""
 
 import re
+import zipfile
 from collections.abc import Sequence
 
-from polyads_cli.errors import DataError
+from polyads_cli.errors import DataError, UsageError
 from polyads_cli.readers.columnar import open_arrow
-from polyads_cli.readers.inputs import File
+from polyads_cli.readers.delimited import DelimitedPart
+from polyads_cli.readers.inputs import File, failing_as
 from polyads_cli.readers.parquet import open_parquet
 from polyads_cli.readers.part import Part
+from polyads_cli.readers.statistical import StatisticalPart
+from polyads_cli.readers.workbooks import SheetPart
 from polyads_cli.spec.reading import ReadOptions
 
 # A header may start with PARENT, so the magic word alone is not enough.
@@ -15,10 +19,11 @@ _PARQUET = re.compile(rb"PAR[1E].*[\x00-\x08\x0e-\x19]|PAR1$", re.DOTALL)
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
 _SAS = re.compile(rb"\0{12}\xc2\xea\x81\x60")
 _SPSS = re.compile(rb"\$FL[23]@\(#\)")
+_OFFICE = b"\xd0\xcf\x11\xe0"
 _EXPORT = "Export it as Parquet or CSV"
 _SAVE = "Save the sheet as .xlsx or CSV"
 _REFUSED = (
-    (rb"\xd0\xcf\x11\xe0", f"an Excel workbook in the old .xls format, or one with a password. {_SAVE}, without one"),
+    (re.escape(_OFFICE), "a compressed workbook. Decompress it"),
     (rb"\x28\xb5\x2f\xfd", "compressed with zstd. Decompress it, or pipe it in"),
     (rb"\x04\x22\x4d\x18", "compressed with LZ4. Decompress it, or pipe it in"),
     (rb"7z\xbc\xaf\x27\x1c", "a 7-Zip archive. Unpack it"),
@@ -44,18 +49,19 @@ _REFUSED = (
 )
 _REFUSED_ARCHIVES = (
     ("xl/workbook.bin", f"an Excel workbook in the binary .xlsb format. {_SAVE}"),
-    ("mimetype", f"an OpenDocument file, such as .ods. {_SAVE}"),
+    ("mimetype", "an OpenDocument file, but no .ods workbook. Save its table as CSV"),
     ("Index/Document.iwa", f"an Apple Numbers file. {_SAVE}"),
     ("word/document.xml", "a Word document. Save its table as CSV"),
 )
 
 
-def open_file(file: File, options: ReadOptions, expected: Sequence[str]) -> Part:
+def open_file(file: File, options: ReadOptions, expected: Sequence[str], total_bytes: int) -> Part:
+    """The reader of a file. `total_bytes` is the size of all the files that are stacked with it."""
     members = file.members()
-    if "xl/workbook.xml" in members:
-        from polyads_cli.readers.workbooks import SheetPart
-
-        return SheetPart(file, expected)
+    if suffix := _workbook_format(file, members):
+        return SheetPart(file, suffix, options.sheet, expected)
+    if file.sheet:
+        raise UsageError(f"A sheet is named after the # in {file.label}, but the file is no workbook. Leave that out.")
     for member, reason in _REFUSED_ARCHIVES:
         if member in members:
             raise DataError(f"Cannot read {file.label}: it is {reason}.")
@@ -68,12 +74,18 @@ def open_file(file: File, options: ReadOptions, expected: Sequence[str]) -> Part
         return open_arrow(file, is_stream=head.startswith(b"\xff"))
     for program, start in (("Stata", _STATA), ("SAS", _SAS), ("SPSS", _SPSS)):
         if start.match(head):
-            from polyads_cli.readers.statistical import StatisticalPart
-
             return StatisticalPart(file, program, options.encoding)
     for pattern, reason in _REFUSED:
         if re.match(pattern, head, re.DOTALL):
             raise DataError(f"Cannot read {file.label}: it is {reason}.")
-    from polyads_cli.readers.delimited import DelimitedPart
+    return DelimitedPart(file, options, expected, total_bytes)
 
-    return DelimitedPart(file, options, expected)
+
+def _workbook_format(file: File, members: list[str]) -> str | None:
+    if "xl/workbook.xml" in members:
+        return ".xlsx"
+    with file.stored() as stream:
+        if "mimetype" in members:
+            with failing_as(f"Cannot read {file.label}: it is damaged. Copy it again."):
+                return ".ods" if b"spreadsheet" in zipfile.ZipFile(stream).read("mimetype") else None
+        return ".xls" if stream.read(len(_OFFICE)) == _OFFICE else None

@@ -1,7 +1,4 @@
-"""Dates as people write them.
-
-Numbers as people write them: decimal commas, thousands separators and markers for missing values.
-"""
+"""Numbers, durations and dates as people write them."""
 
 import re
 import string
@@ -31,73 +28,23 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
+# The flags of Eurostat, the OECD, the ONS and Statistics Canada. The letters k, m, t and bn are left out, since they
+# would scale the number.
+_LETTERS = "(?:[acdefinprsuvxz]|b[cdefiprsuvxz])[bcdefinprsuvxz]{0,3}|b|[EFPR]"
+_FLAG = rf"(?:\s+(?:{_LETTERS})|\s*[(\[][A-Za-z]{{1,2}}[)\]]|[eprE]|\s*[*†‡ᵉᵖʳ]{{1,3}})"
+_CONFIDENTIALITY = r"\s*[a-z]{0,4}@[A-Z]"
+_FLAGGED = rf"^([-+−]?[0-9][0-9.,{_GAPS}]*?(?:[eE][-+]?[0-9]+)?)(?:{_FLAG}|{_CONFIDENTIALITY})$"
+_FLAGGED_MARKER = rf"^(:|\.\.\.?)(?:\s*[a-z]{{1,4}}|{_CONFIDENTIALITY})$"
 
-def fits(cells: pl.Series, mark: str) -> pl.Series:
-    """Which cells are numbers when the decimal mark is a 'point' or a 'comma'."""
-    return cells.str.contains(_PATTERNS[mark])
-
-
-def shown_marks(cells: list[str]) -> set[str]:
-    """The decimal marks that a sample of one column rules in, as the only way to read it."""
-    filled = [cell for cell in cells if cell.lower() not in MISSING]
-    marks = {mark for mark, pattern in _PATTERNS.items() if all(re.match(pattern, cell) for cell in filled)}
-    return marks if len(marks) == 1 else set()
-
-
-def undecorated(cells: pl.Series) -> pl.Series:
-    """The cells without a currency sign that they share, and with accountants' negatives as plain ones."""
-    negatives = cells.filter(cells.str.ends_with(")") | cells.str.ends_with("-"))
-    # On their own, (1) and 5- are a footnote and an open class.
-    if negatives.str.contains(r"[0-9][.,][0-9]|\(.?[0-9]{2}").any():
-        cells = cells.str.replace(r"^\((.*[0-9].*)\)$|^(.*[0-9])-$", "-${1}${2}")
-    if cells.str.extract(f"({_CURRENCY})").drop_nulls().n_unique() != 1:
-        return cells
-    return cells.str.replace(rf"^([-+−]?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
-
-
-def has_leading_zeros(cells: pl.Series) -> bool:
-    return bool(cells.filter(cells.str.starts_with("0")).str.contains("^0[0-9]+$").any())
-
-
-def as_integers(cells: pl.Series) -> pl.Series | None:
-    """The cells as 64-bit integers, if that is how they are all written."""
-    for dtype in (pl.Int64, pl.UInt64):
-        if cells.head(100).cast(dtype, strict=False).null_count() == cells.head(100).null_count():
-            integers = cells.cast(dtype, strict=False)
-            if integers.null_count() == cells.null_count():
-                return integers
-    return None
-
-
-def as_floats(cells: pl.Series) -> pl.Series | None:
-    """The cells as floats, if they are all written as programs write numbers."""
-    floats = cells.cast(pl.Float64, strict=False)
-    return floats if floats.null_count() == cells.null_count() and not floats.is_nan().any() else None
-
-
-def _plain_spelling(cells: pl.Series, mark: str) -> pl.Series:
-    """Cells that fit `mark`, with a decimal point and no thousands separators."""
-    if not cells.str.contains(f"[,−{_GAPS}]" if mark == "point" else f"[.,−{_GAPS}]").any():
-        return cells
-    bare = cells.str.replace_all(f"[{',' if mark == 'point' else '.'}{_GAPS}]", "")
-    return bare.str.replace(",", ".", literal=True).str.replace_all("−", "-", literal=True)
-
-
-def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
-    """Cells that fit `mark`, as integers if they are all whole (3.0 is) and else as floats."""
-    plain = _plain_spelling(cells, mark)
-    return whole_if_possible(plain.cast(pl.Float64, strict=False), plain)
-
-
-def whole_if_possible(floats: pl.Series, plain: pl.Series) -> pl.Series:
-    """Integers if the floats are all whole, taken from their `plain` text so that long ones stay exact."""
-    if not ((floats == floats.floor()) & floats.is_finite()).all():
-        return floats
-    integers = as_integers(plain.str.replace(r"\.0*$", ""))
-    if integers is not None:
-        return integers
-    return floats.cast(pl.Int64) if (floats.abs() < 2.0**53).all() else floats
-
+_CLOCK = r"(?P<hours>[0-9]+):(?P<minutes>[0-5][0-9])(?::(?P<seconds>[0-5][0-9](?:\.[0-9]+)?))?"
+_DURATIONS = (
+    rf"^(?P<days>-?[0-9]+) days?,?(?: \+?{_CLOCK})?$",  # pandas, Python and PostgreSQL: only the days have a sign
+    rf"^(?P<minus>-)?{_CLOCK}$",
+    r"^(?P<minus>-)?P(?:(?P<days>[0-9]+)D)?T(?:(?P<hours>[0-9]+)H)?(?:(?P<minutes>[0-9]+)M)?"
+    r"(?:(?P<seconds>[0-9]+(?:\.[0-9]+)?)S)?$",  # ISO 8601
+)
+_SECONDS_IN = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+_TIME_OF_DAY = r"^(?:(?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5][0-9](?:\.[0-9]+)?)?|24:00(?::00)?)$"
 
 _MONTHS = ("january february march april may june july august september october november december").split()  # noqa: SIM905
 _MONTH_NUMBERS = {"sept": "9"} | {
@@ -127,6 +74,105 @@ _SPELLINGS = (
 )
 
 
+def fits(cells: pl.Series, mark: str) -> pl.Series:
+    """Which cells are numbers when the decimal mark is a 'point' or a 'comma'."""
+    return cells.str.contains(_PATTERNS[mark])
+
+
+def shown_marks(cells: list[str]) -> set[str]:
+    """The decimal marks that a sample of one column rules in, as the only way to read it."""
+    filled = [cell for cell in cells if cell.lower() not in MISSING]
+    marks = {mark for mark, pattern in _PATTERNS.items() if all(re.match(pattern, cell) for cell in filled)}
+    return marks if len(marks) == 1 else set()
+
+
+def undecorated(cells: pl.Series) -> pl.Series:
+    """The cells without a currency sign that they share, and with accountants' negatives as plain ones."""
+    negatives = cells.filter(cells.str.ends_with(")") | cells.str.ends_with("-"))
+    # On their own, (1) and 5- are a footnote and an open class.
+    if negatives.str.contains(r"[0-9][.,][0-9]|\(.?[0-9]{2}").any():
+        cells = cells.str.replace(r"^\((.*[0-9].*)\)$|^(.*[0-9])-$", "-${1}${2}")
+    if cells.str.extract(f"({_CURRENCY})").drop_nulls().n_unique() != 1:
+        return cells
+    return cells.str.replace(rf"^([-+−]?){_CURRENCY}\s*|\s*{_CURRENCY}$", "${1}")
+
+
+def without_flags(cells: pl.Series) -> pl.Series:
+    """The cells without the flags of a statistical agency: 29 for '29 e', and ':' for ': c'."""
+    return cells.str.replace(_FLAGGED, "${1}").str.replace(_FLAGGED_MARKER, "${1}")
+
+
+def has_flag(cells: pl.Series) -> pl.Series:
+    """Which cells are a number and a flag."""
+    return cells.str.contains(_FLAGGED)
+
+
+def has_leading_zeros(cells: pl.Series) -> bool:
+    return bool(cells.filter(cells.str.starts_with("0")).str.contains("^0[0-9]+$").any())
+
+
+def as_integers(cells: pl.Series) -> pl.Series | None:
+    """The cells as 64-bit integers, if that is how they are all written."""
+    for dtype in (pl.Int64, pl.UInt64):
+        if cells.head(100).cast(dtype, strict=False).null_count() == cells.head(100).null_count():
+            integers = cells.cast(dtype, strict=False)
+            if integers.null_count() == cells.null_count():
+                return integers
+    return None
+
+
+def as_floats(cells: pl.Series) -> pl.Series | None:
+    """The cells as floats, if they are all written as programs write numbers."""
+    floats = cells.cast(pl.Float64, strict=False)
+    return floats if floats.null_count() == cells.null_count() and not floats.is_nan().any() else None
+
+
+def _plain_spelling(cells: pl.Series, mark: str) -> pl.Series:
+    """Cells that fit `mark`, with a decimal point and no thousands separators."""
+    thousands = "," if mark == "point" else "."
+    if not cells.str.contains(f"[{thousands},−{_GAPS}]").any():
+        return cells
+    bare = cells.str.replace_all(f"[{thousands}{_GAPS}]", "")
+    return bare.str.replace(",", ".", literal=True).str.replace_all("−", "-", literal=True)
+
+
+def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
+    """Cells that fit `mark`, as integers if they are all whole (3.0 is) and else as floats."""
+    plain = _plain_spelling(cells, mark)
+    return whole_if_possible(plain.cast(pl.Float64, strict=False), plain)
+
+
+def whole_if_possible(floats: pl.Series, plain: pl.Series) -> pl.Series:
+    """Integers if the floats are all whole, taken from their `plain` text so that long ones stay exact."""
+    if not ((floats == floats.floor()) & floats.is_finite()).all():
+        return floats
+    integers = as_integers(plain.str.replace(r"\.0*$", ""))
+    if integers is not None:
+        return integers
+    return floats.cast(pl.Int64) if (floats.abs() < 2.0**53).all() else floats
+
+
+def are_times_of_day(cells: pl.Series) -> bool:
+    return bool(cells.str.contains(_TIME_OF_DAY).all())
+
+
+def as_seconds(cells: pl.Series) -> pl.Series | None:
+    """The cells as seconds, if they are all durations, and not all of them could be times of day."""
+    first = cells.drop_nulls().head(1).to_list()
+    if not first or not any(re.match(pattern, first[0]) for pattern in _DURATIONS) or are_times_of_day(cells):
+        return None
+    seconds = pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
+    for pattern in _DURATIONS:
+        fields = cells.str.extract_groups(pattern).struct.unnest()
+        units = [unit for unit in _SECONDS_IN if unit in fields.columns]
+        total = pl.sum_horizontal(pl.col(unit).cast(pl.Float64) * _SECONDS_IN[unit] for unit in units)
+        if "minus" in fields.columns:
+            total = pl.when(pl.col("minus").is_null()).then(total).otherwise(-total)
+        matches = pl.any_horizontal(pl.col(units).is_not_null())
+        seconds = seconds.fill_null(fields.select(pl.when(matches).then(total)).to_series())
+    return seconds if seconds.null_count() == cells.null_count() else None
+
+
 def date_readings(cells: pl.Series, order: str | None = None) -> list[pl.Series]:
     """The different ways to read all the cells as dates. Only those in `order` are kept, if there are any."""
     first = cells.drop_nulls().head(1).to_list()
@@ -134,7 +180,7 @@ def date_readings(cells: pl.Series, order: str | None = None) -> list[pl.Series]
     for spelling, its_order, by_default in _SPELLINGS:
         pattern = f"^{spelling}{_TIME}$"
         if first and (by_default or its_order == order) and re.match(pattern, first[0].lower()):
-            dates = _read(cells, pattern)
+            dates = _read_dates(cells, pattern)
             if dates is not None:
                 readings.append((its_order, dates))
     kept = [dates for its_order, dates in readings if its_order == order] or [dates for _, dates in readings]
@@ -158,14 +204,17 @@ def looks_like_date(cells: pl.Series) -> pl.Series:
     return cells.str.contains(r"^(?:[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{4})\b")
 
 
-def _read(cells: pl.Series, pattern: str) -> pl.Series | None:
+def _read_dates(cells: pl.Series, pattern: str) -> pl.Series | None:
     distinct = cells.drop_nulls().unique()
     fields = distinct.str.to_lowercase().str.extract_groups(pattern).struct.unnest()
     if fields["year"].null_count():
         return None
-    year, hour, half = pl.col("year").cast(pl.Int32), pl.col("hour").cast(pl.Int32).fill_null(0), pl.col("half")
+    year = pl.col("year").cast(pl.Int32)
+    # Two-digit years run from 1969 to 2068, as in POSIX.
     century = pl.when(pl.col("year").str.len_bytes() == 4).then(0).when(year < 69).then(2000).otherwise(1900)
     day = pl.concat_str([year + century, pl.col("month").replace(_MONTH_NUMBERS), "day"], separator="-")
+    half = pl.col("half")
+    hour = pl.col("hour").cast(pl.Int32).fill_null(0)
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm").cast(pl.Int32))
     minute = pl.col("minute").cast(pl.Int32).fill_null(0)
     second = pl.col("second").str.replace(",", ".").cast(pl.Float64).fill_null(0)

@@ -11,6 +11,8 @@ from polyads_cli.readers.cells import blank
 from polyads_cli.readers.inputs import failing_as
 from polyads_cli.readers.spellings import date_readings
 
+_TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+
 
 def composed(texts: pl.Series) -> pl.Series:
     """Text with each accent joined to its letter. macOS stores the two apart, and they look the same."""
@@ -23,11 +25,15 @@ def is_wide_number(dtype: pl.DataType) -> bool:
     return dtype.is_decimal() or (dtype.is_integer() and "128" in str(dtype))
 
 
+def not_scalar(what: str) -> DataError:
+    return DataError(f"There are lists or mixed types in {what}. Give it one number, date or text in each row.")
+
+
 def simplified(column: pl.Series, what: str, *, is_id: bool) -> pl.Series:
-    """The column as integers, floats, booleans, dates, times or text. Distinct ids stay distinct."""
+    """The column as integers, floats, booleans, dates or text. Durations become seconds, and ids stay distinct."""
     dtype = column.dtype
     if dtype.is_nested() or dtype == pl.Object:
-        raise DataError(f"There are lists or mixed types in {what}. Give it one number, date or text in each row.")
+        raise not_scalar(what)
     if is_wide_number(dtype):
         return _from_wide(column, is_id=is_id)
     if dtype.is_float() and dtype not in (pl.Float32, pl.Float64):
@@ -37,10 +43,8 @@ def simplified(column: pl.Series, what: str, *, is_id: bool) -> pl.Series:
     if isinstance(dtype, pl.Datetime):
         # Months and weekdays go by the local clock. Ids keep their zone: in autumn one hour comes twice.
         return column.dt.replace_time_zone(None) if dtype.time_zone and not is_id else column
-    if dtype == pl.Duration and not is_id:
-        raise DataError(f"There are durations in {what}. Store them as numbers, in the unit that you want.")
-    if dtype == pl.Duration:
-        return column.to_physical()
+    if isinstance(dtype, pl.Duration):
+        return column.to_physical() if is_id else column.to_physical() / _TICKS_PER_SECOND[dtype.time_unit]
     if dtype == pl.Time:  # A cast would drop the fractions of seconds.
         return column.dt.to_string("%H:%M:%S%.f")
     if dtype == pl.Binary:
@@ -94,7 +98,8 @@ def stacked(pieces: list[pl.Series], what: str, *, is_id: bool) -> pl.Series:
         elif all(dtype.is_temporal() for dtype in dtypes):
             common = _common_time(filled)
         elif pl.String in dtypes and is_id:
-            pieces, common = _as_text_ids(pieces), pl.String()
+            pieces = _as_text_ids(pieces)
+            common = pl.String()
         else:
             raise DataError(conflict)
         return pl.concat([_cast(piece, common) for piece in pieces], rechunk=False)
@@ -103,16 +108,20 @@ def stacked(pieces: list[pl.Series], what: str, *, is_id: bool) -> pl.Series:
 def _cast(piece: pl.Series, dtype: pl.DataType) -> pl.Series:
     if piece.null_count() == len(piece):
         return pl.Series(piece.name, dtype=dtype).extend_constant(None, len(piece))
-    return (piece.fill_nan(None) if piece.dtype.is_float() and dtype.is_integer() else piece).cast(dtype)
+    if piece.dtype.is_float() and dtype.is_integer():
+        piece = piece.fill_nan(None)
+    return piece.cast(dtype)
 
 
 def _common_number(pieces: list[pl.Series], *, is_id: bool) -> pl.DataType:
     floats = [piece.drop_nans() for piece in pieces if piece.dtype.is_float()]
-    if floats and not (is_id and all((piece == piece.floor()).all() for piece in floats)):
+    are_whole_ids = is_id and all((piece == piece.floor()).all() for piece in floats)
+    if floats and not are_whole_ids:
         if is_id and any((piece.cast(pl.Float64).abs() >= 2.0**53).any() for piece in pieces):
             raise ValueError("ids would be rounded")
         return pl.Float64()
-    return pl.UInt64() if any(piece.dtype == pl.UInt64 and (piece >= 2**63).any() for piece in pieces) else pl.Int64()
+    needs_all_bits = any(piece.dtype == pl.UInt64 and (piece >= 2**63).any() for piece in pieces)
+    return pl.UInt64() if needs_all_bits else pl.Int64()
 
 
 def fits_nanoseconds(times: pl.Series) -> bool:

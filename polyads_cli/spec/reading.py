@@ -4,10 +4,11 @@ They hold for every input of a fit, so each one yields where a file settles the 
 """
 
 import io
+import re
 from dataclasses import dataclass
 from typing import Any
 
-from polyads_cli.spec.fields import names, option, several
+from polyads_cli.spec.fields import assignments, names, option, several, switch, text
 
 
 def _markers(value: Any) -> tuple[str, ...]:
@@ -47,6 +48,34 @@ def _date_order(value: Any) -> str:
     return order
 
 
+def _sheet(value: Any) -> str:
+    return text(str(value) if type(value) is int else value)  # A config may name a sheet 2019 without quotes.
+
+
+@dataclass(frozen=True)
+class WideOption:
+    """One --wide: the headers are ids of `dim`, and the cells under them become the column `name`."""
+
+    dim: str
+    name: str
+    first: str | None = None
+    last: str | None = None
+
+    @classmethod
+    def parse(cls, given: str) -> "WideOption":
+        dim, _, name = given.partition("=")
+        ranged = re.fullmatch(r"(.+?):(.+?)\.\.(.+)", name)
+        return cls(dim, *map(str.strip, ranged.groups())) if ranged else cls(dim, name)
+
+
+def _wide(value: Any) -> tuple[str, ...]:
+    given = tuple(f"{dim}={name}" for dim, name in assignments("DIM=COUNT, as in year=trips", text, text)(value))
+    new_columns = [WideOption.parse(one).name for one in given]
+    if len(set(new_columns)) < len(given) or any(WideOption.parse(one).dim in new_columns for one in given):
+        raise ValueError("gives one name to two columns")
+    return given
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read what a file does not say about itself."""
@@ -61,3 +90,12 @@ class ReadOptions:
         None, _delimiter, "What separates the cells of a text file. Default: detect.", "MARK"
     )
     encoding: str | None = option(None, _encoding, "The code page of files that are not Unicode.", "NAME")
+    sheet: str | None = option(None, _sheet, "The sheet to read, in each workbook that has it.", "NAME")
+    wide: tuple[str, ...] = option(
+        (), _wide, "Read columns whose headers are ids of DIM, such as years, as one column.", "DIM=COUNT", repeat=True
+    )
+    strip_flags: bool = option(False, switch, "Read a number with a flag, as in '29 e', as the number.")
+
+    @property
+    def wide_options(self) -> list[WideOption]:
+        return [WideOption.parse(given) for given in self.wide]

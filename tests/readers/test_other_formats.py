@@ -1,9 +1,9 @@
-"""Workbooks and SPSS files, columns of odd types, and the formats that are refused by name."""
+"""SPSS and Stata files, checksums, columns of odd types, and the formats that are refused by name."""
 
 import io
-import sys
+import os
+import struct
 import zipfile
-from datetime import date, datetime
 
 import pandas as pd
 import polars as pl
@@ -11,64 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
-import xlsxwriter
 
-from polyads_cli.errors import DataError, UsageError
-from polyads_cli.readers.source import open_source
-from polyads_cli.spec.reading import ReadOptions
+from polyads_cli import fit
+from polyads_cli.errors import DataError
+from tests.commands import full_panel
+from tests.readers.sas_writer import sas7bdat
 from tests.readers.test_sources import EDGES, opened, rows, saved
-
-TABLE = [EDGES.columns, *EDGES.rows()]
-
-
-def workbook(path, *sheets, merge=None, expected=("i", "t"), **options):
-    with xlsxwriter.Workbook(path, {"default_date_format": "dd/mm/yy"}) as book:
-        for cells in sheets:
-            sheet = book.add_worksheet()
-            for number, row in enumerate(cells):
-                sheet.write_row(number, 0, row)
-        if merge:
-            sheet.merge_range(merge, "merged")
-    return open_source(path, ReadOptions(**options), role="the edge list", expected=expected)
-
-
-@pytest.mark.parametrize(
-    ("sheets", "codes"),
-    [
-        ([TABLE, []], []),
-        ([[[], ["Flows"], *TABLE, [], ["Source: a survey"]]], ["rows_skipped"] * 2),
-        ([[["About these data"]], TABLE], ["sheet_chosen"]),
-    ],
-)
-def test_a_workbook_gives_its_table(tmp_path, sheets, codes):
-    source = workbook(tmp_path / "edges", *sheets)
-    assert source.read(EDGES.columns, ids=["i"], numbers=["y"]).rows() == EDGES.rows()
-    assert [notice.code for notice in source.notices] == codes
-
-
-def test_the_cells_of_a_workbook_keep_their_values_whatever_the_flags(tmp_path):
-    row = (1.234, 0.1 + 0.7, date(2024, 2, 1), datetime(2024, 2, 1, 8, 30), True, 'Łódź, "east"', 123456789012345)
-    source = workbook(tmp_path / "edges", [list("itabcde"), row], decimal="comma", date_order="mdy", encoding="cp1251")
-    assert source.read(list("itabcde")).row(0) == row
-
-
-def test_a_doubtful_workbook_is_refused(tmp_path, monkeypatch):
-    with pytest.raises(DataError, match="Any of 2 sheets"):
-        workbook(tmp_path / "edges", TABLE, TABLE)
-    with xlsxwriter.Workbook(tmp_path / "edges") as book:
-        book.add_worksheet().write_column("A1", "i1")
-        book.worksheets()[0].write("XFD1048576", "stray")
-    with pytest.raises(DataError, match="stray cell"):
-        opened(tmp_path / "edges")
-    with pytest.raises(DataError, match="--decimal"):
-        workbook(tmp_path / "edges", [["i", "t"], ["a", "1.200"], ["b", 7]]).read(["t"])
-    merged = workbook(tmp_path / "edges", TABLE, merge="B2:B3")
-    assert merged.read(["y"]).height == 3
-    with pytest.raises(DataError, match=r"Column 't' .* merged .* row 2"):
-        merged.read(["t"])
-    monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(UsageError, match=r"polyads-cli\[excel\]"):
-        opened(tmp_path / "edges")
 
 
 @pytest.mark.parametrize("compress", [False, True], ids=["sav", "zsav"])
@@ -77,6 +25,84 @@ def test_spss(tmp_path, compress):
     pyreadstat.write_sav(EDGES.fill_null(-9).to_pandas(), str(tmp_path / "edges"), compress=compress, **about)
     assert rows(tmp_path / "edges") == EDGES.rows()
     assert opened(tmp_path / "edges").coding("t").numbers_of("été") == [1]
+
+
+def test_the_labels_of_a_text_variable_stand_for_its_codes(tmp_path):
+    panel = full_panel()
+    for car, bus in (("c", "b"), ("1", "2"), ("01", "02")):
+        frame = panel.with_columns(mode=pl.when(pl.col("j") < 3).then(pl.lit(car)).otherwise(pl.lit(bus)))
+        labels = {"mode": {car: "car", bus: "bus"}}
+        pyreadstat.write_sav(frame.to_pandas(), str(tmp_path / "edges"), variable_value_labels=labels)
+        result = fit(tmp_path / "edges", "i,j,t", "y ~ x", where="mode != 'car'", method="ppml")
+        assert result.rows["used"] == panel.filter(pl.col("j") >= 3).height
+
+
+def test_a_code_page_that_the_file_states_beats_the_flag(tmp_path):
+    path = tmp_path / "nodes"
+    pyreadstat.write_sav(pd.DataFrame({"i": ["xxxx"]}), str(path))
+    spss = path.read_bytes().replace(b"xxxx", "Bâle".encode("cp1252")).replace(b"UTF-8", b"     ")
+    sas = bytearray(sas7bdat(pl.DataFrame({"i": ["xxxx"]})).replace(b"xxxx", "Bâle".encode("cp1252")))
+    for spss_code, sas_code, word in ((1252, 62, "Bâle"), (2, 0, "Bвle")):
+        sas[70] = sas_code
+        for content in (spss.replace(struct.pack("<i", 65001), struct.pack("<i", spss_code)), sas):
+            path.write_bytes(content)
+            assert opened(path, encoding="cp1251").read(["i"]).item() == word
+
+
+@pytest.mark.parametrize("order", ["<", ">"])
+@pytest.mark.parametrize(
+    ("stored", "given"), [("cp1252", None), ("cp1252", "cp1252"), ("mac_roman", "mac_roman"), ("utf-8", "cp1252")]
+)
+def test_the_long_strings_of_stata_13(tmp_path, order, stored, given):
+    path, word = tmp_path / "nodes", "Genève".encode(stored)
+    frame = pd.DataFrame({"i": ["x" * len(word), "Bern"], "kind": pd.Categorical(["a", "b"])})
+    frame.to_stata(path, version=117, convert_strl=["i"], byteorder=order)
+    path.write_bytes(path.read_bytes().replace(b"x" * len(word), word))
+    source = opened(path, encoding=given)
+    assert (source.read(["i"])["i"].to_list(), source.coding("kind").spelled(1)) == (["Genève", "Bern"], "b")
+
+
+def test_a_flipped_bit_fails_its_checksum(tmp_path):
+    path, value = tmp_path / "edges", struct.pack("<d", 0.5)
+    plain = {"compression": "none", "write_statistics": False}
+    pq.write_table(EDGES.to_arrow(), path, write_page_checksum=True, **plain)
+    assert rows(path) == EDGES.rows()
+    path.write_bytes(path.read_bytes().replace(value, b"\x01" + value[1:]))
+    for read in (opened(path).read, opened(path).batches):
+        with pytest.raises(DataError, match="checksum"):
+            list(read(["x"]))
+
+
+def test_reading_leaves_standard_error_alone(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "dup2")
+    assert rows(saved(tmp_path / "edges", EDGES)) == rows(EDGES.to_arrow()) == EDGES.rows()
+    monkeypatch.undo()  # pytest needs it
+
+
+def test_the_widest_integers_of_polars(tmp_path):
+    EDGES.cast({"y": pl.Int128}).write_parquet(tmp_path / "edges")
+    assert rows(tmp_path / "edges") == EDGES.rows()
+
+
+def test_durations_are_seconds_in_every_format(tmp_path):
+    seconds = [5400.0, 95400.0]
+    frame = pd.DataFrame({"i": ["a", "b"], "x": pd.to_timedelta(seconds, "s")})
+    frame.to_parquet(tmp_path / "parquet")
+    frame.to_csv(tmp_path / "csv")
+    (tmp_path / "clock").write_text("i,x\na,1:30\nb,26:30:00\n", encoding="utf-8")
+    (tmp_path / "iso").write_text("i,x\na,PT1H30M\nb,P1DT9000S\n", encoding="utf-8")
+    (tmp_path / "sas").write_bytes(sas7bdat(pl.DataFrame({"x": seconds}), x="TIME8"))
+    for shown in ("TIME8", "DTIME11"):
+        pyreadstat.write_sav(pd.DataFrame({"x": seconds}), str(tmp_path / shown), variable_format={"x": shown})
+    for data in (frame, *tmp_path.iterdir()):
+        source = opened(data)
+        assert source.is_numeric("x") and source.read(["x"])["x"].to_list() == seconds
+        assert [notice.code for notice in source.notices] == ["durations_in_seconds"]
+
+
+def test_a_time_past_midnight_does_not_wrap_around(tmp_path):
+    (tmp_path / "sas").write_bytes(sas7bdat(pl.DataFrame({"x": [90000.0, 93600.0]}), x="TIME8"))
+    assert opened(tmp_path / "sas").read(["x"])["x"].to_list() == [90000, 93600]
 
 
 @pytest.mark.parametrize(

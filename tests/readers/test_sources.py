@@ -231,13 +231,14 @@ def test_counts_stored_as_text_with_a_marker(shared_data):
     assert (counts.dtype, counts.null_count()) == (pl.Int64, 846 + 3)  # three rows of notes end the file
 
 
-def test_small_files_need_neither_pyarrow_nor_pandas(tmp_path):
+def test_a_small_text_file_needs_no_pyarrow_and_no_file_needs_pandas(tmp_path):
     EDGES.write_csv(tmp_path / "edges.csv")
     script = (
         "import sys; from polyads_cli.readers.source import *; from polyads_cli.data.edges.ids import *\n"
         "for path in sys.argv[1:]:\n"
         "    for column in open_source(path, ReadOptions(), role='data').read(['i', 't', 'x']): encode_ids(column)\n"
-        "print({'pyarrow', 'pandas'} & set(sys.modules))"
+        "    print({'pyarrow', 'pandas'} & set(sys.modules))"
     )
-    paths = [saved(tmp_path / "edges.parquet", EDGES), tmp_path / "edges.csv"]
-    assert subprocess.run([sys.executable, "-c", script, *paths], capture_output=True).stdout.strip() == b"set()"
+    paths = [tmp_path / "edges.csv", saved(tmp_path / "edges.parquet", EDGES)]
+    done = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
+    assert done.stdout.split() == ["set()", "{'pyarrow'}"]

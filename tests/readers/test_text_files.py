@@ -61,6 +61,8 @@ SAME = {
     "commented header": "# " + CLEAN,
     "notes": CLEAN + "\nSource: a survey\n",
     "padded notes": CLEAN + ",,,\nSource: a survey,,,\n",
+    "long notes": CLEAN + '"---"\n"Dataset: Deaths"\n' + '"1. A note, with a comma."\nCaveats:\nNone\n' * 100,
+    "long padded notes": CLEAN + "---,,,\n" + "1. None.,,,\nCaveats:,,,\ne,estimated,,\n" * 100,
     "total": CLEAN + "Total,,1203,\n",
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "padded cells": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
@@ -168,11 +170,13 @@ def test_a_line_past_a_limit_is_refused(opened, monkeypatch, above, line, messag
 
 @pytest.mark.parametrize("ids", [["Bern", "Genf", "Chur"], ["11", "12", "13"]])
 @pytest.mark.parametrize("corner", ["", "i"])
-def test_a_matrix_is_told_how_to_reshape(opened, ids, corner):
+def test_a_matrix_is_told_the_flag_that_reads_it(opened, ids, corner):
     matrix = ",".join([corner, *ids]) + "\n" + "".join(f"{node},1,0,2\n" for node in ids)
-    with pytest.raises(PolyadsError, match="Reshape it to one row for each pair") as refusal:
+    with pytest.raises(PolyadsError, match=r"looks like a matrix.* add --wide j=count") as refusal:
         opened(matrix).read(["i", "j"])
     assert ids[0] not in str(refusal.value)
+    long = opened(matrix, wide="j=count").read(["i", "j", "count"], ids=["i", "j"])
+    assert long.rows() == [(i, j, count) for i in ids for j, count in zip(ids, (1, 0, 2), strict=True)]
 
 
 def test_a_named_code_page_is_used(opened):
@@ -202,6 +206,8 @@ def test_quoted_cells_may_hold_anything(opened):
         ("1,2,3\n4,5,6\n", "no header"),
         ("i,j,y\nsecret,b,1\nsecret,c\nd,e,2\n", "Line 3 .* fewer cells"),
         ("i,j,y\na,b,1\nsecret,c", "Line 3 .* cut short"),
+        ("i,j,y\na,b,1\n" + "Note: some words\n" * 30 + "secret,c", "Line 3 .* cut short"),
+        ("i,j,y\na,b,1\n" + "secret town;b;1\n" * 30, "Line 3 .* fewer cells"),
         ("i,j,y\na,b,1\nsecret words\nd,e,2\n", "Line 3 .* fewer cells"),
         ("i,j,y\na,b,1\nsecret,c,1,5\n", "Line 3 .* 4 cells"),
         ('i,j,y\na,b,"secret\nc,d,2\n', "line 2 .* does not end"),
@@ -248,6 +254,16 @@ def test_a_late_letter_changes_the_type_of_no_id(tmp_path):
         (["1,5E-3", ",5", "-inf"], {}, [0.0015, 0.5, float("-inf")]),
         (["1", ".a", "#N/A", "NaN"], {}, [1, None, None, None]),
         (["1", "d", "-999.0"], {"missing": ["d", -999]}, [1, None, None]),
+        (
+            ["29 e", "1,234.5 bp", "3*", "4 (p)", "5E", "1e3 u", "7"],
+            {"strip_flags": True},
+            [29, 1234.5, 3, 4, 5, 1e3, 7],
+        ),
+        (["29 e", ": c", ":"], {"strip_flags": True, "missing": ":", "count": True}, [29, None, None]),
+        (["1 a", "1 b", "2 a"], {"strip_flags": True}, ["1 a", "1 b", "2 a"]),
+        (["1", "2", "2A"], {"strip_flags": True}, ["1", "2", "2A"]),
+        (["-0:30", "-1 days +23:00:00", "1 day, 0:00:01.5"], {}, [-1800, -3600, 86401.5]),
+        (["08:30", "24:00"], {}, ["08:30", "24:00"]),
         (["9007199254740993.0", "1"], {}, [9007199254740993, 1]),
         (["18446744073709551615", "1"], {}, [2**64 - 1, 1]),
         (["007", "12"], {"count": True}, [7, 12]),
@@ -308,6 +324,30 @@ def test_an_ambiguous_column_names_its_flag(column, cells, options, message):
     with pytest.raises(DataError, match=message) as refusal:
         column(cells, **options)
     assert not any(cell in str(refusal.value) for cell in cells if len(cell) > 2)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "advice"),
+    [
+        (["7", "8", "29 e"], {}, "add --strip-flags"),
+        (["7.5 p", "8.5 p", "29.5 e"], {}, "add --strip-flags"),
+        *(
+            (["7", "8", cell], {"strip_flags": True}, "correct them")
+            for cell in ("5 k", "5 bn", "1.2M", "12 kg", "ca. 30")
+        ),
+    ],
+)
+def test_no_hint_discards_a_value(column, cells, options, advice):
+    with pytest.raises(DataError, match=advice) as refusal:
+        column(cells, **options)
+    assert "--missing" not in str(refusal.value)
+
+
+def test_times_of_day_are_not_taken_for_categories_in_silence(opened):
+    for options, codes in (({}, ["times_as_text"]), ({"as_text": "x"}, [])):
+        source = opened("i,x\na,1:30\nb,2:00\n", **options)
+        assert source.read(["x"])["x"].to_list() == ["1:30", "2:00"]
+        assert [notice.code for notice in source.notices] == codes
 
 
 def test_numbers_with_a_marker_count_as_numeric_so_that_no_term_is_lost(opened):

@@ -1,5 +1,6 @@
 """Where each name in a formula comes from: a dim, a node file, a table, the features or the edge list."""
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -16,6 +17,7 @@ from polyads_cli.errors import Notice, UsageError, suggest, suggest_column
 from polyads_cli.formula.compile import to_polars
 from polyads_cli.formula.syntax import MAX_TERMS, Node, Variable, variables
 from polyads_cli.readers.part import Coding
+from polyads_cli.readers.source import require_options_used
 from polyads_cli.spec.options import Settings
 
 
@@ -36,31 +38,25 @@ class Catalogue:
 
         for dims, _ in self._model.nodes:
             self._model.axes(dims, "--nodes")
-        self._node_files = [NodeFile(data, dims, self._reading, self.coding) for dims, data in self._model.nodes]
+        never_wide = dataclasses.replace(self._reading, wide=())
+        self._node_files = [NodeFile(data, dims, never_wide, self.coding) for dims, data in self._model.nodes]
         self._attributes = [
             f"{dim}.{name}" for file in self._node_files for dim in file.dims for name in file.source.columns
         ]
-        self._tables = [
-            SideTable(data, self._model.dims, self._attributes, self._reading, self.coding)
-            for data in self._model.table
-        ]
+        self._tables: list[SideTable] = []
+        reading = rows.source.remaining_options
+        for data in self._model.table:
+            self._tables.append(SideTable(data, self._model.dims, self._attributes, reading, self.coding))
+            reading = self._tables[-1].source.remaining_options
         self._side_files = [*self._node_files, *self._tables]
         self.sources = [rows.source, *(file.source for file in self._side_files)]
-        self._require_text_columns()
+        require_options_used(self.sources, self._reading)
         self._refuse_redefined_columns()
 
         self._features = None
         if self._model.features is not None:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}
             self._features = Features(self._model.features, ids, rows.cells)
-
-    def _require_text_columns(self) -> None:
-        for name in self._reading.as_text:
-            if not any(source.find(name) for source in self.sources):
-                known = [column for source in self.sources for column in source.columns]
-                raise UsageError(
-                    f"--as-text names '{name}', but no input has that column.{suggest_column(name, known)}"
-                )
 
     def _refuse_redefined_columns(self) -> None:
         for name, _ in self._model.define:
@@ -224,6 +220,8 @@ class Catalogue:
             advice = f" A node attribute goes by its dim: write {' or '.join(attributes)}."
         if dim in self._model.dims and not any(dim in file.dims for file in self._node_files):
             advice = f" Give the attributes of {dim} with --nodes {dim}=FILE."
+        for table in self._tables:
+            advice = advice or table.source.wide_hint(name)
         advice = advice or (
             " Give a file that has it with --table or --nodes, or put text between quotes. "
             "--show-values lists the columns."
