@@ -17,6 +17,14 @@ _PROBE_CELLS = 200_000  # drawn at random, to find the levels that only zero cel
 _MOST_LISTED = 1 << 22  # cells or combinations that can be gone through in about a second
 
 
+def list_of_observed(mask: Sequence[Factor], n_dims: int) -> np.ndarray | None:
+    """Cells among which are all the observed ones, if the mask has such a list."""
+    for factor in mask:
+        if isinstance(factor, Listed) and factor.wanted and factor.axes == tuple(range(n_dims)):
+            return factor.index.keys
+    return None
+
+
 class Occurrences:
     """`seen` holds the observed cells that have a row. The product of `mask` is 0 on unobserved cells."""
 
@@ -28,7 +36,7 @@ class Occurrences:
         self._sizes = sizes
         self._seen = seen
         self._mask = mask
-        self._all_have_rows = any(isinstance(f, Listed) and f.wanted and len(f.axes) == len(sizes) for f in mask)
+        self._all_have_rows = list_of_observed(mask, len(sizes)) is not None
         self._found: dict[Node, pl.Series] = {}
 
     def levels(self, subject: Node) -> pl.Series:

@@ -106,7 +106,7 @@ def _column_precision(column: Column) -> float:
     if isinstance(column, Shifted | Total):
         return _column_precision(column.source)
     if isinstance(column, Computed):
-        return max(map(_column_precision, column.inputs.values()))
+        return max(map(_column_precision, column.inputs.values()), default=DOUBLE_PRECISION)
     return _stored_precision(column.values)
 
 

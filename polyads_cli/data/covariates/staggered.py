@@ -34,6 +34,11 @@ _NEVER_AS_DATE = Text("9999-12-31")
 
 
 @dataclass(frozen=True)
+class Cohort(Operation):
+    """The period of adoption, with one later value for all who do not adopt by the last period."""
+
+
+@dataclass(frozen=True)
 class Adoption:
     cohort_periods: list[tuple[Dummy, Dummy]]
     """The two dummies of each term."""
@@ -60,10 +65,9 @@ def find_adoption(
     """`is_plain` says that it is a term by itself, and not only in interactions."""
     schema = {name: column.values.dtype for name, column in columns.items()}
     period = timeline.node
-    cohort, met = _cohorts_and_periods(node, period, schema, occurrences)
-    cohorts = ordered_levels(met["cohort"], met["cohort"].dtype)
-    periods = ordered_levels(met["period"], met["period"].dtype)
-    is_never = pl.col("cohort") > pl.col("last")
+    cohort, never, met = _cohorts_and_periods(node, period, schema, occurrences)
+    periods = _levels(met["period"])
+    is_never = pl.col("cohort") == never.item()
     if node.pre and met.filter(is_never).is_empty():
         raise NothingToEstimateError(
             f"{spelling(node)} compares with the never treated, and there are none. Leave out pre=true, or end the "
@@ -75,9 +79,13 @@ def find_adoption(
     is_before = pl.col("event") < 0
     # An interacted term has its controls also among the cells where the other factor is 0.
     has_control = (is_never if node.pre else is_before).any().over("period") | pl.lit(not is_plain)
-    uncontrolled, met = _levels(met.filter(~has_control)["period"]), met.filter(has_control)
+    uncontrolled = _levels(met.filter(~has_control)["period"])
+    met = met.filter(has_control)
     has_past = is_before.any().over("cohort")
-    always, met = _levels(met.filter(~has_past)["cohort"]), met.filter(has_past & ~is_never)
+    always = _levels(met.filter(~has_past)["cohort"])
+    met = met.filter(has_past)
+    cohorts = _levels(pl.concat([met["cohort"], never]))
+    met = met.filter(~is_never)
     is_reference = pl.col("event") == pl.col("event").filter(is_before).max().over("cohort")
     met = met.filter(~is_reference if node.pre else ~is_before)
     if met.filter(~is_before).is_empty():
@@ -104,8 +112,8 @@ def find_adoption(
 
 def _cohorts_and_periods(
     node: Staggered, period: Node, schema: Schema, occurrences: Occurrences
-) -> tuple[Node, pl.DataFrame]:
-    """An expression for the cohort, and the cohorts and periods that occur together, beside the last period."""
+) -> tuple[Node, pl.Series, pl.DataFrame]:
+    """An expression for the cohort, its value for the never treated, and the cohorts and periods that meet."""
     _require_periods(node, period, schema)
     met = occurrences.combinations([node.subject, period])
     if met is None:
@@ -117,9 +125,9 @@ def _cohorts_and_periods(
             "or give --missing NaN."
         )
     (last,) = levels_at(met["period"].sort().tail(1), met["period"].dtype)
-    cohort = to_polars(_with_one_never(Variable("cohort"), last), met.schema)
-    met = met.with_columns(cohort=cohort, last=pl.col("period").max()).unique()
-    return _with_one_never(node.subject, last), met
+    cohort = to_polars(_cohort(Variable("cohort"), last), met.schema)
+    never = met.clear(1).select(cohort).to_series()
+    return _cohort(node.subject, last), never, met.with_columns(cohort=cohort).unique()
 
 
 def _require_periods(node: Staggered, period: Node, schema: Schema) -> None:
@@ -139,11 +147,10 @@ def _require_periods(node: Staggered, period: Node, schema: Schema) -> None:
     )
 
 
-def _with_one_never(adopted: Node, last: Constant) -> Node:
-    """The period of adoption, with one later value for all who do not adopt by the last period."""
+def _cohort(adopted: Node, last: Constant) -> Node:
     never = Number(last.value + 1) if isinstance(last, Number) else _NEVER_AS_DATE
     adopts = Operation("coalesce", (Operation("<=", (adopted, last)), Truth(False)))
-    return Operation("ifelse", (adopts, adopted, never), typed=spelling(adopted))
+    return Cohort("ifelse", (adopts, adopted, never), typed=spelling(adopted))
 
 
 def _levels(values: pl.Series) -> tuple[Constant, ...]:
