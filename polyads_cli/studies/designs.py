@@ -14,7 +14,26 @@ from polyads_cli.spec.fields import between, choice, flag_of, option, switch, wh
 CLAIMS_BUDGET = 10**9
 TWO_WAY_BUDGET = 10**8
 
+PAPER_PERIODS = 5
 PLANTED_TERM = "planted"
+
+# The fixed effects of the design `mixed`. The one without t follows units over time.
+MIXED_EFFECTS = {
+    "blocks": ("i^t", "j^t"),
+    "three-way": ("i^j", "i^t", "j^t"),
+    "within-groups": ("i^j^k", "i^k^t", "j^k^t"),
+    "four-way": ("i^j^k", "i^j^t", "i^k^t", "j^k^t"),
+    "undirected": ("i^j", "i^t", "j^t"),
+    "columns": ("i^j", "region^t", "j^t"),
+    "symmetric-pairs": ("pair", "i^t", "j^t"),
+}
+# Its default sizes aim at this many edges, which a method fits in a moment. Dense designs need more, as they keep
+# the share of positive cells under the second number.
+MIXED_EDGES = 2_500
+MIXED_DENSITY = 0.6
+# It holds every cell in memory.
+MIXED_MOST_CELLS = 20_000_000
+
 _SIZE = "The number of nodes of i, and of j."
 _DENSITY = "The expected share of cells that are positive. Default: 0.1."
 
@@ -59,7 +78,6 @@ class ThreeWay(Design):
     name = "three-way"
     dims = ("i", "j", "t")
     truth: ClassVar = {"x": 1.0}
-    periods: ClassVar[int] = 5
 
     size: int = _size(100, 100_000)
     density: float | None = option(None, between(0, 1), _DENSITY, "SHARE")
@@ -81,7 +99,9 @@ class ThreeWay(Design):
 
     @property
     def target_density(self) -> float:
-        return 4 / math.sqrt(self.size**2 * self.periods) if self.sparse else self.density or 0.1
+        if self.sparse:
+            return 4 / math.sqrt(self.size**2 * PAPER_PERIODS)
+        return self.density or 0.1
 
     @property
     def gamma_parameter(self) -> float:
@@ -95,8 +115,6 @@ class FourWay(Design):
     name = "four-way"
     dims = ("i", "j", "k", "t")
     truth: ClassVar = {"x": 20.0}
-    sectors: ClassVar[int] = 3
-    periods: ClassVar[int] = 5
 
     size: int = _size(200, 100_000)
     first_sector: int = option(1, whole(1, 3), "The first of sectors 1 to 3 that the shock reaches.", "K")
@@ -145,7 +163,8 @@ class TwoWay(Design):
         return {**super().fit_options(), "formula": f"y ~ {self.distance}"}
 
     def budget_options(self) -> dict[str, Any]:
-        return {"max_polyads": TWO_WAY_BUDGET} if self.target_edges**2 / 2 > TWO_WAY_BUDGET else {}
+        polyads = self.target_edges**2 / 2
+        return {"max_polyads": TWO_WAY_BUDGET} if polyads > TWO_WAY_BUDGET else {}
 
 
 @dataclass(frozen=True)
@@ -156,7 +175,6 @@ class Claims(Design):
     dims = ("i", "j", "t")
     count = "visits"
     truth: ClassVar = {"minutes:post:treated": 0.002, "same_city:post:treated": -0.05, "same_sex:post:treated": 0.02}
-    periods: ClassVar[int] = 34
 
     share: float = option(
         0.04, between(0, 1, or_high=True), "The share of the paper's patient groups and doctors.", "SHARE"
@@ -180,24 +198,6 @@ class Claims(Design):
     def budget_options(self) -> dict[str, Any]:
         polyads = 9e11 * self.share**4
         return {"max_polyads": CLAIMS_BUDGET, "weighting": "balanced"} if polyads > CLAIMS_BUDGET else {}
-
-
-# The fixed effects of the design `mixed`. The one without t follows units over time.
-MIXED_EFFECTS = {
-    "blocks": ("i^t", "j^t"),
-    "three-way": ("i^j", "i^t", "j^t"),
-    "within-groups": ("i^j^k", "i^k^t", "j^k^t"),
-    "four-way": ("i^j^k", "i^j^t", "i^k^t", "j^k^t"),
-    "undirected": ("i^j", "i^t", "j^t"),
-    "columns": ("i^j", "region^t", "j^t"),
-    "symmetric-pairs": ("pair", "i^t", "j^t"),
-}
-# Its default sizes aim at this many edges, which a method fits in a moment. Dense designs need more, as they keep
-# the share of positive cells under the second number.
-MIXED_EDGES = 2_500
-MIXED_DENSITY = 0.6
-# It holds every cell in memory.
-MIXED_MOST_CELLS = 20_000_000
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,37 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice, UsageError, counted, first_few
 from polyads_cli.inference.result import Dropped, Result, infer_all
 
+# The parts of a model that decide what a coefficient means. A result may lack the first, and leave the others unset.
 _MEANING = ("formula", "model", "fixed_effects")
 _MEANING_IF_SET = ("define", "undirected")
+# From fewer results than this, the variance between them is too rough to be taken as known.
 _FEW_RESULTS = 5
+
+
+class Contribution(TypedDict):
+    """One result's part in a pooled term. The weights of a term add up to 1."""
+
+    label: str
+    estimate: float
+    std_error: float
+    weight: float
+
+
+class PooledTerm(TypedDict):
+    """An item of a result's `meta.terms`. A term of one result has no `tau2`, `q` or `i2`."""
+
+    term: str
+    tau2: float | None
+    q: float | None
+    i2: float | None
+    studies: list[Contribution]
 
 
 @dataclass(frozen=True)
@@ -22,6 +43,13 @@ class _Study:
     label: str
     result: Result
     positions: dict[str, int]
+
+    @property
+    def fault(self) -> str | None:
+        """Why it cannot be pooled."""
+        if not self.result.converged:
+            return "not converged"
+        return None if self.positions else "no standard errors"
 
 
 def pool(results: Sequence[Result], confidence: float = 0.95, labels: Sequence[str] | None = None) -> Result:
@@ -33,8 +61,8 @@ def pool(results: Sequence[Result], confidence: float = 0.95, labels: Sequence[s
         _Study(label, result, {c.term: k for k, c in enumerate(result.coefficients) if c.std_error})
         for label, result in zip(labels, results, strict=True)
     ]
-    studies = [study for study in given if not _fault(study)]
-    left_out = [{"label": study.label, "reason": _fault(study)} for study in given if _fault(study)]
+    studies = [study for study in given if not study.fault]
+    left_out = [{"label": study.label, "reason": study.fault} for study in given if study.fault]
     if len(studies) < 2:
         raise NothingToEstimateError(
             f"Pooling needs two results that converged and have standard errors; found {len(studies)} "
@@ -91,17 +119,13 @@ def shared_data_warnings(results: Sequence[Result], labels: Sequence[str]) -> li
         if hashes:
             groups.setdefault(repr((hashes, result.model.get("where"))), []).append(label)
     shared = [label for label in labels if any(len(group) > 1 and label in group for group in groups.values())]
-    message = (
+    if not shared:
+        return []
+    finding = (
         f"Some results come from the same data ({first_few(shared)}). They are not independent, so the pooled "
-        "intervals are too narrow. Keep one result for each data set."
+        "intervals are too narrow."
     )
-    return [Notice("shared_data", message)] if shared else []
-
-
-def _fault(study: _Study) -> str:
-    if not study.result.converged:
-        return "not converged"
-    return "" if study.positions else "no standard errors"
+    return [Notice("shared_data", finding, "Keep one result for each data set.")]
 
 
 def _total(counts: Sequence[int | None]) -> int | None:
@@ -115,9 +139,10 @@ def _common_model(studies: Sequence[_Study], confidence: float) -> dict[str, Any
     kinds = {model.get("model") for model in models} - {None}
     if "logit" in kinds and len(kinds) > 1:
         raise DataError("The results mix logit with a model of counts: log odds and log rates. Pool each kind apart.")
-    if len(methods := sorted({model.get("method") for model in models} - {None}, key=str)) > 1:
+    methods = sorted({str(model["method"]) for model in models if model.get("method")})
+    if len(methods) > 1:
         raise DataError(
-            f"The results mix the methods {' and '.join(map(str, methods))}, whose biases differ. Pool each method "
+            f"The results mix the methods {' and '.join(methods)}, whose biases differ. Pool each method "
             "apart, or set them side by side with `polyads report`."
         )
     references: dict[str, str] = {}
@@ -148,41 +173,47 @@ def all_terms(results: Sequence[Result]) -> list[str]:
     return merged
 
 
-def _pool_term(term: str, studies: Sequence[_Study]) -> dict[str, Any]:
-    parts = [(s.label, s.result.coefficients[s.positions[term]]) for s in studies if term in s.positions]
-    estimates = np.array([c.estimate for _, c in parts], dtype=float)
-    variances = np.array([c.std_error for _, c in parts], dtype=float) ** 2
-    tau2 = paule_mandel(estimates, variances) if len(parts) > 1 else None
-    q = float(((estimates - np.average(estimates, weights=1 / variances)) ** 2 / variances).sum())
-    weights = 1 / (variances + (tau2 or 0))
-    freedom = len(parts) - 1
-    return {
-        "term": term,
-        "tau2": tau2,
-        "q": q if freedom else None,
-        "i2": (1 - freedom / q if q > freedom else 0.0) if freedom else None,
-        "studies": [
-            {"label": label, "estimate": c.estimate, "std_error": c.std_error, "weight": float(weight)}
-            for (label, c), weight in zip(parts, weights / weights.sum(), strict=True)
-        ],
-    }
+def _pool_term(term: str, studies: Sequence[_Study]) -> PooledTerm:
+    having = [study for study in studies if term in study.positions]
+    coefficients = [study.result.coefficients[study.positions[term]] for study in having]
+    estimates = np.array([coefficient.estimate for coefficient in coefficients], dtype=float)
+    errors = np.array([coefficient.std_error for coefficient in coefficients], dtype=float)
+    variances = errors**2
+
+    pooled = PooledTerm(term=term, tau2=None, q=None, i2=None, studies=[])
+    freedom = len(having) - 1
+    if freedom:
+        q = float(((estimates - np.average(estimates, weights=1 / variances)) ** 2 / variances).sum())
+        pooled["tau2"] = paule_mandel(estimates, variances)
+        pooled["q"] = q
+        pooled["i2"] = 1 - freedom / q if q > freedom else 0.0
+    weights = 1 / (variances + (pooled["tau2"] or 0))
+    for study, estimate, error, weight in zip(having, estimates, errors, weights / weights.sum(), strict=True):
+        pooled["studies"].append(
+            Contribution(label=study.label, estimate=float(estimate), std_error=float(error), weight=float(weight))
+        )
+    return pooled
 
 
-def _covariance(pooled: Sequence[dict[str, Any]], studies: Sequence[_Study]) -> list[list[float | None]]:
+def _covariance(pooled: Sequence[PooledTerm], studies: Sequence[_Study]) -> list[list[float | None]]:
     """The covariance of the weighted means, if each result's total errors correlate as its sampling errors do.
 
     It is positive semi-definite, and its diagonal is the usual one over the sum of the weights.
     """
+    # The standard deviation of each result's weighted error in each term. It is 0 where the result lacks the term.
+    deviations = np.zeros((len(studies), len(pooled)))
+    for column, term in enumerate(pooled):
+        rows = [row for row, study in enumerate(studies) if term["term"] in study.positions]
+        for row, part in zip(rows, term["studies"], strict=True):
+            deviations[row, column] = part["weight"] * np.sqrt(part["std_error"] ** 2 + (term["tau2"] or 0))
+
     total = np.zeros((len(pooled), len(pooled)))
-    parts = [iter(term["studies"]) for term in pooled]
-    for study in studies:
-        here = [k for k, term in enumerate(pooled) if term["term"] in study.positions]
-        there = [study.positions[pooled[k]["term"]] for k in here]
-        within = np.array(study.result.covariance, dtype=float)[np.ix_(there, there)]
-        own = [(next(parts[k]), pooled[k]["tau2"] or 0) for k in here]
-        reach = np.array([part["weight"] * np.sqrt(part["std_error"] ** 2 + tau2) for part, tau2 in own])
-        scale = reach / np.sqrt(np.diag(within))
-        total[np.ix_(here, here)] += within * np.outer(scale, scale)
+    for study, deviation in zip(studies, deviations, strict=True):
+        in_pooled = [column for column, term in enumerate(pooled) if term["term"] in study.positions]
+        in_result = [study.positions[pooled[column]["term"]] for column in in_pooled]
+        within = np.array(study.result.covariance, dtype=float)[np.ix_(in_result, in_result)]
+        scale = deviation[in_pooled] / np.sqrt(np.diag(within))
+        total[np.ix_(in_pooled, in_pooled)] += within * np.outer(scale, scale)
     return [[float(value) if np.isfinite(value) else None for value in row] for row in total]
 
 
@@ -195,7 +226,7 @@ def _dropped(term: str, studies: Sequence[_Study]) -> Dropped:
 
 
 def _warnings(
-    studies: Sequence[_Study], pooled: Sequence[dict[str, Any]], left_out: Sequence[dict[str, str]]
+    studies: Sequence[_Study], pooled: Sequence[PooledTerm], left_out: Sequence[dict[str, str]]
 ) -> Iterator[Notice]:
     if left_out:
         listed = first_few([f"{out['label']} ({out['reason']})" for out in left_out])
@@ -205,7 +236,8 @@ def _warnings(
         yield Notice(
             "terms_missing",
             f"Some terms are not estimated in all {len(studies)} results: {first_few(partial)}. Each is pooled over "
-            "the results that have it. Check that the other terms mean the same with and without them.",
+            "the results that have it.",
+            "Check that the other terms mean the same with and without them.",
         )
     differing = [
         key.replace("_", " ")
@@ -217,8 +249,8 @@ def _warnings(
     if differing:
         yield Notice(
             "models_differ",
-            f"The results differ in their {' and '.join(differing)}. Terms are matched by name: check that each "
-            "means the same in all of them.",
+            f"The results differ in their {' and '.join(differing)}. Terms are matched by name.",
+            "Check that each means the same in all of them.",
         )
     if len(studies) < _FEW_RESULTS and any(term["tau2"] for term in pooled):
         yield Notice(

@@ -13,13 +13,11 @@ from polyads_cli.errors import UsageError
 from polyads_cli.runtime.files import atomic_path, write_failure
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, Records, ThreeWay, TwoWay
-from polyads_cli.studies.draws.claims import draw_claims
-from polyads_cli.studies.draws.four_way import draw_four_way
 from polyads_cli.studies.draws.mixed import draw_mixed
 from polyads_cli.studies.draws.network import Network, gathered
+from polyads_cli.studies.draws.paper import draw_binary, draw_four_way, draw_three_way
 from polyads_cli.studies.draws.records import draw_records, month_names
-from polyads_cli.studies.draws.three_way import draw_three_way
-from polyads_cli.studies.draws.two_way import draw_binary, draw_two_way
+from polyads_cli.studies.draws.spatial import draw_claims, draw_two_way
 
 ROW_GROUP = 2**20
 
@@ -61,7 +59,8 @@ def write_network(design: Design, seed: int, out: Path, progress: Progress) -> W
     write = _write_csv if suffix == ".csv" else _write_parquet
     network = draw(design, seed)
     node_files = {dim: out.with_name(f"{out.stem}-{dim}{out.suffix}") for dim in network.nodes}
-    rows = edges = 0
+    rows = 0
+    edges = 0
 
     def tallied() -> Iterator[pl.DataFrame]:
         nonlocal rows, edges
@@ -127,5 +126,6 @@ def _write_parquet(parts: Iterable[pl.DataFrame], path: Path) -> None:
         writer = None
         for part in parts:
             table = part.to_arrow()
-            writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema, compression="zstd"))
+            if writer is None:
+                writer = stack.enter_context(pq.ParquetWriter(file, table.schema, compression="zstd"))
             writer.write_table(table, row_group_size=2 * ROW_GROUP)

@@ -24,13 +24,15 @@ from polyads_cli.runtime.executors import open_executor
 from polyads_cli.runtime.files import write_failure
 from polyads_cli.runtime.limits import memory_limit, thread_count
 from polyads_cli.runtime.progress import Progress
-from polyads_cli.spec.options import Settings
+from polyads_cli.spec.options import ModelOptions, Settings
 from polyads_cli.studies.meta import pool
 from polyads_cli.studies.subsample_options import Subsampling
 
 # Warn when overlap can make the true standard error this many times the pooled one.
 OVERLAP_TOLERANCE = 1.1
+# What a draw holds for each of its edges, and the margin over one task's memory that it needs besides.
 _BYTES_PER_DRAWN_EDGE = 100
+_TASK_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ def run_subsample(data: Any, settings: Settings, options: Subsampling, progress:
     settings.model.axes(options.sample, "--sample")
     if settings.run.fitted:
         raise UsageError("The draws have no one set of fitted values. Leave out --fitted, or use `polyads fit`.")
+    if settings.model.method == "auto":
+        raise UsageError(
+            "--method auto may choose another method in each draw, and those could not be pooled. Name a method: "
+            "`polyads plan --method auto` shows which suits all the data."
+        )
     attributes = options.strata(settings.model)
     dataset = load_dataset(data, settings, progress, also=[_column(settings, *pair) for pair in attributes])
     strata = _strata(dataset, options, attributes)
@@ -82,7 +89,8 @@ def draw_nodes(strata: np.ndarray, share: float, rng: np.random.Generator) -> np
 
 def overlap(share: float, sampled: Sequence[str], cluster: Sequence[str]) -> float:
     """The share of a draw's cells, or of its clusters, that another draw holds too."""
-    return share ** sum(dim in cluster or not cluster for dim in sampled)
+    drawn = [dim for dim in sampled if dim in cluster] if cluster else sampled
+    return share ** len(drawn)
 
 
 def _column(settings: Settings, dim: str, name: str) -> str:
@@ -96,8 +104,10 @@ def _strata(dataset: Dataset, options: Subsampling, attributes: Sequence[tuple[s
     sampled = options.sample or sorted(sizes, key=lambda dim: (-sizes[dim], dim))[:2]
     ends = [dataset.dims[axis] for axis in dataset.undirected or ()]
     if ends and set(ends) <= set(sampled):  # One draw of nodes serves both ends of an undirected link.
+        first, second = ends
         stratified = {dim for dim, _ in attributes}
-        sampled = [dim for dim in sampled if dim != min(ends[::-1], key=stratified.__contains__)]
+        spare = first if second in stratified and first not in stratified else second
+        sampled = [dim for dim in sampled if dim != spare]
     strata = {dim: np.zeros(sizes[dim], dtype=np.int64) for dim in sorted(sampled)}
     for dim, name in attributes:
         if dim not in strata:
@@ -141,10 +151,12 @@ def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failu
 
 def _share_memory(job: _Job, reps: int) -> tuple[int, int]:
     """How many draws run at once, and the limit of each, which includes what they all share."""
-    dataset, run = job.dataset, job.settings.run
+    dataset = job.dataset
+    run = job.settings.run
     base = base_bytes(dataset)
     spare = memory_limit(run) - base - dataset.edges.nbytes - dataset.counts.nbytes
-    one_draw = 1.25 * TASK_BYTES + len(dataset.edges) * (1 + _BYTES_PER_DRAWN_EDGE * job.share ** len(job.strata))
+    drawn_edges = len(dataset.edges) * job.share ** len(job.strata)
+    one_draw = _TASK_MARGIN * TASK_BYTES + len(dataset.edges) + _BYTES_PER_DRAWN_EDGE * drawn_edges
     threads = int(max(1, min(thread_count(run), reps, spare // one_draw)))
     return threads, base + spare // threads
 
@@ -185,11 +197,7 @@ def _pooled(
             f"{flag}, or fit all the data. The first failure: {failed[0].message}"
         )
     pooled = pool(list(fits.values()), settings.model.confidence, list(fits))
-    model = settings.model
-    both_ends = list(dict.fromkeys([*sampled, *map(model.other_end, sampled)]))
-    clustered_on = (next(iter(fits.values())).concentration or {}).get("clustered_on") or ""
-    by_default = tuple(dim for dim in model.dims if dim in clustered_on.split("^"))
-    shared = max(overlap(options.share, both_ends, way) for way in model.cluster_ways or [by_default])
+    shared = _largest_overlap(next(iter(fits.values())), settings.model, options.share, sampled)
     # Estimates that share this part of their data correlate by at most as much.
     factor = math.sqrt(1 + (len(fits) - 1) * shared)
     record = {
@@ -206,17 +214,28 @@ def _pooled(
     return dataclasses.replace(pooled, meta={**(pooled.meta or {}), "subsample": record}, warnings=notices)
 
 
+def _largest_overlap(fit: Result, model: ModelOptions, share: float, sampled: Sequence[str]) -> float:
+    """The overlap of two draws, over the ways in which their fits are clustered."""
+    both_ends = list(dict.fromkeys([*sampled, *map(model.other_end, sampled)]))
+    ways = model.cluster_ways
+    if not ways:  # The method may have chosen clusters itself.
+        clustered_on = (fit.concentration or {}).get("clustered_on") or ""
+        ways = (tuple(dim for dim in model.dims if dim in clustered_on.split("^")),)
+    return max(overlap(share, both_ends, way) for way in ways)
+
+
 def _warnings(failed: int, draws: int, listed: str, shared: float, factor: float) -> Iterator[Notice]:
     if failed:
         yield Notice(
             "draws_failed",
-            f"{failed:,} of {draws:,} draws gave no estimate ({listed}) and are left out. If they are many, the "
-            "others are not typical: raise --share.",
+            f"{failed:,} of {draws:,} draws gave no estimate ({listed}) and are left out.",
+            "If they are many, the others are not typical: raise --share.",
         )
     if factor > OVERLAP_TOLERANCE:
         yield Notice(
             "draws_overlap",
             f"Two draws share about {100 * shared:.2g}% of their data, but pooling takes them to be independent, so "
-            f"the intervals are too narrow, by a factor of up to {factor:.2f}. Lower --reps or --share, or fit all "
-            "the data with `polyads fit`, under --max-polyads if polyads are too many.",
+            f"the intervals are too narrow, by a factor of up to {factor:.2f}.",
+            "Lower --reps or --share, or fit all the data with `polyads fit`, under --max-polyads if polyads are too "
+            "many.",
         )

@@ -8,7 +8,7 @@ from scipy import stats
 
 from polyads_cli.errors import UsageError
 from polyads_cli.studies.designs import DESIGNS, Binary, Claims, FourWay, ThreeWay, TwoWay, build_design
-from polyads_cli.studies.draws import three_way
+from polyads_cli.studies.draws.paper import three_way_constant
 from polyads_cli.studies.simulate import draw
 
 
@@ -28,7 +28,7 @@ def full_three_way(design, rng):
     x = w + v + rng.standard_normal((n, n, 5)) / 4
     for t in range(1, 5):
         x[..., t] += x[..., t - 1] / 2
-    mean = np.exp(three_way.constant(design) + x + u + w + v)
+    mean = np.exp(three_way_constant(design) + x + u + w + v)
     if design.noise == "gamma-rate":
         mean = rng.gamma(0.1 * mean, 1 / 0.1)
     if design.noise == "gamma-shape":

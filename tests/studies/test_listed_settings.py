@@ -106,6 +106,7 @@ def test_a_draw_is_read_once_for_the_estimators_that_read_it_alike(monkeypatch):
     assert (len(rows_of("a")), len(readings)) == (3, 2)
 
 
+@pytest.mark.slow
 def test_processes_give_the_digits_of_one_thread_and_pass_on_a_mistake(monkeypatch):
     started = []
     processes = run.Processes

@@ -106,6 +106,7 @@ def test_whole_bunches_leave_a_negative_binomial_with_its_dispersion(mean):
     assert (left.mean(), left.var() / left.mean()) == pytest.approx((0.4 * mean, 4), rel=0.03)
 
 
+@pytest.mark.slow
 def test_on_episodes_whole_bunches_show_the_true_biases_and_single_events_hide_them():
     estimators = '[estimators.polyads]\n[estimators.ppml]\n[estimators.debiased]\nmethod = "debiased"\n'
     estimators += 'variance = "robust"\n'

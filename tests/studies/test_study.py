@@ -65,9 +65,14 @@ def rows_of(folder):
 @pytest.mark.parametrize("config", sorted(STUDIES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_config_is_valid(config):
     plan = read_plan(config)
-    assert plan.replications == {"quick": 10, "advice": 200, "claims": 200, "thresholds": 200, "weights": 400}.get(
-        plan.name, 600
-    )
+    assert plan.replications == {
+        "quick": 10,
+        "advice": 200,
+        "bunches": 100,
+        "claims": 200,
+        "thresholds": 200,
+        "weights": 400,
+    }.get(plan.name, 600)
 
 
 def test_the_quick_study_runs_from_the_command_line():

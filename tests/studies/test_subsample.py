@@ -121,3 +121,8 @@ def test_the_health_study_runs_on_small_claims(tmp_path, monkeypatch):
     assert saved["meta"]["subsample"]["stratify"] == ["j.treated"]
     assert saved["inputs"][0]["sha256"]
     assert all(abs(c["estimate"] - Claims.truth[c["term"]]) < 4 * c["std_error"] for c in saved["coefficients"])
+
+
+def test_auto_is_refused_since_its_draws_might_not_pool(panel):
+    with pytest.raises(UsageError, match="Name a method"):
+        run_subsample(panel, settings(method="auto"), Subsampling(0.5, 2))

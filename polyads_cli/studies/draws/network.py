@@ -35,15 +35,10 @@ def gathered(blocks: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame
         held += block.height
         if held >= rows:
             yield pl.concat(waiting, rechunk=True)
-            waiting, held = [], 0
+            waiting = []
+            held = 0
     if waiting:
         yield pl.concat(waiting, rechunk=True)
-
-
-def normal_quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights that average a smooth function of a standard normal."""
-    points, weights = np.polynomial.hermite_e.hermegauss(48)
-    return points, weights / weights.sum()
 
 
 def solve_constant(density_at: Callable[[float], float], density: float) -> float:
@@ -53,11 +48,14 @@ def solve_constant(density_at: Callable[[float], float], density: float) -> floa
         raise UsageError("This density needs counts in the millions. Lower --density, or raise --gamma.")
     while high - low > 1e-7:
         middle = (low + high) / 2
-        low, high = (middle, high) if density_at(middle) < density else (low, middle)
+        if density_at(middle) < density:
+            low = middle
+        else:
+            high = middle
     return (low + high) / 2
 
 
 def draw_by_weight(rng: np.random.Generator, weights: np.ndarray, number: int) -> np.ndarray:
     """Positions drawn with replacement, in proportion to their weights."""
-    edges = np.cumsum(weights)
-    return np.searchsorted(edges[:-1], rng.random(number) * edges[-1], side="right")
+    bounds = np.cumsum(weights)
+    return np.searchsorted(bounds[:-1], rng.random(number) * bounds[-1], side="right")

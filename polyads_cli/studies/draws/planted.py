@@ -30,9 +30,12 @@ class _Lottery:
     key: int
 
     def draw(self, cells: np.ndarray) -> np.ndarray:
+        """A hash of the two nodes and the key, as a number from 0 to 1."""
         nodes = cells[:, self.pair].astype(np.uint64)
+        if self.is_unordered:
+            nodes = np.sort(nodes, axis=1)
         mixed = np.full(len(cells), self.key, np.uint64)
-        for column in (*(np.sort(nodes, axis=1) if self.is_unordered else nodes).T, np.uint64(0)):
+        for column in (*nodes.T, np.uint64(0)):  # The last round spreads the second node over all the bits.
             mixed = (mixed + column) * _MULTIPLIER
             mixed ^= mixed >> np.uint64(32)
         return (mixed >> np.uint64(11)) * 2.0**-53
@@ -40,6 +43,8 @@ class _Lottery:
 
 @dataclass(frozen=True)
 class _Drawn:
+    """Whether a pair is in the draw."""
+
     lottery: _Lottery
     share: float
 
@@ -53,6 +58,8 @@ class _Drawn:
 
 @dataclass(frozen=True)
 class _Treated:
+    """The term `planted`."""
+
     lottery: _Lottery
     period: int
     n_periods: int
@@ -62,8 +69,9 @@ class _Treated:
         return frozenset((*self.lottery.pair, self.period))
 
     def on(self, batch: CellBatch) -> np.ndarray:
-        """Half of the pairs would start after the last period."""
-        return 1.0 * (batch.cells[:, self.period] > self.lottery.draw(batch.cells) * 2 * (self.n_periods - 1))
+        # Starts range over twice the panel's length, so half of the pairs are never treated.
+        start = self.lottery.draw(batch.cells) * 2 * (self.n_periods - 1)
+        return (batch.cells[:, self.period] > start).astype(float)
 
 
 def plant(

@@ -29,12 +29,20 @@ NOT_CONVERGED = "not converged"
 NOTHING_TO_ESTIMATE = "nothing to estimate"
 DATA_ERROR = "data error"
 REFUSED = "refused"
+# What a draw can do to a fit. Any other error ends the run.
+_STATUSES: Mapping[type[Exception], str] = {
+    NothingToEstimateError: NOTHING_TO_ESTIMATE,
+    NotConvergedError: NOT_CONVERGED,
+    DataError: DATA_ERROR,
+    UsageError: REFUSED,
+}
 
 # The options that change a fit but not how its data is read. Estimators that differ only in these share one reading.
-_NOT_FOR_READING = frozenset(
-    {"method", "variance", "correction", "exact_leverage", "weighting", "max_polyads", "max_iter", "tol", "confidence"}
-    | {"seed"}
+_NOT_FOR_READING = (
+    *("method", "variance", "correction", "exact_leverage", "weighting", "max_polyads"),
+    *("max_iter", "tol", "confidence", "seed"),
 )
+# The options that decide which kernels a fit loads, and the draws on which they are loaded.
 _CHOOSE_KERNELS = ("method", "model", "variance", "correction", "weighting")
 _SMALL_DESIGNS = (ThreeWay(size=40), FourWay(size=30), Binary(size=30), TwoWay(size=100), Claims(share=0.02))
 
@@ -110,7 +118,8 @@ def replicate(plan: Plan, task: Replication) -> tuple[list[Row], dict[str, Failu
 
 def panel_dispersion(setting: Setting) -> float | None:
     """What PPML reports on a planted setting's pairs when nothing is thinned. It reports none for amounts."""
-    placebo = dataclasses.replace(setting, design=dataclasses.replace(setting.design, effect=0.0))  # type: ignore[call-arg]
+    assert isinstance(setting.design, Planted)
+    placebo = dataclasses.replace(setting, design=dataclasses.replace(setting.design, effect=0.0))
     outcome, _ = _fit(_Draw(placebo, seed=0), {"method": "ppml"})
     return None if isinstance(outcome, Failure) else outcome.dispersion
 
@@ -171,15 +180,6 @@ def _fit(drawn: _Draw, own_options: Mapping[str, Any]) -> tuple[Result | Failure
     except tuple(_STATUSES) as error:
         outcome = _failure(error)
     return outcome, round(time.perf_counter() - start, 6)
-
-
-# What a draw can do to a fit. Any other error ends the run.
-_STATUSES: Mapping[type[Exception], str] = {
-    NothingToEstimateError: NOTHING_TO_ESTIMATE,
-    NotConvergedError: NOT_CONVERGED,
-    DataError: DATA_ERROR,
-    UsageError: REFUSED,
-}
 
 
 def _failure(error: Exception) -> Failure:
