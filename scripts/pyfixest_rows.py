@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from polyads_cli.studies.draws.two_way import kilometres
+from polyads_cli.studies.draws.spatial import kilometres
 
 
 def _numbered(cells: pl.DataFrame, dims: list[str], count: str, *terms: pl.Expr) -> pl.DataFrame:
