@@ -3,6 +3,7 @@
 The thresholds were set on the battery, `configs/studies/advice.toml`. docs/validation.md has its results.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 from polyads_cli.data.dataset import Dataset
@@ -28,11 +29,15 @@ EDGES_FOR_CYCLES = 2.0
 EDGES_FOR_CORRECTION = 1.4
 """Under this many, the corrections overshoot by `_THIN_SHARE_LEFT` of themselves."""
 _THIN_SHARE_LEFT = {"poisson": 0.15, "empirical": 0.25}
-_SHARE_LEFT_AT_ONE_EDGE = 0.18  # Above that, the share that is left falls as one over the edges.
+# Above that, the share that is left is at most this over the edges: for counts, and for amounts with their long tails.
+_LEFT_OF_COUNTS, _LEFT_OF_AMOUNTS = 0.12, 0.3
 RARE_LINKS = 0.06
 """If a linked unit has an edge in under this share of its other periods, the log odds of a link are its log mean."""
 
+_LOGIT_BIAS = 2.5  # What they still differ by, as a share of the coefficient, is about this times that share.
 _MOST_EVENTS_PER_EDGE = 3
+# Polyads can number the square of the edges. A sample of this many for each edge keeps most of their precision.
+_POLYADS_PER_EDGE, _LEAST_BUDGET = 20, 10**8
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,19 @@ class Choice:
     correction: str | None = None
     variance: str | None = None
     """None for the method's default."""
+    max_polyads: int | None = None
     is_sure: bool = True
 
     @property
-    def options(self) -> dict[str, str]:
+    def options(self) -> dict[str, str | int]:
         """Those of `fit` that make this choice."""
-        model = None if self.model == "poisson" else self.model
-        named = {"method": self.method, "model": model, "correction": self.correction, "variance": self.variance}
+        named: dict[str, str | int | None] = {
+            "method": self.method,
+            "model": None if self.model == "poisson" else self.model,
+            "correction": self.correction,
+            "variance": self.variance,
+            "max_polyads": self.max_polyads,
+        }
         return {name: value for name, value in named.items() if value}
 
 
@@ -71,16 +82,19 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
     if is_enough:
         reason = f"{facts} The correction removes that, and needs only the mean to be right."
         return Choice("debiased", reason, correction=correction, variance="probed")
-    if is_poisson and _applies("polyads", dataset, model):
-        return Choice("polyads", f"{facts} That is too much to correct, and polyads have no such bias.")
-    if is_bunched(dataset, evidence.dispersion) and _has_rare_links(dataset):
-        method = _for_links(dataset, model)
-        if method:
-            reason = (
-                f"{facts} That is too much to correct, and bunches bias every Poisson fit. But links are rare, so "
-                "their log odds are close to the log mean."
-            )
-            return Choice(method, reason, model="logit")
+    polyads_serve = not evidence.polyads_are_thin and _applies("polyads", dataset, model)
+    if is_poisson and polyads_serve:
+        reason = f"{facts} That is too much to correct, and polyads have no such bias."
+        return Choice("polyads", reason, max_polyads=_budget(dataset, model))
+    if is_bunched(dataset, evidence.dispersion) and _log_odds_serve(dataset, evidence):
+        reason = (
+            f"{facts} That is too much to correct, and bunches bias every Poisson fit. But links are rare, so their "
+            "log odds are close to the log mean."
+        )
+        if _cycles_mix(dataset, model):
+            return Choice("cycles", reason, model="logit")
+        if polyads_serve:
+            return Choice("polyads", reason, model="logit", max_polyads=_budget(dataset, model))
     reason = f"{facts} The correction removes most of that, and no other method does better here."
     return Choice("debiased", reason, correction=correction, variance="probed", is_sure=False)
 
@@ -88,7 +102,7 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
 def forced_choice(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice | None:
     """The choice where PPML cannot be fitted, so that there is no bias to measure."""
     if model.model == "logit":
-        if _for_links(dataset, model) == "cycles":
+        if _cycles_mix(dataset, model):
             return Choice("cycles", "They fit log odds without bias, from far more links than polyads.", "logit")
         return Choice("polyads", "They remove the fixed effects from a model of links without bias.", "logit")
     is_sure = not is_bunched(dataset, evidence.dispersion)
@@ -119,12 +133,18 @@ def is_bunched(dataset: Dataset, dispersion: float | None) -> bool:
     return dispersion > MOST_THIN_DISPERSION or not _dispersion_runs_high(dataset)
 
 
-def needs_second_opinion(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> bool:
-    """Whether only a doubtful dispersion stands in the way of a sure method. That of polyads does not run high."""
-    if not is_bunched(dataset, evidence.dispersion) or (evidence.dispersion or 0) > _MOST_DOUBTFUL_DISPERSION:
-        return False
-    is_unsure = evidence.bias is not None and not choose(dataset, model, evidence).is_sure
-    return is_unsure and _dispersion_runs_high(dataset) and _applies("polyads", dataset, model)
+def to_try(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice | None:
+    """A fit by polyads whose diagnostics could change the choice. They may be too few; or they may find the counts
+    to be Poisson where PPML's dispersion runs high."""
+    if evidence.bias is None:
+        return None
+    choice = choose(dataset, model, evidence)
+    if not choice.is_sure and _dispersion_runs_high(dataset):
+        is_doubtful = LEAST_DISPERSION < (evidence.dispersion or 0) < _MOST_DOUBTFUL_DISPERSION
+        choice = choose(dataset, model, dataclasses.replace(evidence, dispersion=1.0)) if is_doubtful else choice
+        if choice.is_sure and _applies("polyads", dataset, model):
+            return Choice("polyads", choice.reason, max_polyads=_budget(dataset, model))
+    return choice if choice.method == "polyads" else None
 
 
 def correction_for(dataset: Dataset, dispersion: float | None) -> str:
@@ -137,7 +157,7 @@ def correction_for(dataset: Dataset, dispersion: float | None) -> str:
 def bias_left(dataset: Dataset, evidence: Evidence) -> float:
     """About how many standard errors of PPML's bias the right correction leaves."""
     edges = dataset.shape.edges_per_effect
-    share = _SHARE_LEFT_AT_ONE_EDGE / edges
+    share = (_LEFT_OF_COUNTS if dataset.shape.has_counts else _LEFT_OF_AMOUNTS) / edges
     if edges < EDGES_FOR_CORRECTION:
         share = _THIN_SHARE_LEFT[correction_for(dataset, evidence.dispersion)]
     return (evidence.bias or 0.0) * share
@@ -182,7 +202,13 @@ def _cycles_mix(dataset: Dataset, model: ModelOptions) -> bool:
     return _applies("cycles", dataset, model) and dataset.shape.edges_per_effect >= EDGES_TO_MIX
 
 
-def _for_links(dataset: Dataset, model: ModelOptions) -> str | None:
-    if _cycles_mix(dataset, model):
-        return "cycles"
-    return "polyads" if _applies("polyads", dataset, model) else None
+def _log_odds_serve(dataset: Dataset, evidence: Evidence) -> bool:
+    bias = _LOGIT_BIAS * dataset.shape.repeat_rate * (evidence.largest_z or 0)
+    return _has_rare_links(dataset) and bias <= MOST_BIAS_LEFT
+
+
+def _budget(dataset: Dataset, model: ModelOptions) -> int | None:
+    """One that keeps a large network from taking days, unless the user has given theirs."""
+    if model.max_polyads or dataset.n_links**2 <= _LEAST_BUDGET:
+        return None
+    return max(_LEAST_BUDGET, _POLYADS_PER_EDGE * dataset.n_links)

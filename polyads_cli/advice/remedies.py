@@ -1,6 +1,7 @@
 """What to do about a method that does not suit the data. Each remedy takes its method from `choose`."""
 
 import dataclasses
+from collections.abc import Mapping
 
 from polyads_cli.advice.choice import Choice, choose
 from polyads_cli.advice.phrases import GIVE_AUTO
@@ -8,6 +9,7 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, RefusalError
 from polyads_cli.inference.estimate import Estimate, Evidence
 from polyads_cli.methods.registry import METHODS
+from polyads_cli.spec.fields import flag_of
 from polyads_cli.spec.options import ModelOptions
 
 BIAS_CODES = ("sparse_bias", "sparse_bunches", "overdispersion")
@@ -52,8 +54,8 @@ def no_sure_method(why: str) -> Notice:
     return Notice("no_sure_method", finding, PLANT)
 
 
-def flags_of(options: dict[str, str]) -> str:
-    return " ".join(f"--{name} {value}" for name, value in options.items())
+def flags_of(options: Mapping[str, object]) -> str:
+    return " ".join(f"{flag_of(name)} {value}" for name, value in options.items())
 
 
 def _in_place_of_gmm(model: ModelOptions) -> str:

@@ -45,7 +45,8 @@ class DroppedTerms:
     def note_dependent(self, terms: list[int], rank: Rank, unvarying: str) -> None:
         """`rank` is over `terms`. `unvarying` describes a term that has nothing left of its own."""
         for k, relation in rank.relations.items():
-            if others := [self._dataset.terms[terms[n]].name for n in np.flatnonzero(relation) if n != k]:
+            others = dict.fromkeys(self._dataset.terms[terms[n]].name for n in np.flatnonzero(relation) if n != k)
+            if others:
                 detail = f"is a combination of {', '.join(others)} and the fixed effects, to its stored precision"
                 self.drop(terms[k], "collinear", detail)
             else:

@@ -25,6 +25,10 @@ class Evidence:
     dispersion: float | None = None
     bias: float | None = None
     """That of PPML in standard errors, for the term where it is largest."""
+    largest_z: float | None = None
+    """PPML's estimate in standard errors, for the term where that is largest."""
+    polyads_are_thin: bool = False
+    """Whether polyads were tried, and too few of them informed a term."""
     knows_zero_cells: bool = True
     """False if the covariates are known at the positive cells alone."""
 

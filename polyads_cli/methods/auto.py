@@ -4,27 +4,28 @@ import dataclasses
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from polyads_cli.advice import remedies
 from polyads_cli.advice.choice import (
     LEAST_DISPERSION,
+    MOST_DISPERSION,
     Choice,
     choose,
     clusters_for,
     forced_choice,
-    needs_second_opinion,
+    to_try,
 )
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import DataError, NothingToEstimateError, RefusalError
-from polyads_cli.inference.estimate import Evidence
+from polyads_cli.inference.estimate import Estimate, Evidence
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.result import MethodChoice, Result
 from polyads_cli.inference.summary import summarise
 from polyads_cli.methods.registry import METHODS, Estimator
 from polyads_cli.runtime.progress import Journal
-from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.options import Settings
 
 if TYPE_CHECKING:
@@ -32,20 +33,29 @@ if TYPE_CHECKING:
 
 _MEASURING = Choice("ppml", "It measures the dispersion and the bias.", variance="probed")
 _BY_PPML = ("ppml", "debiased")
-_POLYADS_FOR_DISPERSION = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    evidence: Evidence
+    ppml: "Ppml | None" = None
+    polyads: Estimate | None = None
+    """If they were tried. It is the fit of the choice, should that be polyads."""
 
 
 def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Result:
-    with _measured(dataset, settings, folder, journal) as (evidence, ppml):
-        choice = choose(dataset, settings.model, evidence)
+    with _measuring(dataset, settings, folder, journal) as measured:
+        choice = choose(dataset, settings.model, measured.evidence)
         chosen_data, chosen = _as_chosen(dataset, settings, choice)
         options = choice.options
         if chosen.model.cluster != settings.model.cluster:
             options["cluster"] = shlex.quote(",".join(chosen.model.cluster))
         flags = remedies.flags_of(options)
         journal.progress.say(f"Chosen: {flags}. {choice.reason}")
-        estimate = ppml.estimate(chosen) if ppml and choice.method in _BY_PPML else None
-    del ppml  # Its table would take memory from the chosen method.
+        estimate = measured.polyads if choice.method == "polyads" else None
+        if measured.ppml and choice.method in _BY_PPML:
+            estimate = measured.ppml.estimate(chosen)
+    del measured  # PPML's table would take memory from the chosen method.
     if estimate is None:
         estimate = _estimator(chosen_data, chosen).fit(chosen_data, chosen, folder, journal)
     result = summarise(chosen_data, chosen, estimate)
@@ -53,7 +63,8 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
     warnings = list(result.warnings)
     if dataset.shape.period_is_guessed and "cluster" in options:
         warnings.append(dataset.shape.period_notice())
-    if not choice.is_sure or any(notice.code in remedies.BIAS_CODES for notice in warnings):
+    is_biased = any(notice.code in remedies.BIAS_CODES for notice in warnings)
+    if is_biased or not choice.is_sure or not result.converged:
         warnings.append(remedies.no_sure_method(f"The best at hand is {choice.method}."))
     record = MethodChoice(method=choice.method, reason=choice.reason, flags=flags)
     return dataclasses.replace(result, warnings=warnings, choice=record)
@@ -81,17 +92,14 @@ def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
 
 def measure(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Evidence:
     """What `fit` would base its choice on."""
-    with _measured(dataset, settings, folder, journal) as (evidence, _):
-        return evidence
+    with _measuring(dataset, settings, folder, journal) as measured:
+        return measured.evidence
 
 
 @contextmanager
-def _measured(
-    dataset: Dataset, settings: Settings, folder: Path, journal: Journal
-) -> Iterator[tuple[Evidence, "Ppml | None"]]:
-    """The evidence, and PPML's solution if it has one."""
+def _measuring(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Iterator[_Measured]:
     if forced_choice(dataset, settings.model, Evidence()):
-        yield Evidence(), None
+        yield _Measured(Evidence())
         return
     from polyads_cli.methods.ppml.method import solve
 
@@ -101,26 +109,31 @@ def _measured(
         except DataError:
             if not _may_lack_zero_cells(dataset, settings):
                 raise
-            yield Evidence(knows_zero_cells=False), None
+            yield _Measured(Evidence(knows_zero_cells=False))
             return
-        evidence = ppml.evidence
-        if needs_second_opinion(dataset, settings.model, evidence):
-            evidence = _with_dispersion_of_polyads(dataset, settings, evidence)
-        yield evidence, ppml
+        trial = to_try(dataset, settings.model, ppml.evidence)
+        if trial is None:
+            yield _Measured(ppml.evidence, ppml)
+            return
+        try:
+            polyads = METHODS["polyads"].estimator.fit(*_as_chosen(dataset, settings, trial), folder, journal)
+        except NothingToEstimateError:
+            polyads = None
+        evidence = _after_polyads(ppml.evidence, polyads)
+        is_as_tried = choose(dataset, settings.model, evidence).options == trial.options
+        yield _Measured(evidence, ppml, polyads if is_as_tried else None)
 
 
-def _with_dispersion_of_polyads(dataset: Dataset, settings: Settings, evidence: Evidence) -> Evidence:
-    """The same evidence, unless a sample of the polyads finds the counts to be Poisson after all."""
-    sample = settings.for_method("polyads", max_polyads=_POLYADS_FOR_DISPERSION)
-    sample = dataclasses.replace(sample, run=dataclasses.replace(sample.run, workdir=None, scheduler=None))
-    try:
-        with open_workdir(None) as folder:
-            estimate = METHODS["polyads"].estimator.fit(dataset, sample, folder, Journal(None))
-    except NothingToEstimateError:
-        return evidence
-    if estimate.dispersion is None or any(notice.code in remedies.BIAS_CODES for notice in estimate.unsuited):
-        return evidence
-    return dataclasses.replace(evidence, dispersion=max(estimate.dispersion, LEAST_DISPERSION))
+def _after_polyads(evidence: Evidence, polyads: Estimate | None) -> Evidence:
+    if polyads is None:
+        return dataclasses.replace(evidence, polyads_are_thin=True)
+    codes = {notice.code for notice in (*polyads.unsuited, *polyads.notices)}
+    is_separated = any(term.reason == "separated" for term in polyads.dropped)
+    are_thin = is_separated or not codes.isdisjoint(("thin_evidence", "no_standard_error", "not_converged"))
+    dispersion = evidence.dispersion
+    if polyads.dispersion is not None and "overdispersion" not in codes:
+        dispersion = min(max(polyads.dispersion, LEAST_DISPERSION), MOST_DISPERSION)
+    return dataclasses.replace(evidence, dispersion=dispersion, polyads_are_thin=are_thin)
 
 
 def _may_lack_zero_cells(dataset: Dataset, settings: Settings) -> bool:
@@ -130,9 +143,8 @@ def _may_lack_zero_cells(dataset: Dataset, settings: Settings) -> bool:
 
 
 def _as_chosen(dataset: Dataset, settings: Settings, choice: Choice) -> tuple[Dataset, Settings]:
-    options: dict[str, object] = {"model": choice.model, "correction": choice.correction}
-    if choice.variance:
-        options["variance"] = choice.variance
+    options: dict[str, object] = {"model": choice.model, **choice.options}
+    del options["method"]
     if axes := clusters_for(dataset, settings.model, choice.method):
         options["cluster"] = tuple(dataset.dims[axis] for axis in axes)
         dataset = dataset.clustered_on(axes)

@@ -26,7 +26,7 @@ CASES = {
         f"--method debiased --correction empirical {PROBED}",
     ),
     "thin groups": (Mixed(effects="within-groups", edges_per_effect=1.3), "--method cycles --cluster i,j,k"),
-    "thin four-way": (Mixed(effects="four-way", edges_per_effect=1), "--method polyads --cluster i,j,k"),
+    "thin blocks": (Mixed(effects="blocks", mean=0.5, size=2, periods=3000), "--method polyads"),
 }
 
 
@@ -47,9 +47,17 @@ def test_the_flags_give_the_same_result_on_other_threads(case, tmp_path):
     assert abs(c["estimate"] - 1) < 3 * c["std_error"]
 
 
-def test_it_says_so_where_no_method_is_sure():
-    design = Mixed(effects="within-groups", edges_per_effect=1.1, noise="episodes")
-    assert "no_sure_method" in codes(fit(drawn(design), **design.fit_options(), method="auto"))
+@pytest.mark.parametrize(
+    ("design", "correction"),
+    [
+        (Mixed(effects="within-groups", edges_per_effect=1.1, noise="episodes"), "empirical"),
+        (Mixed(effects="four-way", edges_per_effect=1), "poisson"),
+    ],
+    ids=["bunches whose links repeat", "too few polyads"],
+)
+def test_it_says_so_where_no_method_is_sure(design, correction):
+    result = fit(drawn(design), **design.fit_options(), method="auto")
+    assert ("no_sure_method" in codes(result), result.correction) == (True, correction)
 
 
 def test_hidden_counts_go_to_polyads_and_are_unsure_if_bunched():

@@ -85,7 +85,7 @@ def guess_on(edges):
 
 def test_a_period_is_proposed_only_where_links_clearly_persist_along_it():
     assert "--period " not in guess_on(LONG)[1]
-    loyal = full_panel(12, 20, mean=1).with_columns(y=pl.col("y") * ((pl.col("i") + 5 * pl.col("j")) % 12 < 2))
+    loyal = full_panel(12, 20, mean=1).with_columns(y=pl.col("y") * ((pl.col("i") + 5 * pl.col("j")) % 12 < 3))
     clusters, message = guess_on(loyal)
     assert (clusters, "--period u." in message) == ("i^j", True)
 

@@ -110,7 +110,7 @@ def _estimate(
     notices += diagnostics.on_sample(survey, share, dataset, model)
     notices += diagnostics.on_variance(variance, names, shown, dataset, model)
     dispersion = diagnostics.dispersion_of(variance, model)
-    n_units = min(dataset.n_links, variance.concentration["informative_polyads"])
+    n_units = min(dataset.n_links, variance.concentration["informative_polyads"] or 0)
     unsuited = (of_conditional(dispersion, n_units), diagnostics.thin_evidence(variance, names, shown, model))
     concentration = variance.concentration | {
         "largest_cell_variance_share": diagnostics.largest_share(variance.cell_shares[shown]),

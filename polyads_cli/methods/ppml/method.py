@@ -124,7 +124,7 @@ class Ppml:
     def evidence(self) -> Evidence:
         if not self._fit.converged:
             return Evidence(self._dispersion)
-        return Evidence(self._dispersion, self._in_errors(self._rough_shift))
+        return Evidence(self._dispersion, self._in_errors(self._rough_shift), self._in_errors(self._fit.beta))
 
     @functools.cached_property
     def _rough_shift(self) -> np.ndarray:

@@ -58,7 +58,7 @@ def agrees(result, beta, covariance):
     ],
 )
 def test_many_probes_give_the_exact_correction_and_variance(dims, effects, units, cluster, correction, many_probes):
-    n_groups, size, mean = (3, 6, 1.5) if "k" in dims else (1, 9, 0.7)
+    n_groups, size, mean = (3, 6, 1.5) if "k" in dims else (1, 9, 0.7 if "i^j" in effects or "link" in effects else 0.3)
     frame = pl.concat(full_panel(size, 4, seed=k, mean=mean).with_columns(k=k) for k in range(n_groups))
     frame = frame.with_columns(link=10 * pl.min_horizontal("i", "j") + pl.max_horizontal("i", "j"))
     frame = frame.with_columns(z=pl.col("d") * pl.col("post") * (1 + pl.col("k")))
