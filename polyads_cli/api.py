@@ -27,7 +27,9 @@ class FitOptions(TypedDict, total=False):
     period: str
     define: Mapping[str, str] | Names
     nodes: Mapping[str, Any] | Sequence[str]
+    spells: Mapping[str, Names] | Sequence[str]
     table: Any
+    key: Mapping[str, str] | Names
     level: Mapping[str, Names] | Sequence[str]
     fill: Mapping[str, object] | Sequence[str]
     features: "str | Callable[[pl.DataFrame], Any] | None"

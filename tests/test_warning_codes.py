@@ -71,7 +71,7 @@ def test_ids_that_find_no_partner_are_counted():
     of_nodes = warnings_on(formula="y ~ x:i.size", nodes={"i": NODES.head(4)})
     assert "1 of the 5 ids" in message_of("unmatched_ids", of_nodes)
     of_table = warnings_on(formula="y ~ z:t", table=[pl.concat([PAIRS, PAIRS.head(2).with_columns(pl.col("i") + 90)])])
-    assert "2 of the 27 rows" in message_of("unmatched_ids", of_table)
+    assert of_table == []  # A table may cover more than the data needs.
 
 
 def test_a_file_that_the_model_does_not_use():

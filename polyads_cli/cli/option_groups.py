@@ -6,7 +6,7 @@ import click
 
 GROUPS = {
     "Cells and counts": "dims count count_rows duplicates undirected period where weights absent min_count",
-    "Covariates": "formula define nodes table level fill features",
+    "Covariates": "formula define nodes spells table key level fill features",
     "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
     "Inference": "variance exact_leverage cluster dyadic confidence wald lincom",
     "Reading files": "missing strip_flags as_text wide sheet decimal date_order delimiter encoding",

@@ -13,6 +13,7 @@ from polyads_cli.data.covariates.across_cells import Total
 from polyads_cli.data.covariates.catalogue import node_values
 from polyads_cli.data.covariates.columns import Column
 from polyads_cli.data.covariates.factors import Factor, Listed, Term
+from polyads_cli.data.edges.units import RecordUnits
 from polyads_cli.data.groupings import Dim, Grouping, unordered
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.polyad_effects import Effects, node_groups
@@ -73,6 +74,8 @@ class Dataset:
     """Columns that vary with every dim in a list of positive counts, so that no zero cell has them."""
 
     # What a result says of the data.
+    units: dict[str, RecordUnits]
+    """The people behind the edges, for each column of `--unit-dims` that is no dim."""
     resolved: dict[str, Any]
     """What the data settled about the model."""
     provenance: Provenance

@@ -8,6 +8,9 @@ import numpy as np
 
 from polyads_cli.runtime.kernels import inlined, kernel, scramble
 
+_FIRST_CAPACITY = 1 << 16  # Keys that still fit in the processor's cache.
+_GROWTH = 4  # Each growth hashes every key again.
+
 
 def axis_array(axes: Iterable[int]) -> np.ndarray:
     return np.array(list(axes), dtype=np.int64)
@@ -30,21 +33,54 @@ class KeyIndex:
         return numbers
 
 
+class GrowingIndex:
+    """Numbers the keys of rows that come in batches, in order of first appearance."""
+
+    def __init__(self, width: int, expected: int = 0) -> None:
+        self._used = 0
+        self._keys = np.empty((0, width), np.int32)
+        self._grow(1 << max(4, expected.bit_length()))
+
+    def __len__(self) -> int:
+        return self._used
+
+    @property
+    def keys(self) -> np.ndarray:
+        return self._keys[: self._used]
+
+    def add(self, rows: np.ndarray, axes: Iterable[int]) -> np.ndarray:
+        """The number of each row's key. `rows` is a C-ordered int32 matrix."""
+        columns = axis_array(axes)
+        numbers = np.empty(len(rows), np.int32)
+        done = 0
+        while True:
+            done, self._used = _insert(self._keys, self._buckets, self._used, rows, columns, done, numbers)
+            if done == len(rows):
+                return numbers
+            self._grow(_GROWTH * len(self._keys))
+
+    def finished(self) -> KeyIndex:
+        return KeyIndex(self.keys, self._buckets)
+
+    def _grow(self, capacity: int) -> None:
+        known = self.keys
+        self._keys = np.empty((capacity, known.shape[1]), np.int32)
+        self._buckets = np.full(2 * capacity, -1, np.int32)
+        every_column = axis_array(range(known.shape[1]))
+        _insert(self._keys, self._buckets, 0, known, every_column, 0, np.empty(len(known), np.int32))
+
+
 def group_rows(rows: np.ndarray, axes: Iterable[int]) -> tuple[np.ndarray, KeyIndex]:
     """Number the rows of a C-ordered int32 matrix by their values in some columns."""
-    columns = axis_array(axes)
-    numbers = np.empty(len(rows), np.int32)
-    keys = np.empty((0, len(columns)), np.int32)
-    done, capacity = 0, 1 << max(4, min(len(rows), 1 << 16).bit_length())
-    while True:
-        known, keys = keys, np.empty((capacity, len(columns)), np.int32)
-        keys[: len(known)] = known
-        buckets = np.full(2 * capacity, -1, np.int32)
-        used = _insert(keys, buckets, 0, known, axis_array(range(len(columns))), 0, np.empty(len(known), np.int32))[1]
-        done, used = _insert(keys, buckets, used, rows, columns, done, numbers)
-        if done == len(rows):
-            return numbers, KeyIndex(keys[:used], buckets)
-        capacity *= 4
+    columns = list(axes)
+    index = GrowingIndex(len(columns), min(len(rows), _FIRST_CAPACITY))
+    return index.add(rows, columns), index.finished()
+
+
+def first_appearances(numbers: np.ndarray, known: int) -> np.ndarray:
+    """The first row of each number from `known` up, where numbers are given in order of first appearance."""
+    fresh = np.flatnonzero(numbers >= known)
+    return fresh[np.diff(np.maximum.accumulate(numbers[fresh]), prepend=known - 1) > 0]
 
 
 def first_rows(numbers: np.ndarray, groups: int) -> np.ndarray:
@@ -62,10 +98,14 @@ def bucket_order(numbers: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarr
     return order, start
 
 
+def is_sorted(rows: np.ndarray, axes: Sequence[int]) -> bool:
+    return bool(_is_sorted(rows, axis_array(axes)))
+
+
 def sorted_order(rows: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """The stable order that sorts rows of codes by some columns, the first of them slowest."""
     order = np.arange(len(rows), dtype=np.int32)
-    if not _is_sorted(rows, axis_array(axes)):
+    if not is_sorted(rows, axes):
         for axis in reversed(axes):
             codes = rows[order, axis]
             order = order[bucket_order(codes, int(codes.max()) + 1)[0]]

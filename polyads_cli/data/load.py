@@ -18,22 +18,25 @@ from polyads_cli.data.covariates.dependence import LevelFinder
 from polyads_cli.data.covariates.factors import Distinct, Factor, Term, all_hold
 from polyads_cli.data.covariates.occurrences import Occurrences
 from polyads_cli.data.covariates.panel_columns import PanelColumns, chooses_among_rows, find_timeline
+from polyads_cli.data.covariates.side_files import SideFiles
 from polyads_cli.data.covariates.staggered import Adoption, find_adoption, staggered_in
 from polyads_cli.data.covariates.terms import TermBuilder, build_terms, count_column
 from polyads_cli.data.covariates.weights import Weights
 from polyads_cli.data.dataset import Dataset, Provenance
 from polyads_cli.data.edges import undirected
 from polyads_cli.data.edges.observed import apply_where, observe
-from polyads_cli.data.edges.rows import ListedCells, Rows
+from polyads_cli.data.edges.records import FileRows, GroupedRows, Records
+from polyads_cli.data.edges.rows import ListedCells, Rows, RowTable
+from polyads_cli.data.edges.units import RecordUnits
 from polyads_cli.data.groupings import Dim, Grouping, Key, keys_of, require_shared_nodes
+from polyads_cli.data.memory import ReadingMemory
 from polyads_cli.data.polyad_effects import polyad_effects
 from polyads_cli.data.request import DataRequest
 from polyads_cli.data.unit_ids import without_ids
-from polyads_cli.errors import NothingToEstimateError, Notice, ResourceError, UsageError, counted
+from polyads_cli.errors import NothingToEstimateError, Notice, UsageError
 from polyads_cli.formula.parser import parse_formula, plain_formula
 from polyads_cli.formula.syntax import Formula, Node, spelling, variables
 from polyads_cli.readers.source import Source, open_source
-from polyads_cli.runtime.limits import PROCESS_BYTES, in_bytes, memory_limit
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import ModelOptions, Settings
 
@@ -93,6 +96,7 @@ class _Cells:
     lists_zeros: bool
     repeated: bool
     """Whether some cell has several rows."""
+    units: dict[str, RecordUnits]
     weights: Term | None
     adoption: Adoption | None
 
@@ -122,40 +126,27 @@ def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
     source = open_source(
         data, settings.reading, role="the edge list", expected=expected, count=named_count, is_edge_list=True
     )
-    _require_memory([source], settings, request)
-    rows = Rows(source, model, request.definitions)
+    records = Records(source, SideFiles(source, settings), request, settings)
     count = count_column(source, model, request.formula)
-    catalogue = Catalogue(rows, settings, request.guarded)
-    reading_bytes = _require_memory(catalogue.sources, settings, request)
+    memory = ReadingMemory(records)
+    table: RowTable
+    if records.is_read_in_batches(count):
+        table = GroupedRows(records, count, memory.require_for_groups)
+    else:
+        memory.require_for_rows()
+        table = FileRows(records)
+    rows = Rows(table, model)
+    catalogue = Catalogue(records, rows)
     formula = request.formula or _plain_formula(count, request, catalogue)
     used = [*formula.parts, *request.keys.values(), *request.also.values()]
     edge_columns = _on_edge_list([*used, *request.weights], request, catalogue)
     if count:
         _refuse_use_of_count(count, used, request, catalogue, source)
-    return _Inputs(model, request, rows, catalogue, count, formula, edge_columns, reading_bytes)
-
-
-def _require_memory(sources: Sequence[Source], settings: Settings, request: DataRequest) -> int:
-    """The peak memory of reading, which must be within the limit."""
-    used = [*request.expected_columns(None), *(name for node in request.expressions for name in variables(node))]
-    copies = 2 if settings.model.undirected else 1
-    needed = PROCESS_BYTES
-    for source in sources:
-        names = used if request.formula else [*used, *source.columns]
-        widest = max((source.estimated_bytes([name]) for name in set(names) if source.find(name)), default=0)
-        needed += copies * (3 * widest + source.rows * (12 * len(settings.model.dims) + 40))
-    limit = memory_limit(settings.run)
-    if needed > limit:
-        raise ResourceError(
-            f"Reading {counted(sum(source.rows for source in sources), 'row')} needs about {in_bytes(needed)} of "
-            f"memory, and the limit is {in_bytes(limit)}. Raise --memory, or use a machine with more."
-        )
-    return needed
+    return _Inputs(model, request, rows, catalogue, count, formula, edge_columns, memory.peak)
 
 
 def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
-    in_weights = [name for node in request.weights for name in variables(node)]
-    terms = catalogue.plain_terms([*request.expected_columns(count), *request.keys, *in_weights])
+    terms = catalogue.plain_terms(request.not_terms(count))
     if not terms:
         raise NothingToEstimateError(
             "There is no term to estimate: the edge list has no numeric column but its ids and its count. "
@@ -190,9 +181,9 @@ def _refuse_use_of_count(
 
 
 def _select_rows(inputs: _Inputs) -> list[Factor]:
-    """Drop the rows that `--where` excludes. Returns the factors that hide their cells, and an undirected diagonal."""
+    """Drop the rows that `--where` excludes. Returns the factors that hide cells before any count is read."""
     model, request, rows, catalogue = inputs.model, inputs.request, inputs.rows, inputs.catalogue
-    mask: list[Factor] = []
+    mask: list[Factor] = list(catalogue.spells.values())
     if rows.ends:
         mask.append(Distinct(rows.ends))
     conditions = request.conditions
@@ -239,17 +230,27 @@ def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
         rows.dropped["under_min_count"] = listed.rows_in(observed & (counts < model.min_count))
     if not is_edge.any():
         raise NothingToEstimateError(_why_no_edge(rows, model))
+    edges = _chosen(listed.codes, is_edge)
     return _Cells(
         seen=_chosen(listed.codes, observed),
         zeros=listed.codes[observed & (counts == 0)],
-        edges=_chosen(listed.codes, is_edge),
+        edges=edges,
         counts=_chosen(counts, is_edge),
         mask=mask,
         lists_zeros=bool((counts == 0).any()),
         repeated=listed.repeated,
         weights=weights.term if weights else None,
         adoption=adoption,
+        units=_units(rows, listed, is_edge, edges),
     )
+
+
+def _units(rows: Rows, listed: ListedCells, is_edge: np.ndarray, edges: np.ndarray) -> dict[str, RecordUnits]:
+    if not rows.table.units:
+        return {}
+    edge_of_row = np.full(rows.table.length, -1, np.int32)
+    edge_of_row[rows.origin] = listed.on_rows(np.where(is_edge, np.cumsum(is_edge) - 1, -1))
+    return {name: log.on_edges(edges, edge_of_row) for name, log in rows.table.units.items()}
 
 
 def _find_adoption(inputs: _Inputs, formula: Formula, seen: np.ndarray, mask: list[Factor]) -> Adoption | None:
@@ -271,7 +272,7 @@ def _coded(inputs: _Inputs) -> CodedColumns:
 
 
 def _cell_counts(inputs: _Inputs, listed: ListedCells) -> np.ndarray:
-    adds_up = inputs.model.count_rows or inputs.model.duplicates == "sum"
+    adds_up = inputs.model.adds_up
     if not adds_up:
         listed.refuse_repeats()
     on_rows = inputs.rows.counts(inputs.count)
@@ -377,6 +378,7 @@ def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Group
         offset=design.offset,
         weights=cells.weights,
         edge_only=edge_only,
+        units=cells.units,
         resolved=_resolved(inputs, cells, design),
         provenance=Provenance(rows.accounts(), catalogue.records(), design.level_labels, inputs.reading_bytes),
     )
@@ -391,6 +393,10 @@ def _resolved(inputs: _Inputs, cells: _Cells, design: _Design) -> dict[str, Any]
     }
     if inputs.model.define:
         resolved["define"] = dict(inputs.model.define)
+    if inputs.model.key:
+        resolved["key"] = [f"{column}={name}" for column, name in inputs.model.key]
+    if inputs.model.spells:
+        resolved["spells"] = {name: list(columns) for name, columns in inputs.model.spells}
     if inputs.model.undirected:
         resolved["undirected"] = list(inputs.model.undirected)
     if cells.adoption and cells.adoption.described:

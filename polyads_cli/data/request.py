@@ -72,6 +72,11 @@ class DataRequest:
         """The columns that the edge list must have, by which its header is found."""
         return [column for name in (*self._dims, count) if name for column in self.inputs(name)]
 
+    def not_terms(self, count: str | None) -> list[str]:
+        """The columns that have another use, and so are no terms of a model without a formula."""
+        in_weights = [name for node in self.weights for name in variables(node)]
+        return [*self.expected_columns(count), *self.keys, *in_weights]
+
     def _refuse_defined(self, flag: str, names: Sequence[str]) -> None:
         for name in names:
             if name in self.definitions:

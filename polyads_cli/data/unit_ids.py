@@ -50,7 +50,7 @@ def is_unnamed(term: str) -> bool:
 
 def without_ids(dataset: Dataset, model: ModelOptions) -> Dataset:
     axes = guarded_axes(dataset, model)
-    if not axes:
+    if not axes and not dataset.units:
         return dataset
     mask = TypedIds(dataset, model).mask
     factors = {dummy.subject: dummy for term in dataset.terms for dummy in _dummies(term)}
@@ -112,8 +112,8 @@ class TypedIds:
     def __init__(self, dataset: Dataset, model: ModelOptions) -> None:
         self._numbers: dict[str, int] = {}
         self._places = []
-        for axis in sorted(guarded_axes(dataset, model)):
-            dim = rf"(?<![\w.])`?{re.escape(dataset.dims[axis])}`?(?![\w.])"
+        for name in (*(dataset.dims[axis] for axis in sorted(guarded_axes(dataset, model))), *dataset.units):
+            dim = rf"(?<![\w.])`?{re.escape(name)}`?(?![\w.])"
             self._places += [
                 re.compile(rf"{dim}\s*(?:[=!]=|(?:not\s+)?in\b)\s*(?P<ids>{_LITERALS})"),
                 re.compile(rf"(?P<ids>{_LITERAL})\s*[=!]=\s*{dim}"),

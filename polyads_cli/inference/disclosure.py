@@ -47,11 +47,23 @@ class Units:
         """The guarded dims on which a term rests on too few nodes."""
         ends = [self._dims[axis] for axis in self._dataset.undirected or ()]
         has_hubs = bool({*ends} & {*self.guarded}) and self._fewest_on_every_link(term) < self._least
-        return [
-            dim
-            for dim in self.guarded
-            if self._own_nodes(term, self._dims.index(dim)) < self._least or (has_hubs and dim in ends)
-        ]
+        return [dim for dim in self.guarded if self._own_units(term, dim) < self._least or (has_hubs and dim in ends)]
+
+    def _own_units(self, term: int, name: str) -> int:
+        if name in self._dims:
+            return int(self._own_nodes(term, self._dims.index(name)).sum())
+        return len(self._people(name, term, [self._own_nodes(term, axis) for axis in range(len(self._dims))]))
+
+    def _people(self, name: str, term: int, nodes: list[np.ndarray]) -> np.ndarray:
+        """For a column finer than the dims, each unit's total on the edges of some nodes where a term is not 0."""
+        units = self._dataset.units[name]
+        chosen = np.logical_and.reduce([marks[units.edges[:, axis]] for axis, marks in enumerate(nodes)])
+        if term != WHOLE_FIT and chosen.any():
+            cells = batches(units.edges[chosen], self._dataset.columns)
+            chosen[np.flatnonzero(chosen)] = np.concatenate(
+                [product(self._factors[term], batch) != 0 for batch in cells]
+            )
+        return units.totals(chosen)
 
     def _fewest_on_every_link(self, term: int) -> int:
         """How few nodes could touch all of a term's links. Undirected, one node's partners fill both dims."""
@@ -62,23 +74,27 @@ class Units:
         degrees = np.bincount(np.unique(np.sort(pairs, axis=1), axis=0).ravel())
         return int(np.searchsorted(np.cumsum(np.sort(degrees)[::-1]), degrees.sum() / 2)) + 1
 
-    def _own_nodes(self, term: int, axis: int) -> int:
+    def _own_nodes(self, term: int, axis: int) -> np.ndarray:
         """Beside `x:C(region)`, the coefficient of `x` is that of the reference region alone."""
         marks = self._nodes[axis]
         if term == WHOLE_FIT:
-            return int(marks[term].sum())
+            return np.asarray(marks[term])
         own = self._factors[term]
         refining = [
             other
             for other, factors in enumerate(self._factors)
             if factors > own and all(factor.level == {axis} for factor in factors - own)
         ]
-        return int((marks[term] & ~marks[refining].any(axis=0)).sum() or marks[term].sum())
+        left: np.ndarray = marks[term] & ~marks[refining].any(axis=0)
+        return left if left.any() else marks[term]
 
     def behind(self, term: int) -> dict[str, dict[str, Any]]:
+        nodes = [marks[term] for marks in self._nodes]
+        totals = {dim: self._totals[axis][nodes[axis]] for axis, dim in enumerate(self._dims)}
+        totals |= {name: self._people(name, term, nodes) for name in self._dataset.units}
         described = {}
-        for dim, marks, totals in zip(self._dims, self._nodes, self._totals, strict=True):
-            held = np.sort(totals[marks[term]])
+        for dim, unsorted in totals.items():
+            held = np.sort(unsorted)
             largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
             described[dim] = {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
         return described

@@ -48,6 +48,14 @@ def _new_name(value: Any) -> str:
     return value
 
 
+def _spell_columns(value: Any) -> tuple[str, ...]:
+    """WHEN is in another file than FROM and TO, and may share a name with one."""
+    columns = value.split(",") if isinstance(value, str) else several(value)
+    if len(columns) != 3 or not all(isinstance(column, str) and column.strip() for column in columns):
+        raise ValueError("takes ID=FROM,TO,WHEN, as in patient=moved_in,moved_out,date")
+    return tuple(column.strip() for column in columns)
+
+
 @dataclass(frozen=True)
 class ModelOptions:
     """Everything that decides the numbers in a result."""
@@ -66,11 +74,18 @@ class ModelOptions:
     )
     nodes: tuple[tuple[tuple[str, ...], Any], ...] = option(
         (),
-        assignments("DIM[,DIM]=FILE", names, _as_given),
-        "Attributes of a dim's nodes, used as origin.lat.",
-        "DIM[,DIM]=FILE",
+        assignments("ID[,ID]=FILE", names, _as_given),
+        "Attributes of a dim or another id column, used as origin.lat.",
+        "ID[,ID]=FILE",
         repeat=True,
         path="after=",
+    )
+    spells: tuple[tuple[str, tuple[str, ...]], ...] = option(
+        (),
+        assignments("ID=FROM,TO,WHEN", text, _spell_columns),
+        "Each row of that node file holds from FROM to TO, matched on WHEN.",
+        "ID=FROM,TO,WHEN",
+        repeat=True,
     )
     table: tuple[Any, ...] = option(
         (),
@@ -79,6 +94,13 @@ class ModelOptions:
         "FILE",
         repeat=True,
         path="whole",
+    )
+    key: tuple[tuple[str, str], ...] = option(
+        (),
+        assignments("COLUMN=NAME", text, text),
+        "This column of a table or node file is the key NAME.",
+        "COLUMN=NAME",
+        repeat=True,
     )
     level: tuple[tuple[str, tuple[str, ...]], ...] = option(
         (),
@@ -133,7 +155,7 @@ class ModelOptions:
     tol: float = option(1e-6, between(0, 1), "Stop when a Newton step moves the index by less.", "TOL")
     min_units: int | None = option(None, whole(1), "Withhold any term that rests on fewer nodes of a dim.", "N")
     unit_dims: tuple[str, ...] = option(
-        (), names, "The dims that --min-units guards. Default: all but time.", "DIM[,DIM]"
+        (), names, "The dims or id columns that --min-units guards. Default: all dims but time.", "DIM[,DIM]"
     )
 
     def __post_init__(self) -> None:
@@ -144,7 +166,9 @@ class ModelOptions:
             raise UsageError(f"--dims must name from 2 to {MAX_DIMS} id columns, as in --dims i,j,t.")
         ways = self.cluster_ways
         object.__setattr__(self, "cluster", ways[0] if len(ways) == 1 else _joined(ways))
-        self.axes(self.unit_dims, "--unit-dims")
+        for name, _ in self.spells:
+            if not any(name in ids for ids, _ in self.nodes):
+                raise UsageError(f"--spells names '{name}', which has no node file. Add --nodes {name}=FILE.")
         self.axes((self.period,) if self.period else (), "--period")
         if len(self.axes(self.undirected, "--undirected")) not in (0, 2):
             raise UsageError("--undirected names the two dims at the ends of a link, as in --undirected i,j.")
@@ -152,12 +176,27 @@ class ModelOptions:
             raise UsageError("--dyadic names the two dims at the ends of a link, as in --dyadic i,j.")
         if self.dyadic and self.cluster:
             raise UsageError("--dyadic and --cluster each say which cells may be correlated. Keep one.")
-        for flag, pairs in (("--level", self.level), ("--fill", self.fill), ("--define", self.define)):
+        for flag, pairs in (
+            ("--level", self.level),
+            ("--fill", self.fill),
+            ("--define", self.define),
+            ("--spells", self.spells),
+        ):
             if len(dict(pairs)) < len(pairs):
                 raise UsageError(f"{flag} is given twice for one column. Keep one.")
         for clash, message in self._clashes():
             if clash:
                 raise UsageError(message)
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the rows of a cell are added up."""
+        return self.count_rows or self.duplicates == "sum"
+
+    @property
+    def finer_units(self) -> tuple[str, ...]:
+        """The columns of `--unit-dims` that are no dims, such as the patients within a group."""
+        return tuple(name for name in self.unit_dims if name not in self.dims)
 
     @property
     def cluster_ways(self) -> tuple[tuple[str, ...], ...]:

@@ -171,7 +171,7 @@ def test_amounts_need_a_method_for_means(method, accepted):
     if accepted:
         assert load(amounts, DIMS, "y ~ x", method=method).counts.sum() == pytest.approx(amounts["y"].sum())
     else:
-        with pytest.raises(DataError, match=r"not a whole number.*--method debiased"):
+        with pytest.raises(DataError, match=r"not a whole number.*--method auto"):
             load(amounts, DIMS, "y ~ x", method=method)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from polyads_cli.advice import phrases
 from polyads_cli.errors import Notice
+from polyads_cli.methods.registry import CHOICES
 from polyads_cli.spec.options import ModelOptions
 
 # How many times more cells have the smallest count than the next two counts lead one to expect.
@@ -37,7 +38,7 @@ def altered_small_counts(
         yield wording.multiples()
     elif uses_sizes and _is_heap(at_smallest, second, third):
         share = smallest * at_smallest / counts.sum()
-        if share >= _HARMLESS_HEAP or model.method in ("polyads", "cycles"):
+        if share >= _HARMLESS_HEAP or CHOICES[model.method].needs_counts:
             yield wording.heap(share)
     elif smallest > model.min_count:
         is_high = smallest >= _HIGH_FLOOR and has_no_floor and len(counts) >= _LEAST_CELLS

@@ -1,5 +1,6 @@
 """Cells that have no row and that the fit reads as zeros, and what the rows and `--fill` suggest about them."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from polyads_cli.data.covariates.factors import all_hold, batches
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.data.polyad_effects import Effects
-from polyads_cli.errors import Notice, counted
+from polyads_cli.errors import DataError, Notice, counted
 from polyads_cli.spec.options import ModelOptions
 
 # Cells without a row are looked for among random cells: about one for each row, so that the check stays cheap.
@@ -109,8 +110,8 @@ class AbsentCells:
             return self._listed[:0]
         drawn = np.stack([random.choice(nodes, min(self._probes, 8 * len(nodes))) for nodes in dataset.edges.T], axis=1)
         probes = np.concatenate([drawn, *(self._short_fibres(axis, random) for axis in self._axes)])
-        probes = self._in_use(probes[group_rows(self._listed, self._axes)[1].find(probes, self._axes) < 0])
-        return probes[all_hold(dataset.mask, probes, dataset.columns)]
+        probes = probes[group_rows(self._listed, self._axes)[1].find(probes, self._axes) < 0]
+        return self._in_use(probes[all_hold(dataset.mask, probes, dataset.columns)])
 
     def _short_fibres(self, axis: int, random: np.random.Generator) -> np.ndarray:
         """The cells of some fibres along an axis that have an edge and lack rows: the shortest, and others."""
@@ -132,6 +133,12 @@ class AbsentCells:
         for axes in self._dataset.effects.effects:
             if axes and len(cells):
                 cells = cells[group_rows(self._dataset.edges, axes)[1].find(cells, axes) >= 0]
+        for effect in self._dataset.fixed_effects:
+            if effect.axes is None and len(cells):
+                keys = range(len(effect.keys))
+                with contextlib.suppress(DataError):  # Where its column is unknown, the fit itself says so.
+                    codes = effect.codes(cells)
+                    cells = cells[group_rows(effect.codes(self._dataset.edges), keys)[1].find(codes, keys) >= 0]
         return cells
 
 

@@ -82,11 +82,11 @@ class LevelFinder:
     def _numbers(self, values: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
         """Integers that are equal where the values are, and the rows that count if some do not."""
         if not values.has_nulls():
-            return _comparable(values), None
+            return comparable(values), None
         present = values.is_not_null().to_numpy()
         if values.name not in self._guarded:
-            return _comparable(values), present
-        return np.where(present, np.unique(_comparable(values), return_inverse=True)[1], -1), None
+            return comparable(values), present
+        return np.where(present, np.unique(comparable(values), return_inverse=True)[1], -1), None
 
     def _smallest_fitting(self, numbers: np.ndarray, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
         found: list[set[int]] = []
@@ -165,14 +165,25 @@ def narrowed(column: Stored, dims: tuple[str, ...]) -> Column:
     return found.column if len(found.levels) == 1 else column
 
 
+def on_nodes(values: pl.Series, cells: np.ndarray, axis: int, size: int) -> Stored | None:
+    """A column as an attribute of the nodes of an axis, if all the rows of each node have one value."""
+    row_of_node = np.full(size, -1, np.int32)
+    row_of_node[cells[:, axis]] = np.arange(len(cells), dtype=np.int32)
+    if values.ne_missing(values.gather(row_of_node[cells[:, axis]])).any():
+        return None
+    has_row = row_of_node >= 0
+    place_of_node = np.where(has_row, np.cumsum(has_row) - 1, -1).astype(np.int32)
+    return Stored(Keyed((axis,), None, (place_of_node,)), values.gather(row_of_node[has_row]))
+
+
 def varies_within(values: pl.Series, starts: np.ndarray) -> np.ndarray:
     """The rows whose value differs from an earlier one of their run. Nulls differ from nothing."""
     rows = np.flatnonzero(values.is_not_null().to_numpy())
-    numbers, runs = _comparable(values)[rows], np.cumsum(starts)[rows]
+    numbers, runs = comparable(values)[rows], np.cumsum(starts)[rows]
     return rows[1:][(numbers[1:] != numbers[:-1]) & (runs[1:] == runs[:-1])]
 
 
-def _comparable(values: pl.Series) -> np.ndarray:
+def comparable(values: pl.Series) -> np.ndarray:
     """Integers that are equal where the values are."""
     if values.dtype == pl.String:
         values = values.rank("dense")

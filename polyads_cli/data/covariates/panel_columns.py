@@ -135,7 +135,7 @@ class PanelColumns:
         is_in_weights = call.operator == "total" and spelling(call) not in self._request.used_outside_weights
         if is_in_weights:
             call = dataclasses.replace(call, operands=(_replaced(call.operands[0], count), *call.operands[1:]))
-        find = self._rows.source.find
+        find = self._catalogue.source.find
         inputs = set(map(find, self._request.inputs(self._count))) - {None}
         if inputs and inputs <= set(map(find, variables(call))):
             raise UsageError(f"{spelling(call)} uses the count '{self._count}'. {_WHY_NOT_THE_COUNT[call.operator]}")

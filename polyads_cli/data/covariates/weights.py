@@ -53,6 +53,6 @@ class Weights:
         )
 
     def _error(self, fault: str, cells: np.ndarray, advice: str, rows: Rows) -> DataError:
-        where = counted(rows.in_file(len(cells)), "cell")
+        where = counted(rows.once(len(cells)), "cell")
         shown = spell_cells(cells, rows.dims, rows.labels)
         return DataError(f"--weights {spelling(self._node)} is {fault} on {where} with a row. {advice}", shown)

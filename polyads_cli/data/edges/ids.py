@@ -198,7 +198,7 @@ def _decoded(ids: pl.Series, coding: Coding | None, others: pl.Series, their_cod
         return ids
     are_words = others.dtype == pl.String and not spellings.fits(others.drop_nulls().str.strip_chars(), "point").any()
     if isinstance(coding, ValueLabels):
-        texts = {float(number): text for number, text in coding.texts.items()}
+        texts = {float(number): text for number, text in coding.texts.items() if not isinstance(number, str)}
         if are_words:
             return ids.cast(pl.Float64).replace_strict(texts, default=ids.cast(pl.String), return_dtype=pl.String)
         return ids
@@ -228,7 +228,7 @@ def match_ids(
 def _match_by_value(labels: pl.Series, keys: pl.Series, options: ReadOptions, what: str) -> np.ndarray:
     typed = keys.dtype if labels.dtype == pl.String else labels.dtype
     if typed.is_temporal():
-        left, right = (_as_moments(side, options, what) for side in (labels, keys))
+        left, right = (as_moments(side, options, what) for side in (labels, keys))
     else:
         left, right = (_as_digits(side, what, fractions=typed.is_float()) for side in (labels, keys))
     for spelled, values, others in ((labels, left, right), (keys, right, left)):
@@ -255,14 +255,15 @@ def _match_respelled(labels: pl.Series, keys: pl.Series, options: ReadOptions, w
     sides = [composed(side.str.strip_chars()) for side in (labels, keys)]
     if all(date_readings(side) for side in sides):
         if (_positions_among_some(sides[0], sides[1]) < 0).all():
-            sides = [_as_moments(side, options, what) for side in sides]
+            sides = [as_moments(side, options, what) for side in sides]
     elif not all(spellings.has_leading_zeros(side) for side in sides):
         sides = [_as_digits(side, what, fractions=False).fill_null(side) for side in sides]
     left, right = sides
     return _positions_among_some(left, blank(right, right.is_duplicated()))
 
 
-def _as_moments(ids: pl.Series, options: ReadOptions, what: str) -> pl.Series:
+def as_moments(ids: pl.Series, options: ReadOptions, what: str) -> pl.Series:
+    """Dates, times, or text or digits that spell them, as times in microseconds."""
     if ids.dtype == pl.String or ids.dtype.is_integer():
         text = ids.cast(pl.String).str.strip_chars().str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
         text = text.str.replace(r"^([0-9]{4})[-m]([0-9]{1,2})$", "${1}-${2}-01")  # A month is its first day.

@@ -30,11 +30,12 @@ def apply_where(conditions: tuple[Node, ...], rows: Rows, catalogue: Catalogue, 
     for values in own.values():
         if cells.is_constant(values, values.name in catalogue.guarded):
             catalogue.add_edge_column(cells.value(values), finder)
-    stored = {name: own[name] if name in own else catalogue.columns[name].values for name in names}
+    all_own = own | {name: rows.table.all_values(name) for name in own if name in rows.table.varying}
+    stored = {name: all_own[name] if name in own else catalogue.columns[name].values for name in names}
     schema = {name: values.dtype for name, values in stored.items()}
     conditions = CodedColumns(stored, catalogue.coding, rows.notices).expressions(conditions)
-    rows.notices += formula_warnings(conditions, catalogue.stored_values() | own)
-    rows_are_events = model.count_rows or model.duplicates == "sum" or cells.repeated
+    rows.notices += formula_warnings(conditions, catalogue.stored_values() | all_own)
+    rows_are_events = model.adds_up or cells.repeated
 
     mask: list[Factor] = []
     failed = np.zeros(len(rows.cells), np.bool_)
@@ -128,7 +129,7 @@ def observe(
     mask: list[Factor] = []
     if not observed.all():
         rows.dropped["null_count"] = cells.rows_in(~observed)
-        number = counted(rows.in_file(int((~observed).sum())), "cell")
+        number = counted(rows.once(int((~observed).sum())), "cell")
         rows.notices.append(Notice("null_counts", f"The count is null on {number}: they are unobserved, not zero."))
     nullable = {name for name, column in columns.items() if column.values.has_nulls()}
     schema = {name: column.values.dtype for name, column in columns.items()}
@@ -143,7 +144,7 @@ def observe(
         if null is not None and (null.any() or isinstance(part, Variable)):
             rows.dropped["null_covariate"] += cells.rows_in(observed & null)
             observed &= ~null
-            rows.notices += _null_notices(spelling(part), rows.in_file(int(null.sum())), model)
+            rows.notices += _null_notices(spelling(part), rows.once(int(null.sum())), model)
     axes = tuple(range(len(model.dims)))
     if model.absent == "unobserved":
         mask.append(Listed(axes, group_rows(cells.codes[observed], axes)[1], wanted=True))

@@ -1,111 +1,170 @@
 """The rows of the edge list: coded, sorted by cell, and accounted for."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from polyads_cli.advice.phrases import FOR_AMOUNTS
-from polyads_cli.data.covariates.columns import CodedColumns, evaluate_on, mirrored
+from polyads_cli.data.covariates.columns import mirrored
 from polyads_cli.data.covariates.dependence import varies_within
 from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, refuse_merged_ids
-from polyads_cli.data.keys import run_starts, sorted_order
-from polyads_cli.errors import DataError, NothingToEstimateError, Notice, UsageError, counted
-from polyads_cli.formula.compile import as_number, to_polars
-from polyads_cli.formula.definitions import Definitions
-from polyads_cli.formula.syntax import variables
+from polyads_cli.data.keys import is_sorted, run_starts, sorted_order
+from polyads_cli.errors import DataError, NothingToEstimateError, Notice, counted
 from polyads_cli.methods.registry import CHOICES
-from polyads_cli.readers.source import Source
 from polyads_cli.readers.stored_types import stacked
 from polyads_cli.spec.options import ModelOptions
 
-MAX_ROWS = 2**31 - 1
-MAX_COUNT = 2**53
+if TYPE_CHECKING:
+    from polyads_cli.data.edges.units import UnitLog
+
+MAX_ROWS = 2**31 - 1  # Rows are numbered in 32 bits.
+MAX_COUNT = 2**53  # A double holds every whole number up to here.
+
+_COUNT_FAULTS = {
+    1: ("infinite or NaN", "Make them null if they are unobserved."),
+    2: ("negative", "Correct them, or make them null if they mark an unobserved cell."),
+    3: (f"over {MAX_COUNT:.0e}", FOR_AMOUNTS),
+    4: ("not a whole number", FOR_AMOUNTS),
+}
+
+
+def count_faults(column: pl.Series, model: ModelOptions) -> tuple[np.ndarray, np.ndarray]:
+    """The counts, with NaN for a null, and for each the first of `_COUNT_FAULTS` that it has, or 0."""
+    counts = column.cast(pl.Float64).to_numpy()
+    faults = np.zeros(len(counts), np.int8)
+    if model.model == "poisson" and CHOICES[model.method].needs_counts:
+        if not column.dtype.is_integer():
+            faults[counts > np.floor(counts)] = 4
+        faults[counts > MAX_COUNT] = 3
+    faults[counts < 0] = 2
+    if not column.dtype.is_integer():
+        faults[column.is_not_null().to_numpy() & ~np.isfinite(counts)] = 1
+    return counts, faults
+
+
+class RowTable(ABC):
+    """Rows of the edge list, each of which may stand for several rows of the file that the model cannot tell apart."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.read = length
+        """How many rows the file has."""
+        self.weights: np.ndarray | None = None
+        self.first_rows: np.ndarray | None = None
+        """How many rows of the file each stands for, and where the first is. None if each is its own."""
+        self.varying: set[str] = set()
+        """The columns that differ among the rows of the file behind one row, which has the first one's value."""
+        self.attributes: set[str] = set()
+        """The node attributes that were looked up on the rows."""
+        self.units: dict[str, UnitLog] = {}
+        self.dropped: Counter[str] = Counter()
+        self.notices: list[Notice] = []
+
+    @abstractmethod
+    def ids(self, dim: str) -> pl.Series: ...
+
+    @abstractmethod
+    def column(self, name: str) -> pl.Series: ...
+
+    @abstractmethod
+    def counts(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """As `count_faults` gives them."""
+
+    def all_values(self, name: str) -> pl.Series:
+        """Each value of a column at least once, also if it is `varying`."""
+        return self.column(name)
+
+    def span(self, when: str) -> Sequence[np.ndarray]:
+        """The first and the last moment behind each row, in a column on which the spells of a dim are matched."""
+        raise KeyError(when)
 
 
 class Rows:
-    """`cells` holds the node codes of the rows still in play, and `origin` their positions in the file.
+    """`cells` holds the node codes of the rows still in play, and `origin` their positions in the table.
 
     In an undirected network, whose `ends` are two axes, each row is there twice: as written, and `flipped`.
     """
 
-    def __init__(self, source: Source, model: ModelOptions, definitions: Definitions) -> None:
-        self.source = source
-        self._model, self._definitions = model, definitions
+    def __init__(self, table: RowTable, model: ModelOptions) -> None:
+        self.table = table
+        self.dims = model.dims
+        self._model = model
         axes = model.axes(model.undirected, "--undirected")
         self.ends = (axes[0], axes[1]) if axes else None
         self.flipped: np.ndarray | None = None
-        self.read = source.rows
-        self.dropped: Counter[str] = Counter()
+        self._origin: np.ndarray | None = None  # None while every row is where the table has it.
+        self.dropped = Counter(table.dropped)
         self.notices: list[Notice] = []
-        if self.read > (most := MAX_ROWS // 2 if self.ends else MAX_ROWS):
+        most = MAX_ROWS // 2 if self.ends else MAX_ROWS
+        if table.length > most:
             raise DataError(f"The edge list has more than {most:,} rows. Sum them by cell first.")
-        if not self.read:
-            raise NothingToEstimateError(f"There are no rows in {source.label}. Check the export that made it.")
-        self.cells = np.empty((self.read, len(model.dims)), np.int32)
-        self.origin = np.arange(self.read, dtype=np.int32)
-        self.dims, self.labels = model.dims, self._encode()
+
+        self.cells = np.empty((table.length, len(self.dims)), np.int32)
+        self.labels = self._encode()
         for dim, labels in zip(self.dims, self.labels, strict=True):
-            self.notices += doubtful_ids(labels, dim) if dim not in model.undirected[1:] else []
-        if self.cells.min() < 0:
-            named = self.cells.min(axis=1) >= 0
-            self.notices.append(Notice("null_ids", f"Dropped for a null id: {self.describe(~named)}."))
-            self.keep(named, "null_id")
-        self.require_some("The edge list has no rows with all their ids.")
+            if dim not in model.undirected[1:]:
+                self.notices += doubtful_ids(labels, dim)
+        self._drop_null_ids()
         if self.ends:
             self._mirror(self.ends)
-        self._take(sorted_order(self.cells, range(len(model.dims))))
+        if not is_sorted(self.cells, range(len(self.dims))):
+            self._take(sorted_order(self.cells, range(len(self.dims))))
 
     @property
     def sizes(self) -> list[int]:
         return [len(labels) for labels in self.labels]
 
+    @property
+    def origin(self) -> np.ndarray:
+        return np.arange(len(self.cells), dtype=np.int32) if self._origin is None else self._origin
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """How many rows of the file each stands for, or None if each is one."""
+        return None if self.table.weights is None else self.in_play(self.table.weights)
+
     def accounts(self) -> dict[str, Any]:
         """How many rows of the file were read, dropped for each reason, and used."""
         dropped = {reason: number for reason, number in self.dropped.items() if number}
-        return {"read": self.read, "dropped": dropped, "used": self.read - sum(dropped.values())}
+        return {"read": self.table.read, "dropped": dropped, "used": self.table.read - sum(dropped.values())}
 
     def _encode(self) -> list[pl.Series]:
-        labels, dims = {}, self._model.dims
-        for axis, dim in enumerate(dims):
+        labels = {}
+        for axis, dim in enumerate(self.dims):
             if dim not in self._model.undirected:
                 self.cells[:, axis], labels[axis] = encode_ids(self._ids(dim))
         if self.ends:
             what = f"the columns {' and '.join(self._model.undirected)}"
-            codes, shared = encode_ids(
-                stacked([self._ids(dims[axis]).alias("") for axis in self.ends], what, is_id=True)
-            )
+            both = stacked([self._ids(self.dims[axis]).alias("") for axis in self.ends], what, is_id=True)
+            codes, shared = encode_ids(both)
             for axis, half in zip(self.ends, np.split(codes, 2), strict=True):
-                self.cells[:, axis], labels[axis] = half, shared.alias(dims[axis])
-        return [labels[axis] for axis in range(len(dims))]
+                self.cells[:, axis] = half
+                labels[axis] = shared.alias(self.dims[axis])
+        return [labels[axis] for axis in range(len(self.dims))]
 
     def _ids(self, dim: str) -> pl.Series:
-        if dim not in self._definitions:
-            try:
-                return self.source.read([dim], ids=[dim]).to_series()
-            except UsageError as error:
-                if self.source.find(dim) or dim not in (self._model.formula or "").partition("|")[2]:
-                    raise
-                advice = "If this fixed effect is no id column, give --dims without it."
-                raise UsageError(f"{error} {advice}", error.values) from None
-        ids = self._defined(dim, number=False)
-        if ids.dtype.is_float() and not (finite := ids.is_finite().fill_null(True).to_numpy()).all():
+        ids = self.table.ids(dim)
+        if dim not in dict(self._model.define) or not ids.dtype.is_float():
+            return ids
+        finite = ids.is_finite().fill_null(True).to_numpy()
+        if not finite.all():
             raise DataError(
                 f"The dim '{dim}' is infinite or undefined on {self.describe(~finite)}. Check the columns of its "
                 "definition there. Dates as text must be written as 2020-03-15."
             )
-        return ids.cast(pl.Int64) if ids.dtype.is_float() and ((ids % 1 == 0) & (ids.abs() < MAX_COUNT)).all() else ids
+        are_whole = ((ids % 1 == 0) & (ids.abs() < MAX_COUNT)).all()
+        return ids.cast(pl.Int64) if are_whole else ids
 
-    def _defined(self, name: str, *, number: bool) -> pl.Series:
-        """A definition on every row of the file."""
-        node = self._definitions.on_rows(name)
-        names = variables(node)
-        if outside := next((used for used in names if "." in used and not self.source.find(used)), None):
-            raise UsageError(f"A dim or a count is made from the edge list's own columns, and '{name}' uses {outside}.")
-        frame = self.source.read(names)
-        (node,) = CodedColumns(frame.to_dict(), self.source.coding, self.notices).expressions([node])
-        return evaluate_on(frame, (as_number if number else to_polars)(node, frame.schema), self.read).alias(name)
+    def _drop_null_ids(self) -> None:
+        if self.cells.min() < 0:
+            named = self.cells.min(axis=1) >= 0
+            self.notices.append(Notice("null_ids", f"Dropped for a null id: {self.describe(~named)}."))
+            self.keep(named, "null_id")
+        self.require_some("The edge list has no rows with all their ids.")
 
     def _mirror(self, ends: tuple[int, int]) -> None:
         loops = self.cells[:, ends[0]] == self.cells[:, ends[1]]
@@ -115,22 +174,29 @@ class Rows:
             self.keep(~loops, "diagonal")
             self.require_some("Every row has the same node at both ends. Check --undirected.")
         self.flipped = np.repeat([False, True], len(self.cells))
+        self._origin = np.tile(self.origin, 2)
         self.cells = np.concatenate([self.cells, mirrored(self.cells, ends)])
-        self.origin = np.tile(self.origin, 2)
 
-    def column(self, name: str, *, number: bool = False) -> pl.Series:
-        if name in self._definitions:
-            return self._defined(name, number=number).gather(self.origin)
-        values = self.source.read([name], numbers=[name] if number else []).to_series()
-        return values.gather(self.origin)
+    def column(self, name: str) -> pl.Series:
+        values = self.table.column(name)
+        return values if self._origin is None else values.gather(self._origin)
 
-    def in_file(self, number: int) -> int:
-        """How many rows of the file stand behind so many in play."""
+    def in_play(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row of the table, those of the rows in play."""
+        return values if self._origin is None else values[self._origin]
+
+    def once(self, number: int) -> int:
+        """A number of rows or cells, with an undirected link and its image counted once."""
         return number if self.flipped is None else number // 2
+
+    def in_file(self, chosen: np.ndarray) -> int:
+        """How many rows of the file stand behind the chosen ones."""
+        weights = self.weights
+        return self.once(int(np.count_nonzero(chosen) if weights is None else weights[chosen].sum()))
 
     def keep(self, kept: np.ndarray, reason: str) -> None:
         if not kept.all():
-            self.dropped[reason] += self.in_file(int(np.count_nonzero(~kept)))
+            self.dropped[reason] += self.in_file(~kept)
             self._take(kept)
 
     def require_some(self, message: str) -> None:
@@ -138,38 +204,35 @@ class Rows:
             raise NothingToEstimateError(message)
 
     def describe(self, chosen: np.ndarray) -> str:
-        """How many rows are chosen, and where the first is."""
+        """How many rows of the file are chosen, and where the first is."""
+        table = self.table
         positions = self.origin[chosen] if self.flipped is None else np.unique(self.origin[chosen])
-        return f"{counted(len(positions), 'row')} (first at data row {positions.min() + 1:,})"
+        number = len(positions) if table.weights is None else int(table.weights[positions].sum())
+        first = positions.min() if table.first_rows is None else table.first_rows[positions].min()
+        return f"{counted(number, 'row')} (first at data row {first + 1:,})"
 
     def ids_at(self, chosen: np.ndarray) -> str:
-        return spell_cells(self.cells[chosen], self._model.dims, self.labels)
+        return spell_cells(self.cells[chosen], self.dims, self.labels)
 
     def _take(self, rows: np.ndarray) -> None:
-        self.cells, self.origin = self.cells[rows], self.origin[rows]
-        self.flipped = None if self.flipped is None else self.flipped[rows]
+        self._origin = self.origin[rows]
+        self.cells = self.cells[rows]
+        if self.flipped is not None:
+            self.flipped = self.flipped[rows]
 
     def counts(self, name: str | None) -> np.ndarray:
         """Each row's checked count; NaN where it is null."""
         if name is None:
-            return np.ones(len(self.cells))
-        column = self.column(name, number=True)
-        counts = column.cast(pl.Float64).to_numpy(writable=True)
-        given = column.is_not_null().to_numpy()
-        checks = [
-            (given & ~np.isfinite(counts), "infinite or NaN", "Make them null if they are unobserved."),
-            (counts < 0, "negative", "Correct them, or make them null if they mark an unobserved cell."),
-        ]
-        if self._model.model == "poisson" and CHOICES[self._model.method].needs_counts:
-            way_out = FOR_AMOUNTS
-            checks.append((counts > MAX_COUNT, f"over {MAX_COUNT:.0e}", way_out))
-            if not column.dtype.is_integer():
-                checks.append((counts > np.floor(counts), "not a whole number", way_out))
-        for wrong, fault, advice in checks:
-            if wrong.any():
-                shown = f"{counts[wrong][0]:g} at {self.ids_at(wrong)}"
-                raise DataError(f"The count '{name}' is {fault} on {self.describe(wrong)}. {advice}", shown)
-        return counts
+            weights = self.weights
+            return np.ones(len(self.cells)) if weights is None else weights.astype(np.float64)
+        counts, faults = map(self.in_play, self.table.counts(name))
+        if faults.any():
+            kind = int(faults[faults > 0].min())
+            wrong = faults == kind
+            fault, advice = _COUNT_FAULTS[kind]
+            shown = f"{counts[wrong][0]:g} at {self.ids_at(wrong)}"
+            raise DataError(f"The count '{name}' is {fault} on {self.describe(wrong)}. {advice}", shown)
+        return np.require(counts, requirements="W")  # Kernels are compiled anew for an array that is read-only.
 
 
 class ListedCells:
@@ -183,6 +246,9 @@ class ListedCells:
         self._repeats = ~self.starts
         if rows.flipped is not None:  # The sort is stable, so a cell's flipped rows come last.
             self._repeats[1:] &= rows.flipped[1:] == rows.flipped[:-1]
+        weights = rows.weights
+        if weights is not None:
+            self._repeats |= weights > 1
         self.repeated = bool(self._repeats.any())
 
     def refuse_repeats(self) -> None:
@@ -197,9 +263,13 @@ class ListedCells:
 
     def rows_in(self, chosen: np.ndarray) -> int:
         """How many rows the chosen cells stand for."""
+        return self._rows.in_file(self.on_rows(chosen))
+
+    def on_rows(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each cell, that of each row."""
         if self._first is None:
-            return self._rows.in_file(int(np.count_nonzero(chosen)))
-        return self._rows.in_file(int(np.diff(self._first, append=len(self.starts))[chosen].sum()))
+            return values
+        return np.repeat(values, np.diff(self._first, append=len(self.starts)))
 
     def total(self, counts: np.ndarray) -> np.ndarray:
         if self._first is None:
@@ -210,13 +280,14 @@ class ListedCells:
 
     def link_total(self, counts: np.ndarray, adds_up: bool) -> np.ndarray:
         """The count of each undirected link. One that is listed both ways round, alike, is counted once."""
-        rows, total = self._rows, self.total(counts)
+        rows = self._rows
+        total = self.total(counts)
         assert rows.flipped is not None
         both_ways = (self.total(rows.flipped * 1.0) > 0) & (self.total(~rows.flipped * 1.0) > 0)
         written, flipped = (self.total(np.where(side, counts, 0)) for side in (~rows.flipped, rows.flipped))
         differs = np.abs(written - flipped) > 1e-12 * total
         if not adds_up and (differs & both_ways).any():
-            clashing = (differs & both_ways)[np.cumsum(self.starts) - 1]
+            clashing = self.on_rows(differs & both_ways)
             raise DataError(
                 f"A link is listed both ways round with different counts, on {rows.describe(clashing)}. To add the "
                 "two up, give --duplicates sum. If the direction matters, leave out --undirected.",
@@ -230,7 +301,7 @@ class ListedCells:
         return np.where(both_ways, total / 2, total)
 
     def is_constant(self, values: pl.Series, guarded: bool = False) -> bool:
-        return not len(self._differing(values, guarded))
+        return values.name not in self._rows.table.varying and not len(self._differing(values, guarded))
 
     def _differing(self, values: pl.Series, guarded: bool) -> np.ndarray:
         if self._first is None:
@@ -242,7 +313,8 @@ class ListedCells:
         """Each cell's one value; null if any of its rows is. If `guarded`, a null differs from a value."""
         if self._first is None:
             return values
-        if len(differing := self._differing(values, guarded)):
+        differing = self._differing(values, guarded)
+        if len(differing):
             advice = "A covariate needs one value per cell: average it first, add it to --dims, or leave it out."
             if self._rows.ends:
                 advice += " Both ways round are one cell here: give what describes one end with --nodes or --table."

@@ -1,0 +1,63 @@
+"""The people behind the edges, where `--unit-dims` names a column that is finer than the dims."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polyads_cli.data.edges.ids import encode_ids
+from polyads_cli.data.edges.tally import Dictionary
+
+
+@dataclass(frozen=True, eq=False)
+class _Records:
+    units: np.ndarray
+    groups: np.ndarray
+    amounts: np.ndarray | None
+    """None if each record counts 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class RecordUnits:
+    """The unit and the edge of every record. It takes 8 bytes for each, and 8 more if they have counts."""
+
+    edges: np.ndarray
+    """The edges as they were read. A dataset that is derived from that one may have others."""
+    n_units: int
+    _batches: list[_Records]
+    _edge_of_group: np.ndarray
+
+    def totals(self, chosen: np.ndarray) -> np.ndarray:
+        """The total count of each unit that has one on the chosen edges."""
+        is_chosen = np.append(chosen, False)[self._edge_of_group]
+        totals = np.zeros(self.n_units)
+        for batch in self._batches:
+            counted = is_chosen[batch.groups] & (batch.units >= 0)
+            np.add.at(totals, batch.units[counted], 1.0 if batch.amounts is None else batch.amounts[counted])
+        return totals[totals > 0]
+
+
+class UnitLog:
+    """Keeps each record's unit while the records are added up."""
+
+    def __init__(self) -> None:
+        self._ids = Dictionary()
+        self._batches: list[_Records] = []
+        self._n_units = 0
+        self.bytes = 0
+
+    def add(self, ids: pl.Series, groups: np.ndarray, amounts: np.ndarray | None) -> None:
+        self._batches.append(_Records(self._ids.add(ids), groups, amounts))
+        self.bytes += len(ids) * (8 if amounts is None else 16)
+
+    def close(self) -> None:
+        """Number the units as ids are numbered: a null is nobody, and the Unicode forms of an id are one."""
+        codes, distinct = encode_ids(self._ids.values)
+        for batch in self._batches:
+            batch.units[:] = codes[batch.units]
+        self._n_units = len(distinct)
+        self._ids = Dictionary()
+
+    def on_edges(self, edges: np.ndarray, edge_of_group: np.ndarray) -> RecordUnits:
+        """`edge_of_group` is -1 for the records that are on no edge."""
+        return RecordUnits(edges, self._n_units, self._batches, edge_of_group)
