@@ -37,7 +37,7 @@ TOTALS = {
     "all": with_total(flows()),
     "sparse": with_total(flows(0.4)),
     "most": with_total(flows(), ~FEW),
-    "beside a subtotal": with_total(with_total(flows(), FEW, "eu"), pl.col("j") != "eu"),
+    "a few": with_total(flows(), FEW | (pl.col("j") == "c6")),
     "with unlisted parts": with_total(flows(), factor=1.03),
     "rounded": in_rounded_thousands(with_total(flows(1e6))),
     "small amounts": with_total(flows().with_columns(pl.col("y") / 1e6)),
@@ -53,6 +53,11 @@ def test_a_total_is_found_and_the_condition_removes_it(kind):
     (condition,) = re.findall('--where "(.*)"', shown)
     assert condition == "j != 'zz'"
     assert "total_node" not in warned(load(TOTALS[kind], DIMS, FORMULA, where=condition, **options))
+
+
+def test_a_total_and_a_subtotal_are_found_together():
+    frame = with_total(with_total(flows(), FEW, "eu"), pl.col("j") != "eu")
+    assert "j not in ('zz', 'eu')" in warned(load(frame, DIMS, FORMULA, show_values=True))["total_node"]
 
 
 def test_a_total_is_found_from_a_sample_of_the_fibres(monkeypatch):

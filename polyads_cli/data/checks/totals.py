@@ -1,23 +1,27 @@
 """Totals that are listed as a node, such as a partner "World". They are found from the counts, not from a name.
 
 A fibre is the cells that differ on one axis only. A total is a node whose count is, fibre after fibre, the sum of the
-counts of the other nodes, or of most of them. An honest node may be as large, but does not follow that sum.
+counts of the other nodes, of most of them, or of a few. An honest node may be as large, but does not follow that sum.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.edges.ids import id_values
 from polyads_cli.data.keys import group_rows
-from polyads_cli.errors import Notice
+from polyads_cli.errors import Notice, counted
 from polyads_cli.formula.parser import quoted
 from polyads_cli.spec.options import Settings
 
 # The check looks at the whole fibres among about so many edges.
 _SAMPLE_EDGES = 1 << 17
-# A total has half of all the counts, a third beside one level of subtotals, and a quarter beside two.
+# A total is among the largest nodes, though files such as the IRS's list several of them.
+_LARGEST_NODES = 5
+_MOST_PARTS = 6
+# A sum of most nodes has half of all the counts, a third beside one level of subtotals, and a quarter beside two.
 _LEAST_SHARE = 0.2
 # Small Poisson counts equal a sum of others by chance in up to one fibre of four, but not in nearly all of a dozen.
 _LEAST_FIBRES = 12
@@ -36,15 +40,17 @@ def total_nodes(dataset: Dataset, settings: Settings) -> Iterator[Notice]:
         if axis in ends[1:]:
             continue
         edges, counts = _whole_fibres(dataset, axis)
-        shares = np.bincount(edges[:, axis], counts) / counts.sum()
-        large = np.flatnonzero(shares >= _LEAST_SHARE)
-        if not len(large):
-            continue
+        nodes = edges[:, axis]
+        sizes = np.bincount(nodes, counts)
         fibres = group_rows(edges, [other for other in range(len(dataset.dims)) if other != axis])[0]
-        for node in large[np.argsort(-shares[large], kind="stable")]:
-            if _is_total(int(node), edges[:, axis], fibres, counts):
-                yield _notice(dataset, axis, int(node), settings)
-                break
+        found = []
+        for node in np.argsort(-sizes, kind="stable")[:_LARGEST_NODES]:
+            candidate = _Candidate(node, nodes, fibres, counts)
+            is_large = sizes[node] >= _LEAST_SHARE * sizes.sum()
+            if candidate.is_sum_of_few() or (is_large and candidate.is_sum_of_most()):
+                found.append(int(node))
+        if found:
+            yield _notice(dataset, axis, found, settings)
 
 
 def _whole_fibres(dataset: Dataset, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -62,63 +68,103 @@ def _whole_fibres(dataset: Dataset, axis: int) -> tuple[np.ndarray, np.ndarray]:
     return edges, counts
 
 
-def _is_total(node: int, nodes: np.ndarray, fibres: np.ndarray, counts: np.ndarray) -> bool:
-    """`nodes`, `fibres` and `counts` describe each edge."""
-    n_fibres = int(fibres.max()) + 1
-    is_own = nodes == node
-    own = np.bincount(fibres[is_own], counts[is_own], n_fibres)
-    # Rounding moves a sum by far less than the noise of a count, and by little of an amount.
-    tolerance = np.minimum(0.1 * np.sqrt(own), 0.01 * own)
-    nodes, fibres, counts = nodes[~is_own], fibres[~is_own], counts[~is_own]
-    most_left_out = min(_MOST_LEFT_OUT, n_fibres // _FIBRES_FOR_A_CHOICE, (len(np.unique(nodes)) - 1) // 2)
+class _Candidate:
+    """A node's count in each fibre, and the edges of the other nodes."""
 
-    for left_out in range(most_left_out + 1):
-        excess = np.bincount(fibres, counts, n_fibres) - own
-        # With a single part, a node would be a copy and not a sum.
-        is_sum = (np.bincount(fibres, minlength=n_fibres) > 1) & (own > 0)
-        if is_sum.sum() < _LEAST_FIBRES:
-            return False
-        if (np.abs(excess) <= tolerance)[is_sum].mean() >= _NEARLY_ALL:
-            return True
-        if not left_out and (excess <= tolerance)[is_sum].all():
-            return bool((-excess <= _UNLISTED_SHARE * own)[is_sum].mean() >= _MOSTLY)
-        outsider = _outsider(nodes, counts, excess[fibres], tolerance[fibres])
-        if outsider is None:
-            return False
-        kept = nodes != outsider
-        nodes, fibres, counts = nodes[kept], fibres[kept], counts[kept]
-    return False
+    def __init__(self, node: int, nodes: np.ndarray, fibres: np.ndarray, counts: np.ndarray) -> None:
+        self._n_fibres = int(fibres.max()) + 1
+        is_own = nodes == node
+        self._own = np.bincount(fibres[is_own], counts[is_own], self._n_fibres)
+        # Rounding moves a sum by far less than the noise of a count, and by little of an amount.
+        self._tolerance = np.minimum(0.1 * np.sqrt(self._own), 0.01 * self._own)
+        # Where the node has no count, that may be hidden, and says nothing of the others.
+        others = np.flatnonzero(~is_own & (self._own > 0)[fibres])
+        self._edges = _Edges(nodes[others], fibres[others], counts[others])
+
+    def is_sum_of_few(self) -> bool:
+        """Take away its likeliest parts one by one, and see whether nothing is left where all of them are listed."""
+        edges = self._edges
+        rest = self._own
+        has_every_part = np.ones(self._n_fibres, np.bool_)
+        for parts in range(1, _MOST_PARTS + 1):
+            part = edges.best_within(rest, self._tolerance)
+            if part is None:
+                return False
+            counts = edges.chosen(edges.nodes == part).sums(self._n_fibres)
+            has_every_part &= counts > 0
+            # The largest of the parts that are left makes up its share of what is left.
+            if has_every_part.sum() < _LEAST_FIBRES or counts.sum() * _MOST_PARTS < rest.sum():
+                return False
+            rest = rest - counts
+            if parts > 1 and self._is_nothing(rest, has_every_part):
+                return True
+            edges = edges.chosen(edges.nodes != part)
+        return False
+
+    def is_sum_of_most(self) -> bool:
+        """Take the likeliest outsiders out of the sum of all the others, and see whether it comes down to the node."""
+        edges = self._edges
+        n_others = len(np.unique(edges.nodes))
+        choices = int(np.count_nonzero(self._own)) // _FIBRES_FOR_A_CHOICE
+        most_left_out = min(_MOST_LEFT_OUT, choices, (n_others - 1) // 2)
+        for left_out in range(most_left_out + 1):
+            excess = edges.sums(self._n_fibres) - self._own
+            # With a single part, a node would be a copy and not a sum.
+            is_sum = np.bincount(edges.fibres, minlength=self._n_fibres) > 1
+            if is_sum.sum() < _LEAST_FIBRES:
+                return False
+            if self._is_nothing(excess, is_sum):
+                return True
+            if not left_out and (excess <= self._tolerance)[is_sum].all():
+                return bool((-excess <= _UNLISTED_SHARE * self._own)[is_sum].mean() >= _MOSTLY)
+            outsider = edges.best_within(excess, self._tolerance)
+            if outsider is None:
+                return False
+            edges = edges.chosen(edges.nodes != outsider)
+        return False
+
+    def _is_nothing(self, gaps: np.ndarray, fibres: np.ndarray) -> bool:
+        return bool((np.abs(gaps) <= self._tolerance)[fibres].mean() >= _NEARLY_ALL)
 
 
-def _outsider(nodes: np.ndarray, counts: np.ndarray, excess: np.ndarray, tolerance: np.ndarray) -> int | None:
-    """The node that best explains the excess of the sum over the total, among those that nowhere exceed it."""
-    degrees = np.bincount(nodes)
-    fitting = np.bincount(nodes, counts <= excess + tolerance)
-    candidates = np.flatnonzero((degrees > 0) & (fitting == degrees))
-    if not len(candidates):
-        return None
-    overlap = np.bincount(nodes, counts * excess)[candidates]
-    return int(candidates[np.argmax(overlap / np.sqrt(np.bincount(nodes, counts**2)[candidates]))])
+class _Edges(NamedTuple):
+    nodes: np.ndarray
+    fibres: np.ndarray
+    counts: np.ndarray
+
+    def chosen(self, rows: np.ndarray) -> "_Edges":
+        return _Edges(self.nodes[rows], self.fibres[rows], self.counts[rows])
+
+    def sums(self, n_fibres: int) -> np.ndarray:
+        return np.bincount(self.fibres, self.counts, n_fibres)
+
+    def best_within(self, room: np.ndarray, tolerance: np.ndarray) -> int | None:
+        """The node that fills the most of some room in each fibre, among those that nowhere exceed it."""
+        if not len(self.nodes):
+            return None
+        sizes = np.bincount(self.nodes, self.counts)
+        sizes[self.nodes[self.counts > (room + tolerance)[self.fibres]]] = 0
+        return int(np.argmax(sizes)) if sizes.any() else None
 
 
-def _notice(dataset: Dataset, axis: int, node: int, settings: Settings) -> Notice:
+def _notice(dataset: Dataset, axis: int, nodes: list[int], settings: Settings) -> Notice:
     dim = dataset.dims[axis]
     ends = dataset.undirected or ()
-    written = "ID"
+    ids = ["ID"] * len(nodes)
     if settings.run.show_values:
-        written = _literal(id_values(dataset.labels[axis], settings.reading, dim)[node])
+        ids = [_literal(value) for value in id_values(dataset.labels[axis], settings.reading, dim).gather(nodes)]
+    test = f"!= {ids[0]}" if len(ids) == 1 else f"not in ({', '.join(ids)})"
     names = [dataset.dims[end] for end in ends] if axis in ends else [dim]
-    condition = " and ".join(f"{quoted(name)} != {written}" for name in names)
+    condition = " and ".join(f"{quoted(name)} {test}" for name in names)
+    remedy = f'Give --where "{condition}".'
     if settings.model.where:
-        remedy = f'Leave it out by joining "{condition}" to --where with `and`.'
-    else:
-        remedy = f'Leave it out with --where "{condition}".'
+        remedy = f'Join "{condition}" to --where with `and`.'
     if not settings.run.show_values:
-        remedy += " --show-values prints its id."
+        remedy += " --show-values prints the ID."
     return Notice(
         "total_node",
-        f"The counts of one node of {dim} are the sums of those of the others, or of most of them, as a total's are. "
-        "The fit then counts them twice, which moves the estimates and their errors.",
+        f"The counts of {counted(len(nodes), 'node')} of {dim} are sums of those of other nodes, as a total's are. "
+        "The fit then counts those flows twice, which moves the estimates and their errors.",
         remedy,
     )
 
