@@ -7,9 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chi2
 
-from polyads_cli.errors import UsageError
+from polyads_cli.errors import NothingToEstimateError, UsageError
+from polyads_cli.inference.result import Dropped
 from polyads_cli.reporting.expressions import Linear, read_linear
 from polyads_cli.reporting.hypotheses import UntestableError, chi2_tail, combine, read_hypothesis, wald
+from polyads_cli.reporting.lineup import line_up
+from polyads_cli.reporting.options import ReportRequest
+from polyads_cli.reporting.tables.regression import regression_table
 from polyads_cli.reporting.terms import matching
 from tests.made_results import make_event_study, make_result
 
@@ -140,3 +144,60 @@ def test_bad_expressions(text, message):
 def test_any_text_gives_a_test_or_a_clean_error(text):
     with contextlib.suppress(UsageError, UntestableError):
         assert 0 <= run_wald(make_result(dict.fromkeys(TERMS, 0.1)), text).p_value <= 1
+
+
+def asked(results, **request):
+    lineup = line_up(results, "abc"[: len(results)], ReportRequest(**{key: (text,) for key, text in request.items()}))
+    (answers,) = (lineup.combinations | lineup.nonlinear).values()
+    return answers
+
+
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("100 * (exp(a) - 1)", lambda a, b, c: 100 * (np.exp(a) - 1)),
+        ("-a / (2 * I(a^2))", lambda a, b, c: -a / (2 * b)),
+        ("-a^2 + 2**-log(km) * sqrt(a)", lambda a, b, c: -(a**2) + 2**-c * np.sqrt(a)),
+        ("a^log(km)^2 / log(a + 3)", lambda a, b, c: a**c**2 / np.log(a + 3)),
+        (
+            "abs(I(a^2))^3 - I(a^2)^3 * exp(mean(*)) / sum(a, log(km))",
+            lambda a, b, c: -(b**3) * (1 + np.exp((a + b + c) / 3) / (a + c)),
+        ),
+    ],
+)
+def test_the_delta_method_agrees_with_finite_differences(text, function):
+    beta = np.array([0.7, -0.4, 1.3])
+    covariance = 0.01 * (np.eye(3) + 0.5)
+    (c,) = asked([make_result(dict(zip(["a", "I(a^2)", "log(km)"], beta, strict=True)), covariance)], nlcom=text)
+    slope = np.array([function(*(beta + step)) - function(*(beta - step)) for step in 1e-6 * np.eye(3)]) / 2e-6
+    assert (c.estimate, c.std_error) == pytest.approx((function(*beta), np.sqrt(slope @ covariance @ slope)))
+
+
+@pytest.mark.parametrize("text", ["log(a)", "a^0.5", "1 / (a + 1)", "exp(-1000 * a)", "a * b"])
+def test_an_expression_without_a_value_gets_a_reason_and_no_number(text):
+    answers = asked([make_result({"a": 0.5, "b": 1.0}), make_result({"a": -1.0})], nlcom=text)
+    assert [isinstance(answer, str) for answer in answers] == [False, True]
+
+
+def test_ratios_leave_a_nonlinear_expression_as_it_is():
+    request = ReportRequest(nlcom=("100 * a",), rate_ratios=True)
+    rows = regression_table(line_up([make_result({"a": 0.5})], ["a"], request), "table").rows
+    assert (rows[0], rows[2], rows[3]) == (["a", "1.649"], ["100 * a", "50.00"], ["", "[30.40, 69.60]"])
+
+
+@pytest.mark.parametrize("flag", ["lincom", "nlcom"])
+def test_mean_and_sum_pass_over_what_never_occurs_and_not_over_what_is_dropped(flag):
+    full = make_result({"t::1": 1.0, "t::2": 2.0, "t::3": 6.0})
+    gap = make_result({"t::1": 1.0, "t::3": 6.0})
+    dropped = make_result({"t::1": 1.0, "t::3": 6.0}, dropped=[Dropped("t::2", "separated")])
+    means = asked([full, gap, dropped], **{flag: "mean(t::{1..9})"})
+    assert (means[0].estimate, means[1].estimate, means[1].passed_over) == (3, 3.5, ("t::2",))
+    assert means[2] == "t::2 is not estimated"
+    assert [c.estimate for c in asked([full, gap], **{flag: "sum(t::*)"})] == [9, 7]
+    assert asked([full, gap], **{flag: "mean(t::1, t::2)"})[1] == "t::2 is not estimated"
+
+
+@given(st.lists(st.sampled_from([*TERMS, *"+-*/^=(), 20", "sum(", "exp(", "log(", "1e308"]), max_size=8).map("".join))
+def test_any_expression_gives_a_number_or_a_clean_error(text):
+    with contextlib.suppress(UsageError, NothingToEstimateError):
+        assert np.isfinite(asked([make_result(dict.fromkeys(TERMS, 0.1))], nlcom=text)[0].estimate)
