@@ -1,17 +1,23 @@
-"""`polyads fit`, from Python."""
+"""The commands `fit`, `compare`, `describe` and `report`, from Python."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from polyads_cli.errors import PolyadsError
+from polyads_cli.errors import PolyadsError, UsageError
 from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Result
-from polyads_cli.spec.options import Settings, resolve_settings
+from polyads_cli.methods.registry import METHODS
+from polyads_cli.spec import fields
+from polyads_cli.spec.options import FIT_GROUPS, Settings, resolve_settings
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from polyads_cli.comparison import Comparison
+    from polyads_cli.reporting.documents import Report
 
 Path = str | os.PathLike[str]
 Names = str | Sequence[str]
@@ -66,7 +72,7 @@ class FitOptions(TypedDict, total=False):
     memory: int | str | None
     scheduler: Path | None
     chunk_size: int | None
-    fitted: Path | None
+    fitted: Path | bool | None
     show_values: bool
 
 
@@ -79,14 +85,62 @@ def fit(data: Any, dims: Names | None = None, formula: str | None = None, **opti
         result = polyads_cli.fit("visits.parquet", dims=["i", "j", "t"], formula="visits ~ minutes:post")
         result.coefficients[0].estimate
     """
-    from threadpoolctl import threadpool_limits
+    given = {"dims": dims, "formula": formula, **options}
+    if options.get("fitted") is True:
+        return _fit_with_frame(data, given)
+    if options.get("fitted") is False:
+        del given["fitted"]
+    return _fit(data, given)
 
+
+def _fit(data: Any, given: Mapping[str, Any]) -> Result:
     from polyads_cli.pipeline import run_fit
 
-    settings = resolve_settings({"dims": dims, "formula": formula, **options})
-    # Only small matrices reach BLAS, and threads would change their rounding.
-    with _showing_values(settings), threadpool_limits(1, "blas"):
+    settings = resolve_settings(given)
+    with _running(settings):
         return run_fit(data, settings)
+
+
+def _fit_with_frame(data: Any, given: Mapping[str, Any]) -> Result:
+    """The fitted values pass through a private file, so that a frame and a file cannot differ."""
+    import polars as pl
+
+    from polyads_cli.runtime.files import private_temporary_folder
+
+    with private_temporary_folder() as folder:
+        path = folder / "fitted.parquet"
+        result = _fit(data, {**given, "fitted": path})
+        frame = pl.read_parquet(path, memory_map=False)
+    warnings = [notice for notice in result.warnings if notice.code != "microdata"]  # No file is left to guard.
+    return dataclasses.replace(result, fitted=frame, warnings=warnings)
+
+
+def compare(
+    data: Any,
+    dims: Names | None = None,
+    formula: str | None = None,
+    *,
+    methods: Names = (),
+    **options: Unpack[FitOptions],
+) -> "Comparison":
+    """Fit every method that applies, or those in `methods`, as `polyads compare` does. It takes the arguments of `fit`.
+
+    The comparison has `results` and `skipped`, by method, and `advice` on which to trust.
+    """
+    from polyads_cli import comparison
+    from polyads_cli.runtime.progress import Progress
+
+    given = {"dims": dims, "formula": formula, **options}
+    fields.refuse_unknown(given, fields.options_of(*FIT_GROUPS))
+    if "method" in given:
+        raise UsageError("compare fits several methods. Name them as in methods=['ppml', 'debiased'].")
+    try:
+        named = [fields.choice(*METHODS)(name) for name in fields.names(methods)]
+    except ValueError as problem:
+        raise UsageError(f"methods {problem}.") from None
+    asked = comparison.settings_by_method(given, named)
+    with _running(next(settings for settings in asked.values() if isinstance(settings, Settings))):
+        return comparison.compare(data, asked, bool(named), Progress())
 
 
 def describe(
@@ -95,15 +149,46 @@ def describe(
     """The figures of an article's data section, as `polyads describe` gives them. It takes the arguments of `fit`."""
     from polyads_cli.pipeline import run_describe
 
+    if options.get("fitted"):
+        raise UsageError("describe fits nothing, so it has no fitted values. Leave out fitted.")
     settings = resolve_settings({"dims": dims, "formula": formula, **options})
-    with _showing_values(settings):
+    with _running(settings):
         return run_describe(data, settings)
 
 
+def report(results: Any, **options: Any) -> "Report":
+    """Make the table of `polyads report`, and write the files that `out`, `plot` and `checker` name.
+
+    `results` is what `fit`, `compare` or `describe` returned, a saved file, a list of these, or a dict of them by
+    label. The keywords are the command's options, with underscores.
+
+        print(polyads_cli.report({"North": north, "South": south}, stars=True, out="table.docx"))
+    """
+    from polyads_cli.reporting.documents import build_report
+    from polyads_cli.reporting.options import Destinations, ReportRequest
+
+    fields.refuse_unknown(options, fields.options_of(ReportRequest, Destinations))
+    if isinstance(results, Mapping):
+        if options.get("label"):
+            raise UsageError("The keys of the dict are the labels. Leave out label, or give a list of results.")
+        options["label"] = [str(label) for label in results]
+        results = list(results.values())
+    if isinstance(options.get("rename"), Mapping):
+        options["rename"] = [f"{term}={name}" for term, name in options["rename"].items()]
+    request = fields.build(ReportRequest, options)
+    made = build_report(fields.several(results), request, fields.build(Destinations, options))
+    made.save()
+    return made
+
+
 @contextmanager
-def _showing_values(settings: Settings) -> Iterator[None]:
+def _running(settings: Settings) -> Iterator[None]:
+    from threadpoolctl import threadpool_limits
+
     try:
-        yield
+        # Only small matrices reach BLAS, and threads would change their rounding.
+        with threadpool_limits(1, "blas"):
+            yield
     except PolyadsError as error:
         if settings.run.show_values:
             error.reveal()

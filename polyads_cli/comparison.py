@@ -12,6 +12,7 @@ from polyads_cli.advice.verdict import which_to_trust
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice, PolyadsError, RefusalError, UsageError
 from polyads_cli.inference.estimate import Evidence
+from polyads_cli.inference.printable import Printable
 from polyads_cli.inference.result import FORMAT_VERSION, Result
 from polyads_cli.methods import auto
 from polyads_cli.methods.registry import AUTO, METHODS, OWN_OPTIONS, PART_OF_THE_MODEL, VARIANCES, Method
@@ -27,7 +28,7 @@ LONG_SECONDS, TIMES_THE_QUICKEST = 120, 20
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Printable):
     results: dict[str, Result]
     skipped: dict[str, str]
     advice: list[Notice]

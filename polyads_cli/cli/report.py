@@ -24,7 +24,7 @@ def command(results: tuple[str, ...], **flags: Any) -> None:
     """Make tables, tests and plots from saved results.
 
     Each RESULT is a .json or .csv file from fit, compare, meta or subsample, or - for standard input. Several are set
-    side by side. The summary of a study is given alone. No data is read.
+    side by side. A description, or the summary of a study, is given alone. No data is read.
     """
     request = build(ReportRequest, flags)
     destinations = build(Destinations, flags)

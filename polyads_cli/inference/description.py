@@ -6,6 +6,7 @@ from typing import Any
 
 from polyads_cli._version import __version__
 from polyads_cli.errors import Notice
+from polyads_cli.inference.printable import Printable
 from polyads_cli.inference.result import Dropped
 
 FORMAT_VERSION = 1
@@ -47,7 +48,7 @@ class NetworkDescription:
 
 
 @dataclass(frozen=True)
-class Description:
+class Description(Printable):
     groups: list[NetworkDescription]
     withheld_groups: int
     """The groups of `--by` that have too few units to be shown or named."""

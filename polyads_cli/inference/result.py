@@ -3,12 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from statistics import NormalDist
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from polyads_cli._version import __version__
 from polyads_cli.errors import Notice
+from polyads_cli.inference.printable import Printable
+
+if TYPE_CHECKING:
+    import polars as pl
 
 FORMAT_VERSION = 1
 
@@ -77,7 +81,7 @@ class MethodChoice(TypedDict):
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Printable):
     """What `polyads fit` prints and saves. The fields are those of its JSON, which is read back by their types."""
 
     coefficients: list[Coefficient]
@@ -104,11 +108,22 @@ class Result:
     monte_carlo_error: list[float | None] | None = None
     correction: str | None = None
     choice: MethodChoice | None = None
+    fitted: Any = field(default=None, repr=False, compare=False)
+    """The polars frame of `fit(..., fitted=True)`. It is microdata, so it is never saved with the result."""
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values, ready for strict JSON."""
-        warnings = [notice.to_dict() for notice in self.warnings]
-        return {"format_version": FORMAT_VERSION, **dataclasses.asdict(self), "warnings": warnings}
+        saved = dataclasses.asdict(dataclasses.replace(self, fitted=None))
+        del saved["fitted"]
+        saved["warnings"] = [notice.to_dict() for notice in self.warnings]
+        return {"format_version": FORMAT_VERSION, **saved}
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The coefficients, with a row for each term."""
+        import polars as pl
+
+        schema = {column.name: pl.String if column.name == "term" else pl.Float64 for column in fields(Coefficient)}
+        return pl.DataFrame([dataclasses.astuple(c) for c in self.coefficients], schema, orient="row")
 
 
 def infer(term: str, estimate: float, variance: float | None, confidence: float) -> Coefficient:

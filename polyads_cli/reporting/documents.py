@@ -9,20 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import Notice, UsageError, suggest
+from polyads_cli.inference.description import Description
+from polyads_cli.inference.printable import Printable
 from polyads_cli.inference.result import Result
-from polyads_cli.reporting.formats import PathLike, check_outputs
+from polyads_cli.reporting.formats import check_outputs, write_json
 from polyads_cli.reporting.lineup import Lineup, kept_terms, line_up
-from polyads_cli.reporting.loading import labels_for, load_saved
+from polyads_cli.reporting.loading import Saved, from_json, labels_for, load_saved
 from polyads_cli.reporting.options import TABLE_ONLY, Destinations, ReportRequest
 from polyads_cli.reporting.plots import canvas, events, fits, studies
 from polyads_cli.reporting.tables import web
 from polyads_cli.reporting.tables.checker import CheckedResult, checker_table
+from polyads_cli.reporting.tables.description import description_rows, description_table
+from polyads_cli.reporting.tables.figures import Rounding
 from polyads_cli.reporting.tables.latex import fits_a_page
 from polyads_cli.reporting.tables.model import Table
 from polyads_cli.reporting.tables.notes import saved_warnings
 from polyads_cli.reporting.tables.regression import regression_csv, regression_table, rounded_away
 from polyads_cli.reporting.tables.study import render_study, study_table
-from polyads_cli.reporting.tables.writers import FORMATS, file_content, write
+from polyads_cli.reporting.tables.writers import FORMATS, file_content, write, write_csv
+from polyads_cli.reporting.terms import new_names
 from polyads_cli.reporting.wording import capitalised
 from polyads_cli.runtime.files import atomic_path
 from polyads_cli.spec.fields import flag_of, options_of
@@ -34,9 +39,8 @@ _FIT_PLOTS = {
     "forest": fits.forest_plot,
 }
 _STUDY_PLOTS = {"errors": studies.error_plot, "coverage": studies.coverage_plot}
-
-Saved = Result | dict[str, Any]
-"""What `load_saved` gives."""
+_FOR_STUDIES = ("keep",)
+_FOR_DESCRIPTIONS = ("label", "rename", "digits", "decimals", "caption", "latex_label", "note")
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class _Plot:
 
 @dataclass(frozen=True)
 class _Subject:
-    """Fits or a study, and what can be made of them."""
+    """Fits, a description or a study, and what can be made of them."""
 
     table: Callable[[str], Table]
     """For a format."""
@@ -85,8 +89,8 @@ class _Subject:
         return self.csv().encode("utf-8", "replace") if format == "csv" else file_content(self.table(format), format)
 
 
-def build_report(sources: Sequence[PathLike | Saved], request: ReportRequest, destinations: Destinations) -> Report:
-    """A source is a file, or what has been read from one."""
+def build_report(sources: Sequence[object], request: ReportRequest, destinations: Destinations) -> Report:
+    """A source is a saved file, or what one of the Python functions returns."""
     pictures = [_kind_and_file(plot) for plot in destinations.plot]
     _check_files(destinations, [file for _, file in pictures], sources)
     formats = {destinations.format, *map(_format_of, destinations.out)}
@@ -146,13 +150,25 @@ def _given(request: ReportRequest) -> list[str]:
     return [name for name, field in options_of(ReportRequest).items() if getattr(request, name) != field.default]
 
 
-def _subject(sources: Sequence[PathLike | Saved], request: ReportRequest, formats: set[str]) -> _Subject:
-    saved = [load_saved(source) if isinstance(source, str | os.PathLike) else source for source in sources]
+def _as_saved(source: object) -> Saved:
+    if isinstance(source, str | os.PathLike):
+        return load_saved(source)
+    if isinstance(source, Result | Description):
+        return source
+    if isinstance(source, Printable):
+        return from_json(write_json(source.to_dict()), "The result")
+    raise UsageError(f"report takes results, comparisons and saved files, not the type {type(source).__name__}.")
+
+
+def _subject(sources: Sequence[object], request: ReportRequest, formats: set[str]) -> _Subject:
+    if not sources:
+        raise UsageError("There is no result to report. Give at least one.")
+    saved = [_as_saved(source) for source in sources]
     for item in saved:
-        if isinstance(item, dict) and item["kind"] == "study":
+        if isinstance(item, Description) or (isinstance(item, dict) and item["kind"] == "study"):
             if len(saved) > 1:
-                raise UsageError("The summary of a study is reported alone. Give that one file.")
-            return _study(item, request)
+                raise UsageError("A description, or the summary of a study, is reported alone. Give that one file.")
+            return _description(item, request) if isinstance(item, Description) else _study(item, request)
     names = [os.fspath(s) if isinstance(s, str | os.PathLike) else f"({k})" for k, s in enumerate(sources, 1)]
     results, skipped = _unpacked(dict(zip(labels_for(names), saved, strict=True)))
     labels = labels_for(list(results), request.label) if request.label else list(results)
@@ -160,7 +176,7 @@ def _subject(sources: Sequence[PathLike | Saved], request: ReportRequest, format
     return _fits(lineup, list(results.values()), [*skipped, *_table_warnings(lineup, formats)])
 
 
-def _unpacked(saved: Mapping[str, Saved]) -> tuple[dict[str, Result], list[Notice]]:
+def _unpacked(saved: Mapping[str, Any]) -> tuple[dict[str, Result], list[Notice]]:
     """Each result by its label, with those of a comparison one by one, and a warning for each fit that it skipped."""
     results = {}
     skipped = []
@@ -211,10 +227,45 @@ def _table_warnings(lineup: Lineup, formats: set[str]) -> list[Notice]:
     return warnings
 
 
-def _study(summary: dict[str, Any], request: ReportRequest) -> _Subject:
+def _refuse_all_but(options: Sequence[str], request: ReportRequest, subject: str) -> None:
     for name in _given(request):
-        if name != "keep":
-            raise UsageError(f"{flag_of(name)} applies to fits, not to a study. Leave it out.")
+        if name not in options:
+            raise UsageError(f"{flag_of(name)} applies to fits, not to {subject}. Leave it out.")
+
+
+def _description(description: Description, request: ReportRequest) -> _Subject:
+    _refuse_all_but(_FOR_DESCRIPTIONS, request, "a description")
+    labels = [group.name for group in description.groups]
+    if request.label:
+        labels = labels_for(labels, request.label)
+    groups = [dataclasses.replace(group, name=label) for group, label in zip(description.groups, labels, strict=True)]
+    description = dataclasses.replace(description, groups=groups)
+    table = description_table(description, Rounding(request.digits, request.decimals).show)
+    terms = list(dict.fromkeys(term.name for group in groups for term in group.terms))
+    names = new_names(request.rename, [], terms, [row[0] for row in table.rows if row[0]])
+    table = dataclasses.replace(
+        table,
+        sections=[[[names.get(row[0], row[0]), *row[1:]] for row in rows] for rows in table.sections],
+        title=request.caption or "",
+        notes=[*table.notes, *request.note],
+        key=request.latex_label or "",
+        decimals=request.decimals,
+    )
+    rows = [
+        [group, figure, names.get(str(of), of), value] for group, figure, of, value in description_rows(description)
+    ]
+    evidence = [CheckedResult(group.name, group.disclosure, group.withheld) for group in groups]
+    return _Subject(
+        table=lambda format: table,
+        csv=partial(write_csv, rows),
+        plots={},
+        checker=partial(checker_table, evidence, names, description.withheld_groups),
+        warnings=description.warnings,
+    )
+
+
+def _study(summary: dict[str, Any], request: ReportRequest) -> _Subject:
+    _refuse_all_but(_FOR_STUDIES, request, "a study")
     if request.keep:
         kept = kept_terms(list(dict.fromkeys(row["term"] for row in summary["summary"])), request.keep)
         summary = {**summary, "summary": [row for row in summary["summary"] if row["term"] in kept]}

@@ -12,7 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from polyads_cli.errors import UsageError
+from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Coefficient, Result
+from polyads_cli.reporting.tables import web
+from polyads_cli.reporting.tables.description import description_table
 from polyads_cli.reporting.tables.fit import fit_blocks
 from polyads_cli.reporting.tables.model import Facts, Table
 from polyads_cli.reporting.tables.writers import Field, write_blocks, write_csv
@@ -37,6 +40,27 @@ def render(result: Result, format: str) -> str:
     if format == "csv":
         return _csv(result)
     raise UsageError(f"--format takes table, json or csv, not '{format}'.")
+
+
+def as_text(shown: Any) -> str:
+    """What `print` gives of a result, a description or a comparison."""
+    return write_blocks(_blocks(shown, "table")).removesuffix("\n")
+
+
+def as_html(shown: Any) -> str:
+    """What a notebook shows of them. It has no log, so the warnings follow."""
+    if isinstance(shown, Result | Description):
+        warnings = [("Warning", notice.message) for notice in shown.warnings]
+    else:
+        results = shown.results.items()
+        warnings = [(f"Warning in {name}", notice.message) for name, result in results for notice in result.warnings]
+    return web.fragment([*_blocks(shown, "html"), Facts(warnings)])
+
+
+def _blocks(shown: Any, format: str) -> list[Table | Facts]:
+    if isinstance(shown, Result):
+        return fit_blocks(shown)
+    return [description_table(shown)] if isinstance(shown, Description) else comparison_blocks(shown, format)
 
 
 def write_json(content: Any) -> str:

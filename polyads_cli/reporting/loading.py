@@ -12,14 +12,27 @@ from pathlib import Path
 from typing import Any
 
 from polyads_cli.errors import DataError, Notice, UsageError
+from polyads_cli.inference import description
+from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Result
 from polyads_cli.reporting.escaping import unguard_cell
 from polyads_cli.reporting.formats import CSV_FIELDS, PathLike
-from polyads_cli.reporting.records import DamagedError, OpenParts, SavedComparison, StudySummary, Versioned, decode
+from polyads_cli.reporting.records import (
+    DamagedError,
+    DescribedParts,
+    OpenParts,
+    SavedComparison,
+    StudySummary,
+    Versioned,
+    decode,
+)
 
-_STUDY_FORMAT_VERSION = 1
+_NEWEST_VERSIONS = {"study": 1, description.KIND: description.FORMAT_VERSION}
 # The JSON of 2,000 terms takes about 120 MB. Anything much larger is a data file, given by mistake.
 _MAX_BYTES = 256 * 2**20
+
+Saved = Result | Description | dict[str, Any]
+"""A dict has a `kind`. It is the summary of a study, or a comparison whose `results` have been read."""
 
 
 def load_result(path: PathLike) -> Result:
@@ -27,18 +40,18 @@ def load_result(path: PathLike) -> Result:
     saved = load_saved(path)
     if isinstance(saved, Result):
         return saved
-    if saved["kind"] == "comparison":
+    if isinstance(saved, dict) and saved["kind"] == "comparison":
         raise UsageError(f"{_name(path)} holds several results. Save each in a file of its own with --out-dir DIR.")
-    raise UsageError(f"{_name(path)} is the summary of a study, not a fit. Show it with: polyads report {path}")
+    what = "a description of data" if isinstance(saved, Description) else "the summary of a study"
+    raise UsageError(f"{_name(path)} is {what}, not a fit. Show it with: polyads report {path}")
 
 
-def load_saved(path: PathLike) -> Result | dict[str, Any]:
-    """A result, or else the JSON of a `kind`: the summary of a study, or a comparison with its `results` read."""
+def load_saved(path: PathLike) -> Saved:
     try:
         text = _as_text(_read(path)).lstrip()
         if not text:
             raise DamagedError("it is empty")
-        return _from_json(text, _name(path)) if text.startswith("{") else _from_csv(text)
+        return from_json(text, _name(path)) if text.startswith("{") else _from_csv(text)
     except DamagedError as damage:
         raise DataError(
             f"{_name(path)} is not a saved result, or is damaged: {damage}. "
@@ -90,14 +103,14 @@ def _as_text(content: bytes) -> str:
     raise DamagedError("it is not text")
 
 
-def _from_json(text: str, name: str) -> Result | dict[str, Any]:
+def from_json(text: str, name: str) -> Saved:
     try:
         saved = json.loads(text)
     except (ValueError, RecursionError):
         raise DamagedError("its JSON is cut short or malformed") from None
     version = decode(saved, Versioned)["format_version"]
     kind = saved.get("kind")
-    known = _STUDY_FORMAT_VERSION if kind == "study" else FORMAT_VERSION
+    known = _NEWEST_VERSIONS.get(str(kind), FORMAT_VERSION)
     if version > known:
         raise DataError(
             f"{name} has format version {version}, and this release reads up to {known}. "
@@ -105,12 +118,25 @@ def _from_json(text: str, name: str) -> Result | dict[str, Any]:
         )
     if kind == "study":
         return decode(saved, StudySummary)
+    if kind == description.KIND:
+        return _description(saved)
     if kind == "comparison":
         comparison = decode(saved, SavedComparison)
         if not comparison["results"]:
             raise DamagedError("it holds no result")
         return comparison | {"results": {label: _result(own) for label, own in comparison["results"].items()}}
     return _result(saved)
+
+
+def _description(saved: dict[str, Any]) -> Description:
+    described = decode(decode(saved, DescribedParts), Description)
+    if not described.groups:
+        raise DamagedError("it describes no data")
+    dims = described.groups[0].nodes_with_edges.keys()
+    for group in described.groups:
+        if group.nodes_with_edges.keys() != dims or (group.nodes and group.nodes.keys() != dims):
+            raise DamagedError("its counts of nodes are not for the same dims")
+    return described
 
 
 def _result(saved: dict[str, Any]) -> Result:
@@ -120,6 +146,7 @@ def _result(saved: dict[str, Any]) -> Result:
         "model": {**saved["model"], "method": saved["model"].get("method", "polyads")},
         "timings": saved.get("timings") or {},
         "version": saved.get("version") or "unknown",
+        "fitted": None,
     }
     return _consistent(decode(saved | filled_in, Result))
 

@@ -71,7 +71,7 @@ class Destinations:
 
 @dataclass(frozen=True)
 class ReportRequest:
-    """What a report shows. Only `keep` applies to a study."""
+    """What a report shows."""
 
     label: tuple[str, ...] = option((), texts, "The heading of each result, in order.", "NAME", repeat=True)
     keep: tuple[str, ...] = option((), texts, "Show only these terms or patterns.", "TERMS", repeat=True)

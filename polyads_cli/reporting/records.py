@@ -1,6 +1,6 @@
 """The types of what saved files hold, and the one function that reads JSON by them.
 
-`Result` is its own record. Those here give the parts of its open dicts on which reports rely.
+`Result` and `Description` are their own records. Those here give the parts of their open dicts on which reports rely.
 """
 
 import dataclasses
@@ -62,6 +62,7 @@ class UnitsBehind(TypedDict):
 class Disclosure(TypedDict, total=False):
     min_units: int | None
     unit_dims: list[str] | None
+    unnamed_terms: int | None
     fit: dict[str, UnitsBehind] | None
     terms: dict[str, dict[str, UnitsBehind]] | None
 
@@ -120,6 +121,26 @@ class SavedComparison(TypedDict):
     results: dict[str, dict[str, Any]]
     skipped: dict[str, str]
     advice: list[Notice]
+
+
+class DescribedModel(TypedDict):
+    dims: list[str]
+    where: str | None
+    absent: str | None
+    undirected: list[str] | None
+    min_count: int | None
+    min_units: int | None
+
+
+class DescribedGroup(TypedDict):
+    disclosure: Disclosure
+
+
+class DescribedParts(TypedDict):
+    """The fields that `Description` declares as plain dicts."""
+
+    model: DescribedModel
+    groups: list[DescribedGroup]
 
 
 class StudyFigures(TypedDict, total=False):
@@ -186,6 +207,7 @@ def decode(value: Any, kind: Any, place: str = "") -> Any:
         saved = decode(value, SavedNotice, place)
         return Notice(saved["code"], saved["message"])
     if typing.is_typeddict(kind) and isinstance(value, dict):
+        # A key that is required and may be None is filled in.
         return value | _fields(value, kind, place, kind.__required_keys__ | value.keys())
     if isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, dict):
         given = {name for name, item in value.items() if item is not None}

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from polyads_cli.errors import DataError, Notice, PolyadsError, UsageError
+from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Dropped, Result
 from polyads_cli.reporting.escaping import guard_cell, unguard_cell
 from polyads_cli.reporting.formats import check_outputs, render, save
@@ -166,7 +167,7 @@ def places(value):
         yield from places(value[key])
 
 
-@pytest.mark.parametrize("name", ["fit_v1.json", "meta_v1.json", "study_v1.json"])
+@pytest.mark.parametrize("name", ["fit_v1.json", "meta_v1.json", "study_v1.json", "description_v1.json"])
 def test_any_damaged_field_gives_a_report_or_a_clean_error(name, tmp_path):
     saved = json.loads((SAMPLES / name).read_text(encoding="utf-8"))
     saved.pop("disclosure", None)  # It is large, and passes through unread.
@@ -183,6 +184,8 @@ def test_any_damaged_field_gives_a_report_or_a_clean_error(name, tmp_path):
             if isinstance(loaded, Result):
                 assert render(loaded, "table")
                 assert write(regression_table(line_up([loaded], ["a"], ReportRequest()), "latex"), "latex")
+            elif isinstance(loaded, Description):
+                assert str(loaded)
             else:
                 assert render_study(loaded, "table")
         holder[key] = original

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from polyads_cli.errors import UsageError
+from polyads_cli.errors import UsageError, counted
 from polyads_cli.inference.result import Dropped
 from polyads_cli.reporting.tables.figures import percent, whole
 from polyads_cli.reporting.tables.model import Row, Table
@@ -29,12 +29,21 @@ class CheckedResult:
     dropped: Sequence[Dropped]
 
 
-def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str]) -> Table:
+def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str], withheld_groups: int = 0) -> Table:
     """`names` are those of `--rename`, by which the checker finds a term in the table."""
     if not any(result.disclosure for result in results):
         raise UsageError("--checker needs the JSON of a fit. A CSV or a pooled result does not record its units.")
     sections = [[[result.label, *row] for row in _rows(result, names)] for result in results]
-    return Table(_HEADER, sections, "Evidence for the output checker", _NOTES, labels=4)
+    if withheld_groups:
+        sections.append(
+            [[counted(withheld_groups, "other group"), "whole result", "withheld", "", "", "too few", "", ""]]
+        )
+    notes = list(_NOTES)
+    for result in results:
+        if unnamed := (result.disclosure or {}).get("unnamed_terms"):
+            terms = counted(unnamed, "term")
+            notes.append(f"In {result.label}, the items with <id> stand for {terms} that would each name one unit.")
+    return Table(_HEADER, sections, "Evidence for the output checker", notes, labels=4)
 
 
 def _rows(result: CheckedResult, names: Mapping[str, str]) -> Iterator[Row]:

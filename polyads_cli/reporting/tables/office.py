@@ -244,8 +244,8 @@ class _Sheet:
         text = printable(cell).strip(" ")
         if not text:
             self._sheet.write_blank(self._line, column, None, style)
-        elif text.startswith("<r>"):  # The library would copy it into the file as XML. In two pieces it is text.
-            self._sheet.write_rich_string(self._line, column, text[0], text[1:], style)
+        elif text.startswith("<r>"):  # The library would copy it into the file as XML. In pieces it is text.
+            self._sheet.write_rich_string(self._line, column, text[0], text[1], text[2:], style)
         else:
             self._sheet.write_string(self._line, column, text, style)
 
