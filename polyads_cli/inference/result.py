@@ -47,6 +47,7 @@ class Concentration(TypedDict, total=False):
     fewest_informing_clusters: float | None
     edges_per_effect: float | None
     separated_cells: int | None
+    zeros_left_out: int | None
     leverage: str | None
     ppml_bias: float | None
     probes: int | None
@@ -80,6 +81,32 @@ class MethodChoice(TypedDict):
     flags: str
 
 
+class FitStatistics(TypedDict):
+    """How well the means fit the cells in use. The pseudo R2 is McFadden's."""
+
+    log_likelihood: float | None
+    pseudo_r2: float | None
+    squared_correlation: float | None
+    outcome_mean: float | None
+
+
+class Totals(TypedDict):
+    """The sum of some cells' means, as fitted and under a what-if. `std_error` is that of `change`."""
+
+    before: float | None
+    after: float | None
+    change: float | None
+    std_error: float | None
+
+
+class WhatIf(Totals):
+    """The totals over all the cells in use. If they are unknown, `withheld` says why."""
+
+    changed_cells: Totals | None
+    """Over the cells whose terms change."""
+    withheld: str | None
+
+
 @dataclass(frozen=True)
 class Result(Printable):
     """What `polyads fit` prints and saves. The fields are those of its JSON, which is read back by their types."""
@@ -108,6 +135,8 @@ class Result(Printable):
     monte_carlo_error: list[float | None] | None = None
     correction: str | None = None
     choice: MethodChoice | None = None
+    fit_statistics: FitStatistics | None = None
+    what_if: WhatIf | None = None
     fitted: Any = field(default=None, repr=False, compare=False)
     """The polars frame of `fit(..., fitted=True)`. It is microdata, so it is never saved with the result."""
 

@@ -195,7 +195,12 @@ def _unpacked(saved: Mapping[str, Any]) -> tuple[dict[str, Result], list[Notice]
 
 def _fits(lineup: Lineup, results: Sequence[Result], warnings: Sequence[Notice]) -> _Subject:
     """`results` are as they were saved, without the averages."""
-    plots = {kind: _Plot(partial(draw, lineup), fits.not_plotted(lineup, kind)) for kind, draw in _FIT_PLOTS.items()}
+    plots = {}
+    if lineup.terms:
+        plots = {
+            kind: _Plot(partial(draw, lineup), fits.not_plotted(lineup, kind)) for kind, draw in _FIT_PLOTS.items()
+        }
+        plots[""] = plots[fits.default_kind(lineup)]
     evidence = [
         CheckedResult(label, result.disclosure, result.dropped)
         for label, result in zip(lineup.labels, results, strict=True)
@@ -203,7 +208,7 @@ def _fits(lineup: Lineup, results: Sequence[Result], warnings: Sequence[Notice])
     return _Subject(
         table=partial(regression_table, lineup),
         csv=partial(regression_csv, lineup),
-        plots={"": plots[fits.default_kind(lineup)], **plots},
+        plots=plots,
         checker=partial(checker_table, evidence, lineup.names),
         warnings=[*_result_warnings(lineup), *warnings],
     )

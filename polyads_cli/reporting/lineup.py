@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from polyads_cli.errors import NothingToEstimateError
-from polyads_cli.inference.result import Coefficient, Result, infer
+from polyads_cli.inference.result import Coefficient, Result, Totals, infer
 from polyads_cli.reporting.averages import Averaged, average_all
 from polyads_cli.reporting.expressions import read_at, read_linear, split_list
 from polyads_cli.reporting.hypotheses import (
@@ -26,6 +26,8 @@ from polyads_cli.studies.meta import all_terms
 Answer = TypeVar("Answer")
 # exp() of more than this does not fit in a float.
 _LARGEST_EXPONENT = 700
+_CHANGE_IN_ALL = "what-if change"
+_CHANGE_IN_PART = "what-if change, changed cells"
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Lineup:
     combinations: dict[str, list[Combination | str]]
     nonlinear: dict[str, list[Combination | str]]
     tests: dict[str, list[WaldTest | str]]
+    what_if_changes: dict[str, list[Coefficient | None]]
 
     def name(self, term: str) -> str:
         return self.names.get(term, term)
@@ -106,6 +109,7 @@ def line_up(results: Sequence[Result], labels: Sequence[str], request: ReportReq
         combinations={text: questions.lincom(text) for text in request.lincom},
         nonlinear={text: questions.nlcom(text) for text in request.nlcom},
         tests={text: questions.wald(text) for text in request.wald},
+        what_if_changes=_what_if_changes(results, confidence),
     )
 
 
@@ -124,6 +128,22 @@ def _at_level(c: Coefficient, confidence: float) -> Coefficient:
     return infer(c.term, c.estimate, variance, confidence)
 
 
+def _what_if_changes(results: Sequence[Result], confidence: float) -> dict[str, list[Coefficient | None]]:
+    """Under `--hold` the total of all cells cannot change, so the row is for the cells whose terms do."""
+    rows: dict[str, list[Coefficient | None]] = {}
+    for k, result in enumerate(results):
+        name = _CHANGE_IN_ALL
+        totals: Totals | None = result.what_if
+        if result.what_if and result.model.get("hold"):
+            name = _CHANGE_IN_PART
+            totals = result.what_if["changed_cells"]
+        if totals and totals["change"] is not None:
+            error = totals["std_error"]
+            change = infer(name, totals["change"], None if error is None else error * error, confidence)
+            rows.setdefault(name, [None] * len(results))[k] = change
+    return rows
+
+
 def _confidence(results: Sequence[Result], request: ReportRequest) -> float:
     """The level asked for, else the one that the results share, else 95%."""
     saved = {confidence_of(result) for result in results}
@@ -132,7 +152,7 @@ def _confidence(results: Sequence[Result], request: ReportRequest) -> float:
 
 def _other_names(results: Sequence[Result], terms: Sequence[str], request: ReportRequest) -> list[str]:
     """What `--rename` can name besides the terms."""
-    names = [*request.lincom, *request.nlcom, *request.wald]
+    names = [*request.lincom, *request.nlcom, *request.wald, _CHANGE_IN_ALL, _CHANGE_IN_PART]
     for series in find_series(terms):
         names += [series.name, series.factor]
     for result in results:

@@ -159,6 +159,8 @@ def _from_csv(text: str) -> Result:
     first = len(CSV_FIELDS)
     if tuple(header[:first]) != CSV_FIELDS:
         raise DamagedError(f"its first line does not start with {','.join(CSV_FIELDS)}")
+    if not rows:
+        raise DamagedError("it has no term")
     terms = [unguard_cell(row[0]) for row in rows]
     if [unguard_cell(name) for name in header[first:]] != [f"cov_{term}" for term in terms]:
         raise DamagedError("its rows do not match its cov_ columns")
@@ -213,8 +215,6 @@ def _confidence(coefficients: Sequence[Coefficient]) -> float | None:
 
 def _consistent(result: Result) -> Result:
     size = len(result.coefficients)
-    if not size:
-        raise DamagedError("it has no term")
     if len({c.term for c in result.coefficients}) < size:
         raise DamagedError("it names a term twice")
     if len(result.covariance) != size or any(len(row) != size for row in result.covariance):

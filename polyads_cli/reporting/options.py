@@ -7,10 +7,12 @@ from typing import Any
 from polyads_cli.errors import UsageError
 from polyads_cli.spec.fields import between, choice, names, option, switch, text, texts, whole
 
-FOOTER_ROWS = (
-    *("effects", "outcome", "model", "choice", "correction", "where", "undirected", "absent", "min-count", "weights"),
-    *("variance", "cluster", "observations", "clusters", "edges", "polyads", "sampled", "pooled", "dispersion"),
-)
+_MODEL_ROWS = ("effects", "outcome", "model", "choice", "correction")
+_SAMPLE_ROWS = ("where", "undirected", "absent", "min-count", "weights")
+_VARIANCE_ROWS = ("variance", "cluster")
+_SIZE_ROWS = ("observations", "clusters", "edges", "polyads", "sampled", "pooled")
+USUAL_FOOTER_ROWS = (*_MODEL_ROWS, *_SAMPLE_ROWS, *_VARIANCE_ROWS, *_SIZE_ROWS, "dispersion", "pseudo-r2")
+FOOTER_ROWS = (*USUAL_FOOTER_ROWS, "squared-correlation", "log-likelihood", "outcome-mean")
 TABLE_ONLY = ("caption", "footer", "note", "warnings", "decimals")
 """The options that neither a CSV nor a plot shows."""
 _AVERAGES = ("all", "event", "cohort", "period")

@@ -29,14 +29,20 @@ class SavedModel(TypedDict, total=False):
     where: str | None
     absent: str | None
     weighting: str | None
+    weights: str | None
+    by: str | None
+    by_level: str | None
+    hold: str | None
     min_count: int | None
     confidence: float | None
     dims: list[str] | None
     fixed_effects: list[str] | None
     terms: list[str] | None
     cluster: list[str] | None
+    dyadic: list[str] | None
     undirected: list[str] | None
     define: dict[str, str] | None
+    what_if: dict[str, str] | None
     references: dict[str, str] | None
     level_labels: dict[str, dict[str, str]] | None
     staggered: list[StaggeredTerm] | None

@@ -26,11 +26,33 @@ def method_title(result: Result) -> str:
 
 
 def model_name(result: Result) -> str:
+    if result.model.get("method") == "log-ols":
+        return "Log-linear"
     model = result.model.get("model") or ""
     return _MODEL_NAMES.get(model, model)
 
 
+def sample_of(result: Result) -> str:
+    """The level of `--by` and the condition of `--where`."""
+    parts = []
+    if result.model.get("by"):
+        parts.append(f"{result.model['by']} = {result.model.get('by_level')}")
+    if result.model.get("where"):
+        parts.append(result.model["where"])
+    return "; ".join(parts)
+
+
+def what_if_of(result: Result) -> str:
+    """What `--what-if` changed, and which totals `--hold` kept."""
+    text = ", ".join(f"{column} = {value}" for column, value in (result.model.get("what_if") or {}).items())
+    if result.model.get("hold"):
+        text += f", holding the totals of {result.model['hold']}"
+    return text
+
+
 def clustered_on(result: Result) -> str:
+    if dyadic := result.model.get("dyadic"):
+        return f"{' or '.join(dyadic)} (dyadic)"
     return (result.concentration or {}).get("clustered_on") or "^".join(result.model.get("cluster") or ())
 
 

@@ -74,7 +74,7 @@ def test_what_differs_has_a_row_and_what_is_shared_is_said_once():
     assert (rows["origin^year"], "year^origin" in rows) == (["Yes"] * 4, False)
     assert rows["Observations"] == ["", "", "1,234,567", "1,234,567"]
     assert rows["Clusters"] == ["", "", "1,234", "1,234"]
-    assert rows["Weights"] == ["equal", "balanced", "", ""]
+    assert rows["Weights"] == ["equal", "balanced", "equal", "equal"]
     assert rows["Sample"] == ["all", "[a]", "all", "all"]
     assert f"[a] {WHERE}" in notes
     assert ("Model" in rows, notes.count("Poisson")) == (False, 1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from polyads_cli.errors import counted
-from polyads_cli.inference.result import Concentration, Result, Sampling
+from polyads_cli.inference.result import Concentration, FitStatistics, Result, Sampling, WhatIf
 from polyads_cli.reporting.tables.figures import confidence_text, fixed, number, p_value, percent, whole
 from polyads_cli.reporting.tables.model import Facts, Table
 from polyads_cli.reporting.wording import (
@@ -15,6 +15,8 @@ from polyads_cli.reporting.wording import (
     explain,
     method_title,
     model_name,
+    sample_of,
+    what_if_of,
 )
 
 _LONGEST_DEFINITION = 160
@@ -23,7 +25,11 @@ Fact = tuple[str, str]
 
 
 def fit_blocks(result: Result) -> list[Table | Facts]:
-    blocks: list[Table | Facts] = [Facts(list(_model(result))), _coefficients(result)]
+    blocks: list[Table | Facts] = [Facts(list(_model(result)))]
+    if result.coefficients:
+        blocks.append(_coefficients(result))
+    if result.what_if and not result.what_if["withheld"]:
+        blocks.append(_totals(result.what_if))
     if result.meta:
         blocks.append(_heterogeneity(result.meta))
     return [*blocks, Facts(list(_evidence(result)))]
@@ -48,7 +54,9 @@ def _model(result: Result) -> Iterator[Fact]:
     yield "Undirected", " and ".join(model.get("undirected") or [])
     for name, expression in (model.get("define") or {}).items():
         yield "Define", textwrap.shorten(f"{name} = {expression}", _LONGEST_DEFINITION, placeholder=" ...")
-    yield "Where", model.get("where") or ""
+    yield "Where", sample_of(result)
+    yield "Weights", model.get("weights") or ""
+    yield "What if", what_if_of(result)
     yield "Reference", ", ".join(f"{name} = {value}" for name, value in (model.get("references") or {}).items())
     if not result.converged:
         yield "NOT CONVERGED", "The numbers below are those of the last iteration. Do not rely on them."
@@ -80,6 +88,15 @@ def _coefficients(result: Result) -> Table:
     return Table(header, [rows])
 
 
+def _totals(what_if: WhatIf) -> Table:
+    rows = []
+    for name, totals in (("all cells", what_if), ("changed cells", what_if["changed_cells"])):
+        if totals:
+            figures = (totals["before"], totals["after"], totals["change"], totals["std_error"])
+            rows.append([name, *(number(figure, _DIGITS) for figure in figures)])
+    return Table(["what if, total of", "before", "after", "change", "std. error"], [rows])
+
+
 def _heterogeneity(meta: Mapping[str, Any]) -> Table:
     rows = [
         [t["term"], whole(len(t["studies"])), number(t.get("tau2")), fixed(t.get("q"), 2), percent(t.get("i2"))]
@@ -95,6 +112,8 @@ def _evidence(result: Result) -> Iterator[Fact]:
         by_reason.setdefault(explain(dropped), []).append(dropped.term)
     for reason, terms in by_reason.items():
         yield "Dropped", f"{', '.join(terms)}: {reason}"
+    if result.what_if:
+        yield "No what-if", result.what_if["withheld"] or ""
     if result.meta:
         yield "Draws", _draws(result.meta.get("subsample"))
         yield "Left out", ", ".join(f"{out['label']} ({out['reason']})" for out in result.meta["left_out"])
@@ -108,6 +127,8 @@ def _evidence(result: Result) -> Iterator[Fact]:
         yield "Sparsity", f"{fixed(edges, 1)} edges for each fixed effect"
     if result.dispersion is not None:
         yield "Dispersion", f"{fixed(result.dispersion, 2)} (1 under Poisson)"
+    if result.fit_statistics:
+        yield "Fit", _goodness_of_fit(result.fit_statistics)
     yield "Concentration", _concentration(concentration)
     if result.converged and result.iterations is not None:
         yield "Converged", f"in {counted(result.iterations, 'iteration')}"
@@ -119,9 +140,21 @@ def _sizes(result: Result) -> str:
         sizes.append(f"{counted(result.n_cells, 'cell')} in use")
     if separated := (result.concentration or {}).get("separated_cells"):
         sizes.append(f"{whole(separated)} dropped as separated")
+    if zeros := (result.concentration or {}).get("zeros_left_out"):
+        sizes.append(f"{counted(zeros, 'zero')} left out")
     if sizes and result.meta:
         sizes.append("summed over the results")
     return ", ".join(sizes)
+
+
+def _goodness_of_fit(statistics: FitStatistics) -> str:
+    figures = {
+        "pseudo R2": statistics["pseudo_r2"],
+        "squared correlation": statistics["squared_correlation"],
+        "log-likelihood": statistics["log_likelihood"],
+        "outcome mean": statistics["outcome_mean"],
+    }
+    return ", ".join(f"{name} {number(value)}" for name, value in figures.items() if value is not None)
 
 
 def _variance(result: Result) -> str:

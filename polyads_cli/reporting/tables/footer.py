@@ -1,15 +1,16 @@
 """What a table says of each fit besides its estimates: a row where the columns differ, and else one note."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
+from typing import Any
 
 from polyads_cli.inference.result import Result
 from polyads_cli.reporting.lineup import Lineup
-from polyads_cli.reporting.options import FOOTER_ROWS
-from polyads_cli.reporting.tables.figures import fixed, percent, whole
+from polyads_cli.reporting.options import USUAL_FOOTER_ROWS
+from polyads_cli.reporting.tables.figures import fixed, number, percent, whole
 from polyads_cli.reporting.tables.model import INDENT, Row
-from polyads_cli.reporting.wording import clustered_on, model_name
+from polyads_cli.reporting.wording import clustered_on, model_name, sample_of
 
 # A longer setting would widen its column, so it goes to a footnote.
 _LONGEST_CELL = 14
@@ -53,7 +54,7 @@ def _min_count(result: Result) -> str | None:
 
 
 def _weights(result: Result) -> str | None:
-    return "balanced" if result.model.get("weighting") == "balanced" else None
+    return "balanced" if result.model.get("weighting") == "balanced" else result.model.get("weights")
 
 
 def _variance(result: Result) -> str | None:
@@ -67,6 +68,14 @@ def _share_sampled(result: Result) -> float | None:
     return share if share is not None and share < 1 else None
 
 
+def _of_fit(name: str) -> Callable[[Result], float | None]:
+    def read(result: Result) -> float | None:
+        statistics: Mapping[str, Any] = result.fit_statistics or {}
+        return statistics.get(name)
+
+    return read
+
+
 def _records_settings(result: Result) -> bool:
     """A CSV records no setting, which is not the same as having another."""
     return result.variance != "unknown"
@@ -77,11 +86,11 @@ _SETTINGS = {
     "model": _Setting("Model", model_name),
     "choice": _Setting("Method chosen", lambda result: "automatically" if result.choice else None, "by name"),
     "correction": _Setting("Correction", lambda result: result.correction),
-    "where": _Setting("Sample", lambda result: result.model.get("where"), "all"),
+    "where": _Setting("Sample", sample_of, "all"),
     "undirected": _Setting("Undirected", lambda result: ", ".join(result.model.get("undirected") or []), "no"),
     "absent": _Setting("Absent cells", _absent, "zero"),
     "min-count": _Setting("Smallest count", _min_count, "0"),
-    "weights": _Setting("Weights", _weights),
+    "weights": _Setting("Weights", _weights, "equal"),
     "variance": _Setting("Variance", _variance),
     "cluster": _Setting("Clustered on", clustered_on),
 }
@@ -93,11 +102,15 @@ _STATISTICS = {
     "sampled": _Statistic("Share sampled", _share_sampled),
     "pooled": _Statistic("Results pooled", lambda result: (result.meta or {}).get("n_pooled")),
     "dispersion": _Statistic("Dispersion", lambda result: result.dispersion, decimals=2),
+    "pseudo-r2": _Statistic("Pseudo R2", _of_fit("pseudo_r2"), decimals=3),
+    "squared-correlation": _Statistic("Squared correlation", _of_fit("squared_correlation"), decimals=3),
+    "log-likelihood": _Statistic("Log-likelihood", _of_fit("log_likelihood"), decimals=1),
+    "outcome-mean": _Statistic("Outcome mean", _of_fit("outcome_mean"), decimals=2),
 }
 
 
 def make_footer(lineup: Lineup) -> Footer:
-    chosen = lineup.request.footer or [key for key in FOOTER_ROWS if not _is_shared(lineup, key)]
+    chosen = lineup.request.footer or [key for key in USUAL_FOOTER_ROWS if not _is_shared(lineup, key)]
     marks: dict[str, str] = {}
     rows = []
     for key in chosen:
@@ -151,11 +164,11 @@ def _usual(key: str, result: Result) -> str:
     # A pooled result holds nothing for a setting on which its parts differ.
     if result.meta or not _records_settings(result):
         return ""
-    return "equal" if key == "weights" and result.n_polyads is not None else _SETTINGS[key].usual
+    return _SETTINGS[key].usual
 
 
-def _mark(number: int) -> str:
-    rounds, letter = divmod(number, len(ascii_lowercase))
+def _mark(place: int) -> str:
+    rounds, letter = divmod(place, len(ascii_lowercase))
     return f"[{ascii_lowercase[letter] * (rounds + 1)}]"
 
 
@@ -167,6 +180,8 @@ def _statistic_row(lineup: Lineup, key: str) -> Row:
             return ""
         if key == "sampled":
             return percent(value)
+        if key == "outcome-mean" and lineup.request.decimals is None:  # In a sparse network it is far below 0.01.
+            return number(value)
         if statistic.decimals is None:
             return whole(value)
         return fixed(value, max(statistic.decimals, lineup.request.decimals or 0))

@@ -10,7 +10,7 @@ from polyads_cli.reporting.lineup import Lineup
 from polyads_cli.reporting.tables.figures import confidence_text
 from polyads_cli.reporting.tables.footer import Footer
 from polyads_cli.reporting.terms import binned_end, definitions_of, find_series, in_words, reference_levels
-from polyads_cli.reporting.wording import bias_caveat, capitalised, explain
+from polyads_cli.reporting.wording import bias_caveat, capitalised, explain, what_if_of
 
 _END_OF_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z`]|--)")
 
@@ -43,8 +43,10 @@ def _legend(lineup: Lineup) -> Iterator[str]:
     request = lineup.request
     intervals = f"{confidence_text(lineup.confidence)} confidence intervals in brackets."
     if request.rate_ratios:
-        but = " but those of the nonlinear expressions" if lineup.nonlinear else ""
-        yield f"Each entry{but} is exp(coefficient), the {lineup.ratio_name}. {intervals}"
+        entry = "Each entry"
+        if lineup.nonlinear or lineup.what_if_changes:
+            entry = "The entry for each term or linear combination"
+        yield f"{entry} is exp(coefficient), the {lineup.ratio_name}. {intervals}"
     else:
         yield intervals if request.intervals else "Standard errors in parentheses."
     if request.stars:
@@ -73,6 +75,10 @@ def _remarks(lineup: Lineup, k: int) -> Iterator[str]:
         if any(definitions_of(other).get(name, expression) != expression for other in lineup.results):
             yield f"{lineup.name(name)} is {expression}"
     yield from _on_blanks(lineup, k)
+    if result.what_if and result.what_if["withheld"]:
+        yield f"the what-if has no figure: {result.what_if['withheld'].rstrip('.')}"
+    elif result.what_if:
+        yield f"the what-if is the change in the outcome's total if {what_if_of(result)}"
 
 
 def _on_levels(lineup: Lineup, k: int) -> Iterator[str]:

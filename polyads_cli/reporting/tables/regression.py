@@ -39,9 +39,10 @@ def regression_table(lineup: Lineup, format: str) -> Table:
     footer = make_footer(lineup)
     request = lineup.request
     has_groups = any(lineup.methods) and lineup.methods != lineup.headings
+    sections = [list(rows(lineup)) for rows in (_term_rows, _combination_rows, _test_rows, _what_if_rows)]
     table = Table(
         ["", *lineup.headings],
-        [list(_term_rows(lineup)), list(_combination_rows(lineup)), list(_test_rows(lineup)), *footer.sections],
+        [*sections, *footer.sections],
         title=request.caption or "",
         notes=make_notes(lineup, footer),
         groups=["", *lineup.methods] if has_groups else (),
@@ -49,7 +50,7 @@ def regression_table(lineup: Lineup, format: str) -> Table:
         journal=True,
         decimals=request.decimals,
     )
-    names, *figures = (max(len(row[k]) for row in table.rows) for k in range(len(table.header)))
+    names, *figures = (max((len(row[k]) for row in table.rows), default=0) for k in range(len(table.header)))
     if format in _WIDTHS and across([min(names, NAME_WIDTH), *figures]) > _WIDTHS[format]:
         table = dataclasses.replace(table, sections=[list(_stacked_intervals(rows)) for rows in table.sections])
     return table
@@ -169,6 +170,11 @@ def _test_rows(lineup: Lineup) -> Iterator[Row]:
         yield _p_value_row(lineup.request, tests)
 
 
+def _what_if_rows(lineup: Lineup) -> Iterator[Row]:
+    for name, answers in lineup.what_if_changes.items():
+        yield from _estimate_rows(lineup.request, lineup.name(name), answers, as_ratio=False)
+
+
 def regression_csv(lineup: Lineup) -> str:
     fields = list(_CSV_FIELDS)
     if lineup.request.rate_ratios:
@@ -195,6 +201,7 @@ def _csv_rows(lineup: Lineup) -> Iterator[tuple[str, str, Sequence[object]]]:
     yield from ((text, "combination", own) for text, own in lineup.combinations.items())
     yield from ((text, "nonlinear", own) for text, own in lineup.nonlinear.items())
     yield from ((text, "wald", tests) for text, tests in lineup.tests.items())
+    yield from ((name, "what_if", own) for name, own in lineup.what_if_changes.items())
     for size in ("n_edges", "n_polyads"):
         yield size, "size", [getattr(result, size) for result in lineup.results]
     if any(result.n_cells is not None for result in lineup.results):
@@ -204,12 +211,12 @@ def _csv_rows(lineup: Lineup) -> Iterator[tuple[str, str, Sequence[object]]]:
 def _entry(lineup: Lineup, column: int, kind: str, answer: object) -> dict[str, Field]:
     result = lineup.results[column]
     remarks = [*short_caveats(result), remark_on(answer)]
-    if kind not in ("coefficient", "size"):
+    if kind not in ("coefficient", "what_if", "size"):
         remarks += lineup.averaged[column].caveats
     entry: dict[str, Field] = {"note": "; ".join(remark for remark in remarks if remark)}
     if isinstance(answer, Coefficient):
         entry.update({key: getattr(answer, key) for key in _CSV_FIELDS})
-        if kind != "nonlinear":
+        if kind not in ("nonlinear", "what_if"):
             entry.update({key: ratio(getattr(answer, source)) for key, source in _RATIO_FIELDS.items()})
         if kind in ("coefficient", "average"):
             entry.update(corrections_of(result, answer.term))
