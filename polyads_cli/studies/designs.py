@@ -26,6 +26,7 @@ MIXED_EFFECTS = {
     "undirected": ("i^j", "i^t", "j^t"),
     "columns": ("i^j", "region^t", "j^t"),
     "symmetric-pairs": ("pair", "i^t", "j^t"),
+    "pair-trends": ("i^j[t]", "i^t", "j^t"),
 }
 # Its default sizes aim at this many edges, which a method fits in a moment. Dense designs need more, as they keep
 # the share of positive cells under the second number.
@@ -230,6 +231,9 @@ class Mixed(Design):
     pair_spread: float | None = option(
         None, between(0, 5), "The spread of the pairs' effects. More makes links repeat. Default: 0.5.", "VALUE"
     )
+    weight_spread: float | None = option(
+        None, between(0, 5), "Give each cell a weight w, whose log has this spread. Default: no weights.", "VALUE"
+    )
     size: int | None = option(None, whole(2, 100_000), _SIZE, "N")
     groups: int | None = option(None, whole(2, 100_000), "The number of nodes of k.", "N")
     periods: int | None = option(None, whole(2, 100_000), "The number of periods.", "N")
@@ -293,6 +297,8 @@ class Mixed(Design):
             size = self.size or max(least_size, 12)
             return size, size, self.groups or max(2, round(n_effects / sets / periods / size)), periods
         periods = self.periods or (5 if per_effect < 12 else 3)
+        if self.effects == "pair-trends":
+            periods = self.periods or 8  # A level and a trend leave little of fewer.
         size = self.size or max(least_size, round(n_effects / sets / periods))
         return size, size, periods
 
@@ -300,6 +306,8 @@ class Mixed(Design):
         options = {**super().fit_options(), "formula": f"y ~ x | {' + '.join(self.fixed_effects)}"}
         if self.is_undirected:
             options["undirected"] = "i,j"
+        if self.weight_spread:
+            options["weights"] = "w"
         if self.effects == "columns":
             options["define"] = [f"region=floor((i - 1) / {self.nodes_per_region})"]
         if self.effects == "symmetric-pairs":

@@ -4,7 +4,7 @@
 
 A continuous x follows x_t = x_(t-1) / 2 + (the effects that change with t) / 2 + e / 2, with e standard normal. A dummy
 x is 1 from a random period on, for about half of the units, and more often for those whose own effect is large. A unit
-is all the dims but t.
+is all the dims but t. Under `pair-trends` each pair also has a normal slope in t.
 """
 
 import functools
@@ -22,6 +22,7 @@ EFFECT_SPREAD = 0.4
 TERM_MEMORY = 0.5
 TERM_LOADING = 0.5
 TERM_SPREAD = 0.5
+TREND_SPREAD = 0.08
 AMOUNT_SPREAD = 1.0
 # The constant is set on as many draws of the effects as make this many cells, so that no one draw decides it.
 CALIBRATION_CELLS = 100_000
@@ -47,7 +48,10 @@ def draw_mixed(design: Mixed, rng: np.random.Generator) -> Network:
         y[np.tril_indices(design.shape[0])] = 0
     cells = np.nonzero(_can_matter(design, groups, y))
     ids = {dim: (codes + 1).astype(np.int32) for dim, codes in zip(design.dims, cells, strict=True)}
-    return Network([pl.DataFrame({**ids, "y": y[cells], "x": x[cells]})])
+    columns = {**ids, "y": y[cells], "x": x[cells]}
+    if design.weight_spread:
+        columns["w"] = rng.lognormal(0, design.weight_spread, len(cells[0]))
+    return Network([pl.DataFrame(columns)])
 
 
 @functools.lru_cache(maxsize=256)
@@ -100,7 +104,7 @@ def _groups(design: Mixed) -> _Groups:
     nodes["pair"] = np.minimum(i, j) * sizes["j"] + np.maximum(i, j)
 
     def codes(effect: str) -> np.ndarray:
-        first, *others = effect.split("^")
+        first, *others = effect.removesuffix("[t]").split("^")
         combined = nodes[first]
         for dim in others:
             combined = combined * sizes[dim] + nodes[dim]
@@ -135,6 +139,9 @@ def _term_and_index(design: Mixed, groups: _Groups, rng: np.random.Generator) ->
             x[..., t] += TERM_MEMORY * x[..., t - 1]
 
     index = design.truth["x"] * x + changing + design.unit_spread * lasting
+    if design.effects == "pair-trends":
+        periods = np.arange(design.shape[-1])
+        index += TREND_SPREAD * rng.standard_normal(units) * (periods - periods.mean())
     if design.is_undirected:
         i, j = np.triu_indices(design.shape[0], 1)
         index[j, i] = index[i, j]
