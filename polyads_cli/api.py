@@ -1,12 +1,13 @@
 """The commands `fit`, `compare`, `describe` and `report`, from Python."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from polyads_cli.errors import PolyadsError, UsageError
+from polyads_cli.errors import PolyadsError, ResourceError, UsageError, require_written
 from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Result
 from polyads_cli.methods.registry import METHODS
@@ -40,6 +41,7 @@ class FitOptions(TypedDict, total=False):
     fill: Mapping[str, object] | Sequence[str]
     features: "str | Callable[[pl.DataFrame], Any] | None"
     where: str | None
+    by: str | None
     weights: str | None
     absent: Literal["zero", "unobserved"]
     min_count: int
@@ -84,35 +86,55 @@ def fit(data: Any, dims: Names | None = None, formula: str | None = None, **opti
 
         result = polyads_cli.fit("visits.parquet", dims=["i", "j", "t"], formula="visits ~ minutes:post")
         result.coefficients[0].estimate
+
+    With `by`, or with `c(a, b)` left of the `~`, it returns what `compare` does: `results` and `skipped`, by label.
     """
-    given = {"dims": dims, "formula": formula, **options}
-    if options.get("fitted") is True:
-        return _fit_with_frame(data, given)
-    if options.get("fitted") is False:
-        del given["fitted"]
-    return _fit(data, given)
+    made: Result = _with_frames(functools.partial(_fit, data), {"dims": dims, "formula": formula, **options})
+    return made
 
 
-def _fit(data: Any, given: Mapping[str, Any]) -> Result:
+def _fit(data: Any, given: Mapping[str, Any]) -> Any:
+    from polyads_cli.comparison import fit_each
     from polyads_cli.pipeline import run_fit
 
     settings = resolve_settings(given)
     with _running(settings):
-        return run_fit(data, settings)
+        return _if_written(fit_each(data, settings) if settings.model.is_several else run_fit(data, settings))
 
 
-def _fit_with_frame(data: Any, given: Mapping[str, Any]) -> Result:
-    """The fitted values pass through a private file, so that a frame and a file cannot differ."""
+def _if_written(made: "Result | Comparison") -> Any:
+    """The error for a file that could not be written holds the `result`, so that the fit is not lost."""
+    results = [made] if isinstance(made, Result) else made.results.values()
+    try:
+        require_written(notice for result in results for notice in result.warnings)
+    except ResourceError as error:
+        error.result = made
+        raise
+    return made
+
+
+def _with_frames(run: Callable[[Mapping[str, Any]], Any], given: Mapping[str, Any]) -> Any:
+    """Under `fitted=True` the values pass through a private file, so that a frame and a file cannot differ."""
+    if not isinstance(given.get("fitted"), bool):
+        return run(given)
+    if not given["fitted"]:
+        return run({**given, "fitted": None})
     import polars as pl
 
-    from polyads_cli.runtime.files import private_temporary_folder
+    from polyads_cli.runtime.workdir import private_temporary_folder
+
+    def with_frame(result: Result, path: Path) -> Result:
+        warnings = [notice for notice in result.warnings if notice.code != "microdata"]  # No file is left to guard.
+        return dataclasses.replace(result, fitted=pl.read_parquet(os.fspath(path), memory_map=False), warnings=warnings)
 
     with private_temporary_folder() as folder:
         path = folder / "fitted.parquet"
-        result = _fit(data, {**given, "fitted": path})
-        frame = pl.read_parquet(path, memory_map=False)
-    warnings = [notice for notice in result.warnings if notice.code != "microdata"]  # No file is left to guard.
-    return dataclasses.replace(result, fitted=frame, warnings=warnings)
+        made = run({**given, "fitted": path})
+        if isinstance(made, Result):
+            return with_frame(made, path)
+        for label, own in made.fitted_files.items():
+            made.results[label] = with_frame(made.results[label], own)
+        return made
 
 
 def compare(
@@ -138,9 +160,14 @@ def compare(
         named = [fields.choice(*METHODS)(name) for name in fields.names(methods)]
     except ValueError as problem:
         raise UsageError(f"methods {problem}.") from None
-    asked = comparison.settings_by_method(given, named)
-    with _running(next(settings for settings in asked.values() if isinstance(settings, Settings))):
-        return comparison.compare(data, asked, bool(named), Progress())
+
+    def run(own: Mapping[str, Any]) -> Any:
+        asked = comparison.settings_by_method(own, named)
+        with _running(next(settings for settings in asked.values() if isinstance(settings, Settings))):
+            return _if_written(comparison.compare(data, asked, bool(named), Progress()))
+
+    made: Comparison = _with_frames(run, given)
+    return made
 
 
 def describe(

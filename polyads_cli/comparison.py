@@ -1,8 +1,8 @@
-"""Every method that applies, on data that is read once."""
+"""Several fits on data that is read once: by each method that applies, for each outcome, at each level of `--by`."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,24 @@ from polyads_cli.advice.choice import choose, is_bunched
 from polyads_cli.advice.remedies import BIAS_CODES
 from polyads_cli.advice.verdict import which_to_trust
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.errors import Notice, PolyadsError, RefusalError, UsageError
+from polyads_cli.data.parts import FileNames, Part
+from polyads_cli.errors import NothingToEstimateError, Notice, PolyadsError, RefusalError, UsageError
 from polyads_cli.inference.estimate import Evidence
 from polyads_cli.inference.printable import Printable
 from polyads_cli.inference.result import FORMAT_VERSION, Result
 from polyads_cli.methods import auto
 from polyads_cli.methods.registry import AUTO, METHODS, OWN_OPTIONS, PART_OF_THE_MODEL, VARIANCES, Method
-from polyads_cli.pipeline import fit_dataset, plan_dataset, read
+from polyads_cli.pipeline import fit_dataset, plan_dataset
+from polyads_cli.reading import Reading, left_out
 from polyads_cli.runtime.limits import in_time
-from polyads_cli.runtime.progress import Journal, Progress
+from polyads_cli.runtime.progress import Journal, Progress, Relay
 from polyads_cli.runtime.workdir import open_workdir
 from polyads_cli.spec.fields import flag_of
 from polyads_cli.spec.options import Settings, resolve_settings
 
 # Unless it is asked for by name, a method is skipped if it would take longer than both of these.
 LONG_SECONDS, TIMES_THE_QUICKEST = 120, 20
+WITHHELD = "<withheld>"
 
 
 @dataclass(frozen=True)
@@ -32,42 +35,123 @@ class Comparison(Printable):
     results: dict[str, Result]
     skipped: dict[str, str]
     advice: list[Notice]
+    file_names: dict[str, str] = field(default_factory=dict, repr=False)
+    """For each label, also of the fits that gave nothing, what its files are called."""
+    fitted_files: dict[str, str] = field(default_factory=dict, repr=False)
+    """For each label whose fit wrote one."""
+    failures: list[PolyadsError] = field(default_factory=list, repr=False, compare=False)
+    """What went wrong beside the results, other than that some fit had nothing to estimate."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
             "kind": "comparison",
-            "results": {method: result.to_dict() for method, result in self.results.items()},
+            "results": {label: result.to_dict() for label, result in self.results.items()},
             "skipped": self.skipped,
             "advice": [line.to_dict() for line in self.advice],
         }
 
 
-class _Relay(Progress):
-    """One method's progress, under its name. Warnings on the data have been given already."""
+Keep = Callable[[str, Result], None]
+"""Is given each result as it ends, with its file name, so that a later failure loses none."""
 
-    def __init__(self, method: str, progress: Progress, given: Sequence[Notice]) -> None:
-        self._method, self._progress, self._given = method, progress, given
 
-    def stage(self, name: str, total: int | None = None) -> None:
-        self._progress.stage(f"{self._method}: {name}", total)
-
-    def work_ahead(self, times: float) -> None:
-        self._progress.work_ahead(times)
-
-    def advance(self, steps: int = 1) -> None:
-        self._progress.advance(steps)
-
-    def say(self, message: str) -> None:
-        self._progress.say(f"{self._method}: {message}")
-
-    def detail(self, message: str) -> None:
-        self._progress.detail(f"{self._method}: {message}")
+class _WithoutAdvice(Relay):
+    """In a comparison of methods the advice says which to take, so no warning does."""
 
     def warn(self, notice: Notice) -> None:
-        if notice not in self._given:
-            remedy = "" if notice.code in BIAS_CODES else notice.remedy  # The advice says which method to take.
-            self._progress.warn(Notice(notice.code, f"{self._method}: {notice.finding}", remedy))
+        super().warn(Notice(notice.code, notice.finding) if notice.code in BIAS_CODES else notice)
+
+
+class _Fits:
+    """Gathers a comparison."""
+
+    def __init__(self, reading: Reading, keep: Keep | None) -> None:
+        self._reading = reading
+        self._keep = keep
+        self._names = FileNames()
+        self._errors: list[PolyadsError] = []
+        self._gaps: list[Notice] = []
+        self._made = Comparison({}, {}, [])
+
+    def file_name(self, label: str) -> str:
+        """That of a result."""
+        return self._made.file_names.setdefault(label, self._names.of(label))
+
+    def settings_for(self, part: Part, settings: Settings) -> Settings:
+        """Each part has its own formula, fitted file and work folder."""
+        if not part.label:
+            return settings
+        name = self._names.of(part.label)
+        run = settings.run
+        if run.workdir:
+            run = dataclasses.replace(run, workdir=str(Path(run.workdir) / name))
+        if run.fitted:
+            run = dataclasses.replace(run, fitted=_fitted_path(run.fitted, name))
+            self._reading.refuse_overwriting(run.fitted)
+        return Settings(dataclasses.replace(settings.model, formula=part.settings.model.formula), settings.reading, run)
+
+    def add(self, label: str, result: Result, settings: Settings) -> None:
+        self._made.results[label] = result
+        if settings.run.fitted:
+            self._made.fitted_files[label] = settings.run.fitted
+        name = self.file_name(label)
+        try:
+            if self._keep:
+                self._keep(name, result)
+        except PolyadsError as error:  # The result can still reach standard output.
+            self._made.failures.append(error)
+
+    def skip(self, label: str, error: PolyadsError, *, is_failure: bool) -> None:
+        self._errors.append(error)
+        if self._reading.settings.run.show_values:
+            error.reveal()
+        self.file_name(label)
+        self._made.skipped[label] = str(error)
+        if is_failure:
+            self._made.failures.append(error)
+        elif isinstance(error, RefusalError):
+            self._made.skipped[label] = error.finding
+
+    def skip_part(self, part: Part, error: PolyadsError) -> None:
+        self.skip(part.label, error, is_failure=not isinstance(error, NothingToEstimateError))
+        self._gaps.append(left_out(part, error))
+
+    def advise(self, part: Part, advice: Sequence[Notice]) -> None:
+        self._made.advice.extend(line.about(part.label) for line in advice)
+
+    def finish(self) -> Comparison:
+        made = self._made
+        if not made.results:
+            raise next(iter(made.failures or self._errors))
+        self._reading.journal.warn(*self._gaps)
+        if self._reading.withheld:
+            made.skipped[WITHHELD] = self._reading.why_withheld
+        return made
+
+
+def _fitted_path(path: str, file_name: str) -> str:
+    """Where `--fitted` goes for one fit of several."""
+    given = Path(path)
+    return str(given.with_name(f"{given.stem}-{file_name}{given.suffix}"))
+
+
+def fit_each(data: Any, settings: Settings, progress: Progress | None = None, keep: Keep | None = None) -> Comparison:
+    """A fit for each outcome and each level of `--by`. One that fails does not stop the others."""
+    reading = Reading(data, settings, Journal(progress))
+    fits = _Fits(reading, keep)
+    for part in reading:
+        if isinstance(part.data, PolyadsError):
+            fits.skip_part(part, part.data)
+            continue
+        try:
+            own = fits.settings_for(part, settings)
+            result = fit_dataset(part.data, own, reading.progress_of(part))
+        except PolyadsError as error:
+            fits.skip_part(part, error)
+        else:
+            fits.add(part.label, result, own)
+    return fits.finish()
 
 
 def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict[str, Settings | UsageError]:
@@ -102,17 +186,40 @@ def _options_for(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def compare(
-    data: Any,
+    data: Any, asked: Mapping[str, Settings | UsageError], are_named: bool, progress: Progress, keep: Keep | None = None
+) -> Comparison:
+    able = [settings for settings in asked.values() if isinstance(settings, Settings)]
+    reader = min(able, key=lambda settings: METHODS[settings.model.method].needs_counts)
+    reading = Reading(data, reader, Journal(progress))
+    fits = _Fits(reading, keep)
+    for part in reading:
+        if isinstance(part.data, PolyadsError):
+            fits.skip_part(part, part.data)
+            continue
+        own = {
+            method: fits.settings_for(part, settings) if isinstance(settings, Settings) else settings
+            for method, settings in asked.items()
+        }
+        try:
+            _compare_on(part, part.data, own, are_named, reading.progress_of(part), fits)
+        except PolyadsError as error:
+            if not part.label:
+                raise
+            fits.skip_part(part, error)
+    return fits.finish()
+
+
+def _compare_on(
+    part: Part,
+    dataset: Dataset,
     asked: Mapping[str, Settings | UsageError],
     are_named: bool,
     progress: Progress,
-    keep: Callable[[str, Result], None] | None = None,
-) -> Comparison:
-    """`keep` is given each result as it ends, so that a later failure loses none."""
+    fits: _Fits,
+) -> None:
+    labels = {method: f"{part.label}: {method}" if part.label else method for method in METHODS}
     able = {method: settings for method, settings in asked.items() if isinstance(settings, Settings)}
     failed: dict[str, PolyadsError] = {method: why for method, why in asked.items() if isinstance(why, UsageError)}
-    reader = min(able.values(), key=lambda settings: METHODS[settings.model.method].needs_counts)
-    dataset = read(data, reader, Journal(progress))
     if not are_named:
         failed |= _not_worth_fitting(dataset, able, progress)
     results = {}
@@ -120,19 +227,19 @@ def compare(
         if method in failed:
             continue
         try:
-            results[method] = fit_dataset(dataset, settings, _Relay(method, progress, dataset.notices))
+            results[method] = fit_dataset(dataset, settings, _WithoutAdvice(method, progress, dataset.notices))
         except PolyadsError as error:
             failed[method] = error
             continue
-        if keep:
-            keep(method, results[method])
+        fits.add(labels[method], results[method], settings)
+    reader = part.settings.model.method
     if not results:
-        raise failed[reader.model.method]
-    if reader.run.show_values:
-        for failure in failed.values():
-            failure.reveal()
-    skipped = {method: _finding_of(failed[method]) for method in asked if method in failed}
-    return Comparison(results, skipped, _advice(dataset, reader, results, progress))
+        raise failed[reader]
+    for label in labels.values():
+        fits.file_name(label)  # So that what an earlier run left of any method is found.
+    for method in filter(failed.__contains__, asked):
+        fits.skip(labels[method], failed[method], is_failure=False)
+    fits.advise(part, _advice(dataset, able[reader], results, progress))
 
 
 def _not_worth_fitting(dataset: Dataset, able: Mapping[str, Settings], progress: Progress) -> dict[str, PolyadsError]:
@@ -156,10 +263,6 @@ def _not_worth_fitting(dataset: Dataset, able: Mapping[str, Settings], progress:
                 way += ", and --max-polyads 1e8 samples it"
             skipped[method] = UsageError(f"It would take about {in_time(forecast)}. {way}.")
     return skipped
-
-
-def _finding_of(error: PolyadsError) -> str:
-    return error.finding if isinstance(error, RefusalError) else str(error)
 
 
 def _advice(dataset: Dataset, settings: Settings, results: Mapping[str, Result], progress: Progress) -> list[Notice]:

@@ -60,6 +60,8 @@ class ResourceError(PolyadsError):
     """Not enough disk or memory."""
 
     exit_code = 6
+    result: object = None
+    """From Python, the fit, if all that failed was the writing of a file."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,22 @@ class Notice:
     def __post_init__(self) -> None:
         object.__setattr__(self, "message", f"{self.finding} {self.remedy}" if self.remedy else self.finding)
 
+    def about(self, label: str) -> "Notice":
+        """The same warning under the name of one fit among several, if it has one."""
+        return Notice(self.code, f"{label}: {self.finding}", self.remedy) if label else self
+
     def to_dict(self) -> dict[str, str]:
         return {"code": self.code, "message": self.message}
+
+
+NOT_WRITTEN = "not_written"
+
+
+def require_written(warnings: Iterable[Notice]) -> None:
+    """A file that could not be written during a fit is a warning until the result is safe, and then this error."""
+    for notice in warnings:
+        if notice.code == NOT_WRITTEN:
+            raise ResourceError(notice.message)
 
 
 def suggest(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:

@@ -40,7 +40,8 @@ OPTIONS = {
     **dict.fromkeys(("offset", "exposure"), "Add offset(log(exposure)) to the formula."),
     **dict.fromkeys(("vcov", "vce", "se"), _VARIANCE),
     **dict.fromkeys(("fixef", "absorb", "fe"), "Put the fixed effects in the formula, after a |."),
-    **dict.fromkeys(("subset", "split", "fsplit"), "Choose the cells of one fit with --where."),
+    "subset": "Choose the cells of one fit with --where.",
+    **dict.fromkeys(("split", "fsplit"), "Give --by COLUMN, for a fit at each of its levels."),
     "fml": "Give --formula.",
 }
 """By the option's name, without dashes."""

@@ -1,17 +1,14 @@
 """`polyads compare`."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import click
 
-from polyads_cli.cli import shared, terminal
-from polyads_cli.errors import NotConvergedError, Notice, UsageError
-from polyads_cli.inference.result import Result
+from polyads_cli.cli import several, shared
+from polyads_cli.errors import UsageError
 from polyads_cli.methods.registry import METHODS
-from polyads_cli.runtime.files import write_failure, write_text
-from polyads_cli.spec.fields import build, choice, names, option, options_of, text
+from polyads_cli.spec.fields import build, choice, names, option, options_of
 from polyads_cli.spec.options import FIT_GROUPS, Settings
 
 
@@ -23,10 +20,9 @@ class Comparing:
         "Fit these, however long they take. Default: all that apply.",
         "METHOD[,METHOD]",
     )
-    out_dir: str | None = option(None, text, "Save each result here, as METHOD.json.", "DIR", path="whole")
 
 
-GROUPS = (Comparing, *FIT_GROUPS, shared.Output, shared.Verbosity)
+GROUPS = (Comparing, *FIT_GROUPS, shared.Output, several.OutDir, shared.Verbosity)
 _BY_METHOD = ("method", "variance", "correction", "exact_leverage", "fitted")
 EXAMPLE = """\b
 Example:
@@ -51,36 +47,14 @@ def command(**flags: Any) -> None:
     data, common = shared.data_and_settings({name: value for name, value in given.items() if name not in _BY_METHOD})
     with shared.running(common.run, build(shared.Verbosity, given)) as progress:
         from polyads_cli.comparison import compare, settings_by_method
-        from polyads_cli.reporting.formats import check_outputs, render_methods, save
+        from polyads_cli.reporting.formats import check_outputs
 
         asked = settings_by_method(options, comparing.methods)
-        saved = _paths_in(comparing.out_dir, [method for method in asked if isinstance(asked[method], Settings)])
-        check_outputs([*files, *saved.values()], inputs := shared.input_files(data, common))
+        check_outputs(files, inputs := shared.input_files(data, common))
         check_outputs(filter(None, [given.get("fitted")]), inputs, (".parquet",), "--fitted")
-
-        def keep(method: str, result: Result) -> None:
-            if method in saved:
-                save(result, [saved[method]])
-
-        comparison = compare(data, asked, bool(comparing.methods), progress, keep)
-        others = _paths_in(comparing.out_dir, [method for method in METHODS if method not in comparison.results])
-        if stale := [path.name for path in others.values() if path.exists()]:
-            message = f"--out-dir still holds {', '.join(stale)} from an earlier run. Do not report it with these."
-            progress.warn(Notice("stale_results", message))
-    try:
-        for path in files:
-            write_text(path, render_methods(comparison, path.rpartition(".")[2].lower()))
-    finally:
-        terminal.emit(render_methods(comparison, output.format))
-    if stopped := [method for method, result in comparison.results.items() if not result.converged]:
-        raise NotConvergedError(f"The fit by {' and '.join(stopped)} did not converge, so do not rely on it.")
-
-
-def _paths_in(folder: str | None, methods: list[str]) -> dict[str, Path]:
-    if folder is None:
-        return {}
-    try:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-    except OSError as problem:
-        raise write_failure(problem, folder) from None
-    return {method: Path(folder) / f"{method}.json" for method in methods}
+        folder = several.ResultFolder(build(several.OutDir, given).out_dir, inputs)
+        if not common.model.is_several:
+            folder.check([method for method in asked if isinstance(asked[method], Settings)])
+        comparison = compare(data, asked, bool(comparing.methods), progress, folder.keep)
+        folder.warn_of_stale(comparison, progress)
+    several.deliver(comparison, files, output.format)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from polyads_cli.cli import shared, terminal
+from polyads_cli.cli import several, shared, terminal
 from polyads_cli.cli.fit import GROUPS
 from polyads_cli.errors import UsageError
 from polyads_cli.inference.description import Description
@@ -29,7 +29,7 @@ def command(**flags: Any) -> None:
 
     if flags["fitted"]:
         raise UsageError("describe fits nothing, so it has no fitted values. Leave out --fitted.")
-    given = shared.with_config(flags, *GROUPS)
+    given = shared.with_config(flags, *GROUPS, several.OutDir)
     data, settings = shared.data_and_settings(given)
     output = build(shared.Output, given)
     files = output.out if flags["out"] else ()  # A config's `out` is where the fit's result goes.

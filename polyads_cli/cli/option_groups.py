@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import click
 
 GROUPS = {
-    "Cells and counts": "dims count count_rows duplicates undirected period where weights absent min_count",
+    "Cells and counts": "dims count count_rows duplicates undirected period where by weights absent min_count",
     "Covariates": "formula define nodes spells table key level fill features",
     "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
     "Inference": "variance exact_leverage cluster dyadic confidence wald lincom",

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from polyads_cli.cli import shared, terminal
+from polyads_cli.cli import several, shared, terminal
 from polyads_cli.cli.fit import GROUPS
 from polyads_cli.spec.fields import build
 
@@ -24,7 +24,7 @@ def command(**flags: Any) -> None:
     """
     from polyads_cli.reporting.formats import check_outputs, render_plan, save_plan
 
-    given = shared.with_config(flags, *GROUPS)
+    given = shared.with_config(flags, *GROUPS, several.OutDir)
     data, settings = shared.data_and_settings(given)
     output = build(shared.Output, given)
     # A config's `out` is where the fit's result goes; a plan must not replace that.

@@ -1,5 +1,6 @@
-"""From the user's files and options to a Dataset. `load_dataset` lists the stages."""
+"""From the user's files and options to a Dataset. `build_dataset` lists the stages."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -46,18 +47,26 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
 
     The method changes nothing here, except that those which need counts refuse amounts.
     """
+    if settings.model.is_several:
+        raise UsageError(
+            "This takes one model, so neither --by nor c(a, b). Choose a level with --where, and name one outcome."
+        )
     progress = progress or Progress()
-    request = DataRequest(settings.model, also)
-
     progress.stage("Reading")
-    inputs = _read(data, settings, request)
-    mask = _select_rows(inputs)
-
+    inputs = read_inputs(data, settings, also)
     progress.stage("Checking")
+    return build_dataset(inputs, settings, is_for_fit=True)
+
+
+def build_dataset(inputs: "Inputs", settings: Settings, is_for_fit: bool) -> Dataset:
+    """This uses up the inputs. Data that is only described need not have anything that could be estimated."""
+    mask = select_rows(inputs)
     cells = _observe_cells(inputs, mask)
     design = _build_terms(inputs, cells)
     groupings = _build_groupings(inputs, cells, design)
     dataset = _assemble(inputs, cells, design, groupings)
+    if is_for_fit:
+        dim_checks.refuse_lone_nodes(dataset, cells.seen)
     notices = [
         *_reading_notices(inputs, cells, design),
         *offset_warnings(design.formula.offsets, dataset),
@@ -67,7 +76,7 @@ def load_dataset(data: Any, settings: Settings, progress: Progress | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _Inputs:
+class Inputs:
     """The rows of the edge list, the side files, and the model that they settle."""
 
     model: ModelOptions
@@ -80,6 +89,13 @@ class _Inputs:
     edge_columns: list[str]
     """The columns of the edge list that the model uses."""
     reading_bytes: int
+
+    def branch(self, conditions: tuple[Node, ...]) -> "Inputs":
+        """A copy to use up, with more conditions as under `--where`."""
+        request = copy.copy(self.request)
+        request.conditions += conditions
+        rows = self.rows.branch()
+        return dataclasses.replace(self, request=request, rows=rows, catalogue=self.catalogue.branch(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +135,9 @@ class _Groupings:
     clusters_by_node: bool
 
 
-def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
+def read_inputs(data: Any, settings: Settings, also: Sequence[str] = ()) -> Inputs:
     model = settings.model
+    request = DataRequest(model, also)
     named_count = request.formula.count if request.formula else model.count
     expected = request.expected_columns(named_count)
     source = open_source(
@@ -140,9 +157,12 @@ def _read(data: Any, settings: Settings, request: DataRequest) -> _Inputs:
     formula = request.formula or _plain_formula(count, request, catalogue)
     used = [*formula.parts, *request.keys.values(), *request.also.values()]
     edge_columns = _on_edge_list([*used, *request.weights], request, catalogue)
-    if count:
-        _refuse_use_of_count(count, used, request, catalogue, source)
-    return _Inputs(model, request, rows, catalogue, count, formula, edge_columns, memory.peak)
+    for outcome in records.outcomes(count):
+        _refuse_use_of_count(outcome, used, request, catalogue, source)
+    for outcome in request.outcomes:  # A slip in the last must not wait for the fits of the others.
+        if outcome not in request.definitions and not records.uses_attributes(outcome) and not source.find(outcome):
+            source.read([outcome])
+    return Inputs(model, request, rows, catalogue, count, formula, edge_columns, memory.peak)
 
 
 def _plain_formula(count: str | None, request: DataRequest, catalogue: Catalogue) -> Formula:
@@ -173,6 +193,8 @@ def _refuse_use_of_count(
         raise UsageError(f"The count '{count}' cannot also be on the right side of the formula, or in --cluster.")
     if is_in(request.conditions):
         raise UsageError(f"--where may not mention the count '{count}', as that biases the fit. See --min-count.")
+    if request.by and is_in([request.by]):
+        raise UsageError(f"--by may not use the count '{count}', as that biases the fits. Split by a covariate.")
     if is_in(request.weights):
         raise UsageError(
             f"--weights may not use the count '{count}' itself, as that biases the fit. For shares, divide by a total "
@@ -180,7 +202,7 @@ def _refuse_use_of_count(
         )
 
 
-def _select_rows(inputs: _Inputs) -> list[Factor]:
+def select_rows(inputs: Inputs) -> list[Factor]:
     """Drop the rows that `--where` excludes. Returns the factors that hide cells before any count is read."""
     model, request, rows, catalogue = inputs.model, inputs.request, inputs.rows, inputs.catalogue
     mask: list[Factor] = list(catalogue.spells.values())
@@ -196,7 +218,7 @@ def _select_rows(inputs: _Inputs) -> list[Factor]:
     return mask + apply_where(conditions, rows, catalogue, model)
 
 
-def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
+def _observe_cells(inputs: Inputs, mask: list[Factor]) -> _Cells:
     """Add up the rows of each cell, and find which cells are observed and which of those are edges."""
     model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
     listed = ListedCells(rows)
@@ -241,19 +263,20 @@ def _observe_cells(inputs: _Inputs, mask: list[Factor]) -> _Cells:
         repeated=listed.repeated,
         weights=weights.term if weights else None,
         adoption=adoption,
-        units=_units(rows, listed, is_edge, edges),
+        units=_units(inputs, listed, is_edge, edges),
     )
 
 
-def _units(rows: Rows, listed: ListedCells, is_edge: np.ndarray, edges: np.ndarray) -> dict[str, RecordUnits]:
+def _units(inputs: Inputs, listed: ListedCells, is_edge: np.ndarray, edges: np.ndarray) -> dict[str, RecordUnits]:
+    rows = inputs.rows
     if not rows.table.units:
         return {}
     edge_of_row = np.full(rows.table.length, -1, np.int32)
     edge_of_row[rows.origin] = listed.on_rows(np.where(is_edge, np.cumsum(is_edge) - 1, -1))
-    return {name: log.on_edges(edges, edge_of_row) for name, log in rows.table.units.items()}
+    return {name: log.on_edges(edges, edge_of_row, inputs.count) for name, log in rows.table.units.items()}
 
 
-def _find_adoption(inputs: _Inputs, formula: Formula, seen: np.ndarray, mask: list[Factor]) -> Adoption | None:
+def _find_adoption(inputs: Inputs, formula: Formula, seen: np.ndarray, mask: list[Factor]) -> Adoption | None:
     node = staggered_in(formula)
     if node is None or not len(seen):
         return None
@@ -267,11 +290,11 @@ def _chosen(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return values if chosen.all() else values[chosen]
 
 
-def _coded(inputs: _Inputs) -> CodedColumns:
+def _coded(inputs: Inputs) -> CodedColumns:
     return inputs.catalogue.coded(inputs.formula.variables())
 
 
-def _cell_counts(inputs: _Inputs, listed: ListedCells) -> np.ndarray:
+def _cell_counts(inputs: Inputs, listed: ListedCells) -> np.ndarray:
     adds_up = inputs.model.adds_up
     if not adds_up:
         listed.refuse_repeats()
@@ -281,7 +304,7 @@ def _cell_counts(inputs: _Inputs, listed: ListedCells) -> np.ndarray:
     return listed.total(on_rows)
 
 
-def _add_columns(inputs: _Inputs, listed: ListedCells) -> dict[str, np.ndarray]:
+def _add_columns(inputs: Inputs, listed: ListedCells) -> dict[str, np.ndarray]:
     """Give the catalogue the edge list's columns and the defined ones. Returns the null cells of the former."""
     model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
     finder = LevelFinder(listed.codes, model.dims, catalogue.guarded)
@@ -306,7 +329,7 @@ def _why_no_edge(rows: Rows, model: ModelOptions) -> str:
     return " ".join([f"No observed cell has {reach}.", *causes, "Check the count, and the columns in the formula."])
 
 
-def _build_terms(inputs: _Inputs, cells: _Cells) -> _Design:
+def _build_terms(inputs: Inputs, cells: _Cells) -> _Design:
     columns = inputs.catalogue.columns
     coded = _coded(inputs)
     formula = coded.formula(inputs.formula)
@@ -326,7 +349,7 @@ def _build_terms(inputs: _Inputs, cells: _Cells) -> _Design:
     return _Design(formula, terms, offset, slopes, references, level_labels)
 
 
-def _build_groupings(inputs: _Inputs, cells: _Cells, design: _Design) -> _Groupings:
+def _build_groupings(inputs: Inputs, cells: _Cells, design: _Design) -> _Groupings:
     model, rows = inputs.model, inputs.rows
     keys: dict[str, tuple[Key, ...]] = {dim: (Dim(dim, axis),) for axis, dim in enumerate(model.dims)}
     for name, node in inputs.request.keys.items():
@@ -349,7 +372,7 @@ def _build_groupings(inputs: _Inputs, cells: _Cells, design: _Design) -> _Groupi
     return _Groupings(fixed_effects, *undirected.link_clusters(clusters, model, rows.ends))
 
 
-def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Groupings) -> Dataset:
+def _assemble(inputs: Inputs, cells: _Cells, design: _Design, groupings: _Groupings) -> Dataset:
     model, rows, catalogue = inputs.model, inputs.rows, inputs.catalogue
     edge_only: frozenset[str] = frozenset()
     if not cells.lists_zeros:
@@ -384,7 +407,7 @@ def _assemble(inputs: _Inputs, cells: _Cells, design: _Design, groupings: _Group
     )
 
 
-def _resolved(inputs: _Inputs, cells: _Cells, design: _Design) -> dict[str, Any]:
+def _resolved(inputs: Inputs, cells: _Cells, design: _Design) -> dict[str, Any]:
     resolved: dict[str, Any] = {
         "formula": design.formula.text,
         "count": inputs.count,
@@ -404,7 +427,7 @@ def _resolved(inputs: _Inputs, cells: _Cells, design: _Design) -> dict[str, Any]
     return resolved
 
 
-def _reading_notices(inputs: _Inputs, cells: _Cells, design: _Design) -> Iterator[Notice]:
+def _reading_notices(inputs: Inputs, cells: _Cells, design: _Design) -> Iterator[Notice]:
     yield from inputs.catalogue.notices()
     yield from inputs.rows.notices
     if cells.adoption:
@@ -422,7 +445,6 @@ def _layout_notices(dataset: Dataset, cells: _Cells, settings: Settings) -> Iter
     """Refuse dims that cannot make a network, and warn where the zeros may not be what the fit takes them for."""
     model = settings.model
     reads_zeros = model.absent == "zero" and not model.min_count
-    dim_checks.refuse_lone_nodes(dataset, cells.seen)
     if reads_zeros:
         dim_checks.refuse_nested_dims(dataset, cells.seen)
     absent = zero_checks.AbsentCells(dataset, cells.seen, cells.zeros)

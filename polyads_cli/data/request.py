@@ -34,6 +34,8 @@ class DataRequest:
         """The columns, other than dims, that make a fixed effect or a cluster."""
         self.also = {name: self._in_columns(Variable(name)) for name in also}
 
+        self.by = self._in_columns(Variable(model.by)) if model.by else None
+
         self.used_outside_weights = set(self.panel_calls)
         self.weights: tuple[Node, ...] = ()
         """The expression of `--weights`, if there is one."""
@@ -55,12 +57,17 @@ class DataRequest:
     def expressions(self) -> list[Node]:
         in_formula = self.formula.parts if self.formula else []
         named = [*self.keys.values(), *self.also.values(), *self.panel_calls.values()]
-        return [*in_formula, *self.conditions, *self.weights, *named]
+        return [*in_formula, *self.conditions, *self.weights, *named, *filter(None, [self.by])]
 
     @property
     def guarded(self) -> set[str]:
         """The columns whose nulls the model reads as values."""
         return guarded_names(self.expressions)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """Those of `c(a, b) ~ ...`."""
+        return self.formula.outcomes if self.formula else ()
 
     def inputs(self, name: str) -> tuple[str, ...]:
         """The columns of the edge list from which a dim or the count is read."""
@@ -74,8 +81,8 @@ class DataRequest:
 
     def not_terms(self, count: str | None) -> list[str]:
         """The columns that have another use, and so are no terms of a model without a formula."""
-        in_weights = [name for node in self.weights for name in variables(node)]
-        return [*self.expected_columns(count), *self.keys, *in_weights]
+        others = [name for node in (*self.weights, *filter(None, [self.by])) for name in variables(node)]
+        return [*self.expected_columns(count), *self.keys, *others]
 
     def _refuse_defined(self, flag: str, names: Sequence[str]) -> None:
         for name in names:

@@ -16,7 +16,8 @@ from polyads_cli.formula.syntax import MAX_LENGTH, MAX_NESTING
 Parsed = Tree | Token
 
 _GRAMMAR = r"""
-formula: [NAME] "~" terms [_BAR effects]
+formula: [NAME | outcomes] "~" terms [_BAR effects]
+outcomes: NAME "(" NAME ("," NAME)* ")"
 effects: effect (PLUS effect)*
 effect: key ((_CARET | ":") key)* [slopes]
 slopes: "[" any ("," any)* "]" | "[" "[" any ("," any)* "]" "]" -> slopes_alone
@@ -60,6 +61,7 @@ NAME: /([^\W\d][\w\u0300-\u036f]*|`([^`]|``)*`)(\.([\w\u0300-\u036f]+|`([^`]|``)
 %ignore /\s+/
 """
 
+LEFT_SIDE = "Left of ~ goes only the name of the count column, in backticks if it is odd, or c(a, b) for several."
 _CONTEXT = 60  # characters shown on each side of the caret
 _ANYWHERE = (
     (r"(?<=&)&|&&", "Write 'and' or a single &."),
@@ -174,7 +176,7 @@ def _syntax_error(source: SourceText, position: int) -> UsageError:
     if source.noun == "formula" and "~" not in bare:
         return source.error(position, "It needs a ~ between the count and the terms, as in y ~ x.")
     if source.noun == "formula" and "~" not in before:
-        return source.error(position, "Left of ~ goes only the name of the count column, in backticks if it is odd.")
+        return source.error(position, LEFT_SIDE)
     if not rest and opened:
         return source.error(opened[-1], "This bracket is never closed.")
     if not rest:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from lark import Token, Tree
 
 from polyads_cli.formula.expressions import TRUTHS, categorical, checked, covariate, expression, name_of, staggered
-from polyads_cli.formula.grammar import Parsed, SourceText, parse_tree
+from polyads_cli.formula.grammar import LEFT_SIDE, Parsed, SourceText, parse_tree, span
 from polyads_cli.formula.syntax import (
     MAX_TERMS,
     Formula,
@@ -28,19 +28,43 @@ _Terms = dict[frozenset[int], tuple[int, ...]]
 
 def parse_formula(text: str) -> Formula:
     source = SourceText(text, "formula")
-    count, right, effects = parse_tree(source).children
+    left, right, effects = parse_tree(source).children
+    outcomes = _outcomes(source, left) if isinstance(left, Tree) else ()
+    count = name_of(left) if isinstance(left, Token) else next(iter(outcomes), None)
     reader = _TermReader(source)
     terms = reader.read(right, added=True)
     factors = list(reader.factors)
     keys, slopes = (None, ()) if effects is None else _effects(source, effects)
     return Formula(
         text=text,
-        count=None if count is None else name_of(count),
+        count=count,
         terms=tuple(tuple(factors[number] for number in term) for term in terms.values()),
         offsets=tuple(dict.fromkeys(reader.offsets)),
         effects=keys,
         slopes=slopes,
+        outcomes=outcomes,
     )
+
+
+def formula_of_each_outcome(text: str) -> dict[str, str]:
+    """From `c(a, b) ~ x`, `a ~ x` and `b ~ x`. Nothing from a formula of one outcome, or from no formula."""
+    if not text:
+        return {}
+    source = SourceText(text, "formula")
+    left = parse_tree(source).children[0]
+    if not isinstance(left, Tree):
+        return {}
+    return {name: quoted(name) + text[span(left)[1] :] for name in _outcomes(source, left)}
+
+
+def _outcomes(source: SourceText, left: Tree) -> tuple[str, ...]:
+    function, *arguments = left.children
+    if function != "c":
+        raise source.error(span(function)[1], LEFT_SIDE)
+    names = tuple(map(name_of, arguments))
+    if len(set(names)) < len(names):
+        raise source.error(left, "It names an outcome twice.")
+    return names
 
 
 def parse_condition(text: str) -> tuple[Node, ...]:

@@ -143,6 +143,8 @@ class Formula:
     """The keys of each effect."""
     slopes: tuple[Slopes, ...] = ()
     """For those of `effects` that have any."""
+    outcomes: tuple[str, ...] = ()
+    """Those of `c(a, b) ~ ...`. The first is also the `count`."""
 
     @property
     def parts(self) -> list[Node]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 
 from polyads_cli.data.covariates.factors import Term
 from polyads_cli.data.dataset import Dataset
@@ -14,22 +13,26 @@ from polyads_cli.inference.summary import saved_options
 from polyads_cli.spec.options import ModelOptions, Settings
 
 
-def describe_groups(groups: Mapping[str, Dataset], settings: Settings, warnings: list[Notice]) -> Description:
-    """`groups` are parts of one reading of the data, by name."""
-    model = settings.model
-    shown = [_describe(name, dataset, model) for name, dataset in groups.items() if has_enough_units(dataset, model)]
-    if not shown:
+def description_of(
+    groups: list[NetworkDescription], withheld: int, last: Dataset, settings: Settings, warnings: list[Notice]
+) -> Description:
+    """The `groups` are parts of one reading of the data, and `last` is the dataset of one of them."""
+    rows = last.rows
+    if settings.model.is_several:
+        resolved = {name: value for name, value in last.resolved.items() if name != "by_level"}
+        resolved["formula"] = settings.model.formula or resolved["formula"]
+        resolved["count"] = ", ".join(dict.fromkeys(group.count.name for group in groups))
+        last = dataclasses.replace(last, resolved=resolved)
+        rows = {"read": rows["read"]}
+    return Description(groups, withheld, warnings, saved_options(last, settings), rows, last.inputs)
+
+
+def describe_network(name: str, dataset: Dataset, model: ModelOptions) -> NetworkDescription:
+    if not has_enough_units(dataset, model):
         raise NothingToEstimateError(
             f"Every figure is withheld, as it rests on fewer than {model.min_units} units. "
             "If the nodes of some dim are not units to protect, name those that are with --unit-dims."
         )
-    first = next(iter(groups.values()))
-    return Description(
-        shown, len(groups) - len(shown), warnings, saved_options(first, settings), first.rows, first.inputs
-    )
-
-
-def _describe(name: str, dataset: Dataset, model: ModelOptions) -> NetworkDescription:
     if dataset.offset:  # It is described, and withheld, like a term.
         dataset = dataclasses.replace(
             dataset, terms=(*dataset.terms, dataclasses.replace(dataset.offset, name="offset"))

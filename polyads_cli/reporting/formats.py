@@ -137,7 +137,8 @@ def comparison_blocks(comparison: "Comparison", format: str = "table") -> list[T
 def _comparison_csv(comparison: "Comparison") -> str:
     from polyads_cli.reporting.tables.regression import CORRECTION_FIELDS, corrections_of
 
-    rows: list[list[Field]] = [["method", *CSV_FIELDS, *CORRECTION_FIELDS, "note"]]
+    are_methods = all(label == result.model.get("method") for label, result in comparison.results.items())
+    rows: list[list[Field]] = [["method" if are_methods else "label", *CSV_FIELDS, *CORRECTION_FIELDS, "note"]]
     for method, result in comparison.results.items():
         note = "; ".join(short_caveats(result))
         for c in result.coefficients:

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from polyads_cli.errors import Notice
@@ -28,6 +28,34 @@ class Progress:
 
     def warn(self, notice: Notice) -> None:
         """A warning, as soon as it is known."""
+
+
+class Relay(Progress):
+    """The progress of one fit among several, under its label. The warnings that are `given` are not repeated."""
+
+    def __init__(self, label: str, progress: Progress, given: Sequence[Notice]) -> None:
+        self._label = label
+        self._progress = progress
+        self._given = given
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._progress.stage(f"{self._label}: {name}", total)
+
+    def work_ahead(self, times: float) -> None:
+        self._progress.work_ahead(times)
+
+    def advance(self, steps: int = 1) -> None:
+        self._progress.advance(steps)
+
+    def say(self, message: str) -> None:
+        self._progress.say(f"{self._label}: {message}")
+
+    def detail(self, message: str) -> None:
+        self._progress.detail(f"{self._label}: {message}")
+
+    def warn(self, notice: Notice) -> None:
+        if notice not in self._given:
+            self._progress.warn(notice.about(self._label))
 
 
 class Journal:

@@ -116,6 +116,7 @@ class ModelOptions:
         None, _function, "A function from a polars frame of cells to their covariates.", "FILE.py:NAME", path="before:"
     )
     where: str | None = option(None, text, "Cells where this is false are unobserved, not zero.", "EXPR")
+    by: str | None = option(None, text, "Make a fit for each level of this column.", "COLUMN")
     weights: str | None = option(None, text, "Regression weights. A cell whose weight is 0 is left out.", "EXPR")
     absent: str = option("zero", choice("zero", "unobserved"), "What a cell without a row is.", "zero|unobserved")
     min_count: int = option(0, whole(0), "Counts under K are hidden, as in a protected table.", "K")
@@ -187,6 +188,13 @@ class ModelOptions:
         for clash, message in self._clashes():
             if clash:
                 raise UsageError(message)
+
+    @property
+    def is_several(self) -> bool:
+        """Whether it stands for several fits: one for each level of `--by`, or for each outcome of `c(a, b)`."""
+        from polyads_cli.formula.parser import formula_of_each_outcome
+
+        return bool(self.by or formula_of_each_outcome(self.formula or ""))
 
     @property
     def adds_up(self) -> bool:

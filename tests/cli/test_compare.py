@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from polyads_cli import pipeline
+from polyads_cli.data import parts
 from polyads_cli.studies.designs import Mixed, ThreeWay
 from polyads_cli.studies.simulate import draw
 from tests.commands import drawn, fit_json, full_panel, invoke, numbers
@@ -32,8 +32,8 @@ def advice(comparison):
 
 
 def test_each_method_has_the_digits_of_its_own_fit_from_one_reading(monkeypatch):
-    readings, load = [], pipeline.load_dataset
-    monkeypatch.setattr(pipeline, "load_dataset", lambda *given: readings.append(1) or load(*given))
+    readings, load = [], parts.read_inputs
+    monkeypatch.setattr(parts, "read_inputs", lambda *given: readings.append(1) or load(*given))
     comparison = compared("--out-dir", "saved", "--variance", "jackknife", "--seed", 3)
     assert (list(comparison["results"]), comparison["skipped"]) == (["polyads", "ppml", "debiased", "cycles"], {})
     assert len(readings) == 1

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -46,7 +47,7 @@ def _null_where(values: pl.Series, null: np.ndarray) -> pl.Series:
 
 
 @dataclass(frozen=True, eq=False)
-class AcrossCells:
+class AcrossCells(ABC):
     """`source` is the first argument of `call`."""
 
     call: Operation
@@ -55,6 +56,17 @@ class AcrossCells:
     @property
     def remedy(self) -> str:
         return f"It needs {spelling(self.call.operands[0])} at other cells. {self.source.remedy}"
+
+    @property
+    @abstractmethod
+    def level(self) -> frozenset[int]: ...
+
+    @property
+    @abstractmethod
+    def values(self) -> pl.Series: ...
+
+    @abstractmethod
+    def read(self, batch: CellBatch) -> Reading: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Where each name in a formula comes from: a dim, a node file, a table, the features or the edge list."""
 
+import copy
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +55,16 @@ class Catalogue:
         if self._model.features is not None:
             ids = {dim: self._id_values(dim) for dim in self._model.dims}
             self._features = Features(self._model.features, ids, rows.cells)
+
+    def branch(self, rows: Rows) -> "Catalogue":
+        """For a branch of the rows. It shares the columns that are built, and keeps later ones to itself."""
+        branch = copy.copy(self)
+        branch._rows = rows
+        branch.columns = dict(self.columns)
+        branch.edge_columns = dict(self.edge_columns)
+        branch.table_keys = list(self.table_keys)
+        branch._notices = list(self._notices)
+        return branch
 
     def _spells_on_cells(self, file: NodeFile, dim: str) -> SpellOfCell:
         rows = self._rows
@@ -150,11 +161,15 @@ class Catalogue:
             records += [record | {"unmatched": file.unmatched} for record in file.source.records()]
         return records + (self._features.records if self._features else [])
 
-    def notices(self) -> list[Notice]:
-        """Call this last: it also checks that every option found a use."""
+    def file_notices(self) -> list[Notice]:
         notices = [*self._records.source.notices, *self._rows.table.notices, *self._notices]
         for file in self._side.all:
             notices += [*file.source.notices, *file.notices]
+        return notices
+
+    def notices(self) -> list[Notice]:
+        """Call this last: it also checks that every option found a use."""
+        notices = self.file_notices()
         unused = [file.source.label for file in self._side.all if not file.used]
         if self._features and not any(name in self.columns for name in self._features.sample.columns):
             unused.append("the --features function")

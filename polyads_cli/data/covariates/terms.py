@@ -31,8 +31,9 @@ def count_column(source: Source, model: ModelOptions, formula: Formula | None) -
         return None
     if left and model.count and left != model.count:
         raise UsageError(f"--count is '{model.count}' but the formula's count is '{left}'. Leave out --count.")
-    if left in model.dims:
-        raise UsageError(f"The count '{left}' is also in --dims.")
+    for name in formula.outcomes if formula and formula.outcomes else [left]:
+        if name in model.dims:
+            raise UsageError(f"The count '{name}' is also in --dims.")
     if formula and not (left or model.count):
         raise UsageError("The formula names no count. Put it left of ~, or give --count-rows if each row is one event.")
     return left or model.count or _guess_count(source, model.dims)

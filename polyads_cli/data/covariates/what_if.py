@@ -135,7 +135,8 @@ class _Rewriter:
             raise UsageError(f"--what-if changes the groups of {name}. It can change only what is added up.")
         if _new_name(name) not in self.columns:
             call = dataclasses.replace(column.call, operands=new)
-            self.columns[_new_name(name)] = dataclasses.replace(column, call=call, source=source_of(call, self.columns))
+            changed = dataclasses.replace(column, call=call, source=source_of(call, self.columns))
+            self.columns[_new_name(name)] = changed
         return _new_name(name)
 
 

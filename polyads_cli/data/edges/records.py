@@ -105,9 +105,13 @@ class Records:
         names += [name for key in keys for name in variables(self.definitions.apply(Variable(key)))]
         return [name for name in dict.fromkeys(names) if self.is_on_rows(name)]
 
+    def outcomes(self, count: str | None) -> tuple[str, ...]:
+        """Every count that is read."""
+        return self.request.outcomes or ((count,) if count else ())
+
     def is_read_in_batches(self, count: str | None) -> bool:
         model = self.model
-        needed = [*model.dims, *filter(None, [count]), *self.covariates(self.expressions(count))]
+        needed = [*model.dims, *self.outcomes(count), *self.covariates(self.expressions(count))]
         if model.spells or model.finer_units or any(map(self.uses_attributes, needed)):
             return True
         return model.adds_up and self.source.rows > BATCH_ROWS
@@ -158,7 +162,7 @@ class GroupedRows(RowTable):
     def __init__(self, records: Records, count: str | None, check_memory: MemoryCheck) -> None:
         super().__init__(0)
         self._records = records
-        self._count = count
+        self._outcomes = records.outcomes(count)
         request = records.request
         model = records.model
 
@@ -166,7 +170,7 @@ class GroupedRows(RowTable):
         in_model = records.expressions(count)
         for condition in self._conditions:
             in_model.remove(condition)
-        self._keys = [*model.dims, *(name for name in records.covariates(in_model) if name != count)]
+        self._keys = [*model.dims, *(name for name in records.covariates(in_model) if name not in self._outcomes)]
         self._others = [name for name in records.covariates(self._conditions) if name not in self._keys]
 
         reader = _Reader(records, self.notices)
@@ -174,8 +178,8 @@ class GroupedRows(RowTable):
             reader.plan(name, as_id=True)
         for name in (*self._keys[len(model.dims) :], *self._others):
             reader.plan(name, as_id=False)
-        if count:
-            reader.plan_count(count)
+        for name in self._outcomes:
+            reader.plan_count(name)
 
         self._read(reader, check_memory)
         while any([join.correct() for join in reader.joins]):
@@ -220,11 +224,11 @@ class GroupedRows(RowTable):
             if others.keys() & set(variables(condition)):
                 keys[f" condition {number}"] = batch.evaluate(condition, as_number)
         keys |= {f" null {name}": values.is_null() for name, values in others.items()}
-        amounts = None
-        if self._count:
-            amounts, faults = count_faults(batch.counts(self._count), model)
-            keys[" fault"] = pl.Series(np.where(np.isnan(amounts) & (faults == 0), -1, faults).astype(np.int8))
-            amounts = amounts[known]
+        amounts = {}
+        for name in self._outcomes:
+            counts, faults = count_faults(batch.counts(name), model)
+            keys[f" fault {name}"] = pl.Series(np.where(np.isnan(counts) & (faults == 0), -1, faults).astype(np.int8))
+            amounts[name] = counts[known]
         moments = {}
         for join in joins:
             times = batch.locate(join).moments
@@ -276,7 +280,7 @@ class GroupedRows(RowTable):
         return self._tally.distinct(name)
 
     def counts(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        return self._tally.sums(), np.maximum(self._tally.column(" fault").to_numpy(), 0)
+        return self._tally.sums(name), np.maximum(self._tally.column(f" fault {name}").to_numpy(), 0)
 
     def span(self, when: str) -> Sequence[np.ndarray]:
         return self._tally.span(when)

@@ -1,5 +1,6 @@
 """The rows of the edge list: coded, sorted by cell, and accounted for."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -126,6 +127,13 @@ class Rows:
     def weights(self) -> np.ndarray | None:
         """How many rows of the file each stands for, or None if each is one."""
         return None if self.table.weights is None else self.in_play(self.table.weights)
+
+    def branch(self) -> "Rows":
+        """The same rows, from which others can be dropped. No array is ever changed in place, so they are shared."""
+        branch = copy.copy(self)
+        branch.dropped = Counter(self.dropped)
+        branch.notices = list(self.notices)
+        return branch
 
     def accounts(self) -> dict[str, Any]:
         """How many rows of the file were read, dropped for each reason, and used."""

@@ -72,8 +72,7 @@ class Tally:
         self._keys: list[str] = []
         self._dictionaries: dict[str, Dictionary] = {}
         self._samples: dict[str, GrowingArray] = {}
-        self._sums = GrowingArray(np.float64)
-        self._lost = GrowingArray(np.float64)
+        self._sums: dict[str, tuple[GrowingArray, GrowingArray]] = {}
         self._spans: dict[str, tuple[GrowingArray, GrowingArray]] = {}
         self.weights = GrowingArray(np.int64)
         """How many rows each group has."""
@@ -89,7 +88,7 @@ class Tally:
         positions: np.ndarray,
         keys: Mapping[str, pl.Series],
         others: Mapping[str, pl.Series],
-        amounts: np.ndarray | None,
+        amounts: Mapping[str, np.ndarray],
         moments: Mapping[str, np.ndarray],
     ) -> np.ndarray:
         """Add a batch, whose rows are at `positions` in the file. Returns the group of each row."""
@@ -103,10 +102,11 @@ class Tally:
         self.first_rows.extend(positions[fresh])
         self.weights.extend(np.zeros(len(fresh), np.int64))
         np.add.at(self.weights.values, groups, 1)
-        if amounts is not None:
-            self._sums.extend(np.zeros(len(fresh)))
-            self._lost.extend(np.zeros(len(fresh)))
-            _add_up(groups, amounts, self._sums.values, self._lost.values)
+        for name, added in amounts.items():
+            sums, lost = self._sums.setdefault(name, (GrowingArray(np.float64), GrowingArray(np.float64)))
+            sums.extend(np.zeros(len(fresh)))
+            lost.extend(np.zeros(len(fresh)))
+            _add_up(groups, added, sums.values, lost.values)
         for name, values in others.items():
             numbers = self._numbers(name, values)
             sample = self._samples.setdefault(name, GrowingArray(np.int32))
@@ -135,9 +135,9 @@ class Tally:
         """Every value that some row had."""
         return self._dictionaries[name].values.alias(name)
 
-    def sums(self) -> np.ndarray:
-        sums = self._sums.values
-        return np.where(np.isfinite(sums), sums + self._lost.values, sums)
+    def sums(self, name: str) -> np.ndarray:
+        sums, lost = (array.values for array in self._sums[name])
+        return np.where(np.isfinite(sums), sums + lost, sums)
 
     def span(self, name: str) -> Sequence[np.ndarray]:
         """The first and the last moment of each group."""

@@ -1,5 +1,6 @@
 """The people behind the edges, where `--unit-dims` names a column that is finer than the dims."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,8 @@ from polyads_cli.data.edges.tally import Dictionary
 class _Records:
     units: np.ndarray
     groups: np.ndarray
-    amounts: np.ndarray | None
-    """None if each record counts 1."""
+    amounts: Mapping[str, np.ndarray]
+    """For each outcome."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class RecordUnits:
     edges: np.ndarray
     """The edges as they were read. A dataset that is derived from that one may have others."""
     n_units: int
+    _count: str | None
+    """None if each record counts 1."""
     _batches: list[_Records]
     _edge_of_group: np.ndarray
 
@@ -33,7 +36,7 @@ class RecordUnits:
         totals = np.zeros(self.n_units)
         for batch in self._batches:
             counted = is_chosen[batch.groups] & (batch.units >= 0)
-            np.add.at(totals, batch.units[counted], 1.0 if batch.amounts is None else batch.amounts[counted])
+            np.add.at(totals, batch.units[counted], batch.amounts[self._count][counted] if self._count else 1.0)
         return totals[totals > 0]
 
 
@@ -46,9 +49,9 @@ class UnitLog:
         self._n_units = 0
         self.bytes = 0
 
-    def add(self, ids: pl.Series, groups: np.ndarray, amounts: np.ndarray | None) -> None:
+    def add(self, ids: pl.Series, groups: np.ndarray, amounts: Mapping[str, np.ndarray]) -> None:
         self._batches.append(_Records(self._ids.add(ids), groups, amounts))
-        self.bytes += len(ids) * (8 if amounts is None else 16)
+        self.bytes += len(ids) * 8 * (1 + len(amounts))
 
     def close(self) -> None:
         """Number the units as ids are numbered: a null is nobody, and the Unicode forms of an id are one."""
@@ -58,6 +61,6 @@ class UnitLog:
         self._n_units = len(distinct)
         self._ids = Dictionary()
 
-    def on_edges(self, edges: np.ndarray, edge_of_group: np.ndarray) -> RecordUnits:
+    def on_edges(self, edges: np.ndarray, edge_of_group: np.ndarray, count: str | None) -> RecordUnits:
         """`edge_of_group` is -1 for the records that are on no edge."""
-        return RecordUnits(edges, self._n_units, self._batches, edge_of_group)
+        return RecordUnits(edges, self._n_units, count, self._batches, edge_of_group)

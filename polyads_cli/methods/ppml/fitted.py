@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.means import index_in
 from polyads_cli.effects.table import Run
-from polyads_cli.errors import Notice, UsageError
+from polyads_cli.errors import NOT_WRITTEN, Notice, PolyadsError, UsageError
 from polyads_cli.methods.ppml.newton import Fit
 from polyads_cli.runtime.files import atomic_path
 
@@ -25,6 +25,14 @@ def column_names(dataset: Dataset) -> list[str]:
 
 
 def write_fitted(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> Notice:
+    try:
+        _write(fit, dataset, has_counts, path)
+    except PolyadsError as error:
+        return Notice(NOT_WRITTEN, "The fit is done, but its --fitted file is not written.", str(error))
+    return Notice("microdata", MICRODATA)
+
+
+def _write(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> None:
     frames = (_frame(fit, dataset, run, has_counts).to_arrow() for run in fit.netter.passes.table.runs())
     first = next(frames)
     with (
@@ -35,7 +43,6 @@ def write_fitted(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> Not
         writer.write_table(first)
         for frame in frames:
             writer.write_table(frame)
-    return Notice("microdata", MICRODATA)
 
 
 def _frame(fit: Fit, dataset: Dataset, run: Run, has_counts: bool) -> pl.DataFrame:

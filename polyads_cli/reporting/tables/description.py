@@ -15,7 +15,7 @@ def description_table(description: Description, show: Show = number) -> Table:
     """A column for each group. `show` formats a mean, a standard deviation or the dispersion."""
     groups = description.groups
     names = dict.fromkeys(term.name for group in groups for term in group.terms)
-    figures = list(_mean_rows(groups[0].count.name, [group.count for group in groups], groups, show))
+    figures = list(_mean_rows(_outcome(groups), [group.count for group in groups], groups, show))
     for name in names:
         found = [next((term for term in group.terms if term.name == name), None) for group in groups]
         figures += _mean_rows(name, found, groups, show)
@@ -41,6 +41,12 @@ def description_rows(description: Description) -> Iterator[list[Field]]:
                 yield [group.name, figure, statistics.name, getattr(statistics, figure)]
 
 
+def _outcome(groups: list[NetworkDescription]) -> str:
+    """If the groups have several, their headings name them."""
+    names = {group.count.name for group in groups}
+    return names.pop() if len(names) == 1 else "the outcome"
+
+
 def _node_rows(groups: list[NetworkDescription]) -> Iterator[Row]:
     for dim in groups[0].nodes_with_edges:
         nodes = [group.nodes[dim] if group.nodes else None for group in groups]
@@ -56,7 +62,7 @@ def _network_rows(groups: list[NetworkDescription], show: Show) -> list[Row]:
         ["Observed cells", *(whole(group.n_cells) for group in groups)],
         ["Edges", *(whole(group.n_edges) for group in groups)],
         ["Density", *(percent(group.density) for group in groups)],
-        [f"Total of {groups[0].count.name}", *totals],
+        [f"Total of {_outcome(groups)}", *totals],
         ["Dispersion", *(show(group.dispersion) for group in groups)],
     ]
 
