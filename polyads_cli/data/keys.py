@@ -1,7 +1,6 @@
 """Grouping, finding and sorting rows of integer codes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,38 @@ import numpy as np
 from polyads_cli.runtime.kernels import inlined, kernel, scramble
 
 _FIRST_CAPACITY = 1 << 16  # Keys that still fit in the processor's cache.
-_GROWTH = 4  # Each growth hashes every key again.
+_FAST_GROWTH_UP_TO = 1 << 20  # Each growth hashes every key again, but room to spare costs memory.
+_BATCH = 1 << 18  # numpy widens an array of indices, so a long one is used in parts.
+_BLOCK = 256  # The buckets and keys of so many rows are fetched together, and stay in the cache.
 
 
 def axis_array(axes: Iterable[int]) -> np.ndarray:
     return np.array(list(axes), dtype=np.int64)
 
 
-@dataclass(frozen=True, eq=False)
 class KeyIndex:
-    """The distinct values that some columns of a code matrix take, numbered in order of first appearance."""
+    """The distinct values that some columns of a code matrix take, numbered in order of first appearance.
 
-    keys: np.ndarray
-    _buckets: np.ndarray
+    Keys that come without a hash table are sorted. They get one only if rows are looked up out of order.
+    """
+
+    def __init__(self, keys: np.ndarray, buckets: np.ndarray | None = None) -> None:
+        self.keys = keys
+        self._buckets = buckets
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def find(self, rows: np.ndarray, axes: Iterable[int]) -> np.ndarray:
         """The number of each row's key, or -1."""
+        columns = axis_array(axes)
         numbers = np.empty(len(rows), np.int32)
-        _look_up(self.keys, self._buckets, rows, axis_array(axes), numbers)
+        if self._buckets is None:
+            if _is_sorted(rows, columns):
+                _search(self.keys, rows, columns, numbers)
+                return numbers
+            self._buckets = _hash_table(self.keys, _capacity_for(len(self.keys)))
+        _look_up(self.keys, self._buckets, rows, columns, numbers, _scratch())
         return numbers
 
 
@@ -39,7 +49,7 @@ class GrowingIndex:
     def __init__(self, width: int, expected: int = 0) -> None:
         self._used = 0
         self._keys = np.empty((0, width), np.int32)
-        self._grow(1 << max(4, expected.bit_length()))
+        self._grow(_capacity_for(expected))
 
     def __len__(self) -> int:
         return self._used
@@ -54,39 +64,74 @@ class GrowingIndex:
         numbers = np.empty(len(rows), np.int32)
         done = 0
         while True:
-            done, self._used = _insert(self._keys, self._buckets, self._used, rows, columns, done, numbers)
+            done, self._used = _insert(self._keys, self._buckets, self._used, rows, columns, done, numbers, _scratch())
             if done == len(rows):
                 return numbers
-            self._grow(_GROWTH * len(self._keys))
+            capacity = len(self._keys)
+            self._grow(4 * capacity if capacity < _FAST_GROWTH_UP_TO else 2 * capacity)
 
     def finished(self) -> KeyIndex:
         return KeyIndex(self.keys, self._buckets)
 
     def _grow(self, capacity: int) -> None:
-        known = self.keys
-        self._keys = np.empty((capacity, known.shape[1]), np.int32)
-        self._buckets = np.full(2 * capacity, -1, np.int32)
-        every_column = axis_array(range(known.shape[1]))
-        _insert(self._keys, self._buckets, 0, known, every_column, 0, np.empty(len(known), np.int32))
+        room = np.empty((capacity, self._keys.shape[1]), np.int32)
+        room[: self._used] = self.keys
+        self._keys = room
+        self._buckets = _hash_table(self.keys, capacity)
+
+
+def _capacity_for(keys: int) -> int:
+    return 1 << max(4, keys.bit_length())
+
+
+def _hash_table(keys: np.ndarray, capacity: int) -> np.ndarray:
+    """Buckets that hold the numbers of some distinct keys, and are half full at `capacity`."""
+    buckets = np.full(2 * capacity, -1, np.int32)
+    _place(keys, buckets, axis_array(range(keys.shape[1])), _scratch())
+    return buckets
+
+
+def _scratch() -> np.ndarray:
+    return np.empty((2, _BLOCK), np.int64)
 
 
 def group_rows(rows: np.ndarray, axes: Iterable[int]) -> tuple[np.ndarray, KeyIndex]:
     """Number the rows of a C-ordered int32 matrix by their values in some columns."""
-    columns = list(axes)
+    columns = axis_array(axes)
+    if len(rows) and _is_sorted(rows, columns):
+        numbers = np.empty(len(rows), np.int32)
+        _number_runs(rows, columns, numbers)
+        keys = np.empty((numbers[-1] + 1, len(columns)), np.int32)
+        _copy_keys(rows, columns, numbers, keys)
+        return numbers, KeyIndex(keys)
     index = GrowingIndex(len(columns), min(len(rows), _FIRST_CAPACITY))
     return index.add(rows, columns), index.finished()
 
 
+def index_of_cells(cells: np.ndarray) -> KeyIndex:
+    """An index of distinct cells. If they are sorted it shares them, and takes no memory of its own."""
+    axes = range(cells.shape[1])
+    return KeyIndex(cells) if is_sorted(cells, axes) else group_rows(cells, axes)[1]
+
+
+def chosen(rows: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """`rows[marks]`, without a copy if that is all of them."""
+    return rows if marks.all() else np.compress(marks, rows, axis=0)
+
+
 def first_appearances(numbers: np.ndarray, known: int) -> np.ndarray:
     """The first row of each number from `known` up, where numbers are given in order of first appearance."""
-    fresh = np.flatnonzero(numbers >= known)
-    return fresh[np.diff(np.maximum.accumulate(numbers[fresh]), prepend=known - 1) > 0]
+    rows = np.empty(max(0, int(numbers.max(initial=-1)) + 1 - known), np.int64)
+    _first_appearances(numbers, known, rows)
+    return rows
 
 
 def first_rows(numbers: np.ndarray, groups: int) -> np.ndarray:
-    """A row of each group."""
-    rows = np.empty(groups, np.int64)
-    rows[numbers] = np.arange(len(numbers), dtype=np.int32)
+    """A row of each group, or -1 if it has none."""
+    rows = np.full(groups, -1, np.int64)
+    for start in range(0, len(numbers), _BATCH):
+        some = numbers[start : start + _BATCH]
+        rows[some] = np.arange(start, start + len(some))
     return rows
 
 
@@ -114,20 +159,101 @@ def sorted_order(rows: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 
 def run_starts(rows: np.ndarray) -> np.ndarray:
     """Which rows differ from the one before."""
-    starts = np.zeros(len(rows), np.bool_)
-    starts[:1] = True
-    for axis in range(rows.shape[1]):
-        starts[1:] |= rows[1:, axis] != rows[:-1, axis]
+    starts = np.empty(len(rows), np.bool_)
+    _run_starts(rows, axis_array(range(rows.shape[1])), starts)
     return starts
 
 
 @inlined
-def _bucket_of(keys: Any, buckets: Any, rows: Any, row: int, axes: Any) -> Any:
-    """The bucket that holds a row's key, or the empty one where it belongs."""
-    mixed = np.uint64(0)
+def _differs_from_last(rows: Any, row: int, axes: Any) -> Any:
+    differs = False
     for axis in axes:
-        mixed = mixed * np.uint64(0x100000001B3) + np.uint64(rows[row, axis])
-    bucket = np.int64(scramble(mixed) >> np.uint64(1)) & (len(buckets) - 1)
+        differs |= rows[row, axis] != rows[row - 1, axis]
+    return differs
+
+
+@kernel
+def _run_starts(rows: Any, axes: Any, starts: Any) -> None:
+    for row in range(len(rows)):
+        starts[row] = row == 0 or _differs_from_last(rows, row, axes)
+
+
+@kernel
+def _number_runs(rows: Any, axes: Any, numbers: Any) -> None:
+    numbers[0] = 0
+    for row in range(1, len(rows)):
+        numbers[row] = numbers[row - 1] + _differs_from_last(rows, row, axes)
+
+
+@kernel
+def _copy_keys(rows: Any, axes: Any, numbers: Any, keys: Any) -> None:
+    for row in range(len(rows)):
+        for k in range(len(axes)):
+            keys[numbers[row], k] = rows[row, axes[k]]
+
+
+@kernel
+def _first_appearances(numbers: Any, known: int, rows: Any) -> None:
+    found = 0
+    for row in range(len(numbers)):
+        if numbers[row] == known + found:
+            rows[found] = row
+            found += 1
+
+
+@inlined
+def _order(keys: Any, number: int, rows: Any, row: int, axes: Any) -> Any:
+    """Negative if a key comes before a row's, and 0 if it is the row's."""
+    difference = 0
+    for k in range(len(axes)):
+        if difference == 0:
+            difference = np.int64(keys[number, k]) - rows[row, axes[k]]
+    return difference
+
+
+@kernel
+def _search(keys: Any, rows: Any, axes: Any, numbers: Any) -> None:
+    """Find sorted rows among sorted keys: from the last row's place, take steps that double, and then bisect."""
+    low = 0
+    for row in range(len(rows)):
+        high = low
+        step = 1
+        while high < len(keys) and _order(keys, high, rows, row, axes) < 0:
+            low = high + 1
+            high = min(high + step, len(keys))
+            step *= 2
+        while low < high:
+            middle = (low + high) // 2
+            if _order(keys, middle, rows, row, axes) < 0:
+                low = middle + 1
+            else:
+                high = middle
+        numbers[row] = low if low < len(keys) and _order(keys, low, rows, row, axes) == 0 else -1
+
+
+@kernel
+def _fetch(keys: Any, buckets: Any, rows: Any, first: int, axes: Any, scratch: Any) -> int:
+    """Put the home buckets of a block of rows in `scratch[0]`, and return how many rows it has.
+
+    Their buckets and keys are read once in loops without branches, where the processor waits for many at a time.
+    """
+    size = min(scratch.shape[1], len(rows) - first)
+    for place in range(size):
+        mixed = np.uint64(0)
+        for axis in axes:
+            mixed = mixed * np.uint64(0x100000001B3) + np.uint64(rows[first + place, axis])
+        scratch[0, place] = np.int64(scramble(mixed) >> np.uint64(1)) & (len(buckets) - 1)
+    if len(keys) > _FIRST_CAPACITY and len(axes):
+        for place in range(size):
+            scratch[1, place] = buckets[scratch[0, place]]
+        for place in range(size):
+            scratch[1, place] = keys[max(scratch[1, place], 0), 0]
+    return size
+
+
+@inlined
+def _bucket_of(keys: Any, buckets: Any, bucket: Any, rows: Any, row: int, axes: Any) -> Any:
+    """From a row's home bucket on, the one that holds its key, or the empty one where it belongs."""
     while buckets[bucket] >= 0:
         same = True
         for k in range(len(axes)):
@@ -139,25 +265,40 @@ def _bucket_of(keys: Any, buckets: Any, rows: Any, row: int, axes: Any) -> Any:
 
 
 @kernel
-def _insert(keys: Any, buckets: Any, used: int, rows: Any, axes: Any, first: int, numbers: Any) -> tuple[int, int]:
+def _insert(
+    keys: Any, buckets: Any, used: int, rows: Any, axes: Any, start: int, numbers: Any, scratch: Any
+) -> tuple[int, int]:
     """Number rows until `keys` is full. Returns the next row and the keys used."""
-    for row in range(first, len(rows)):
-        bucket = _bucket_of(keys, buckets, rows, row, axes)
-        if buckets[bucket] < 0:
-            if used == len(keys):
-                return row, used
-            for k in range(len(axes)):
-                keys[used, k] = rows[row, axes[k]]
-            buckets[bucket] = used
-            used += 1
-        numbers[row] = buckets[bucket]
+    for first in range(start, len(rows), scratch.shape[1]):
+        for place in range(_fetch(keys[:used], buckets, rows, first, axes, scratch)):
+            row = first + place
+            bucket = _bucket_of(keys, buckets, scratch[0, place], rows, row, axes)
+            if buckets[bucket] < 0:
+                if used == len(keys):
+                    return row, used
+                for k in range(len(axes)):
+                    keys[used, k] = rows[row, axes[k]]
+                buckets[bucket] = used
+                used += 1
+            numbers[row] = buckets[bucket]
     return len(rows), used
 
 
 @kernel
-def _look_up(keys: Any, buckets: Any, rows: Any, axes: Any, numbers: Any) -> None:
-    for row in range(len(rows)):
-        numbers[row] = buckets[_bucket_of(keys, buckets, rows, row, axes)]
+def _place(keys: Any, buckets: Any, axes: Any, scratch: Any) -> None:
+    for first in range(0, len(keys), scratch.shape[1]):
+        for place in range(_fetch(keys, buckets, keys, first, axes, scratch)):
+            bucket = scratch[0, place]
+            while buckets[bucket] >= 0:
+                bucket = (bucket + 1) & (len(buckets) - 1)
+            buckets[bucket] = first + place
+
+
+@kernel
+def _look_up(keys: Any, buckets: Any, rows: Any, axes: Any, numbers: Any, scratch: Any) -> None:
+    for first in range(0, len(rows), scratch.shape[1]):
+        for place in range(_fetch(keys, buckets, rows, first, axes, scratch)):
+            numbers[first + place] = buckets[_bucket_of(keys, buckets, scratch[0, place], rows, first + place, axes)]
 
 
 @kernel

@@ -11,7 +11,7 @@ from polyads_cli.advice import phrases
 from polyads_cli.data.covariates.columns import CellBatch, Column, Filled
 from polyads_cli.data.covariates.factors import all_hold, batches
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.data.keys import first_rows, group_rows, index_of_cells, sorted_order
 from polyads_cli.data.polyad_effects import Effects
 from polyads_cli.errors import DataError, Notice, counted
 from polyads_cli.spec.options import ModelOptions
@@ -110,7 +110,8 @@ class AbsentCells:
             return self._listed[:0]
         drawn = np.stack([random.choice(nodes, min(self._probes, 8 * len(nodes))) for nodes in dataset.edges.T], axis=1)
         probes = np.concatenate([drawn, *(self._short_fibres(axis, random) for axis in self._axes)])
-        probes = probes[group_rows(self._listed, self._axes)[1].find(probes, self._axes) < 0]
+        probes = probes[sorted_order(probes, self._axes)]
+        probes = probes[index_of_cells(self._listed).find(probes, self._axes) < 0]
         return self._in_use(probes[all_hold(dataset.mask, probes, dataset.columns)])
 
     def _short_fibres(self, axis: int, random: np.random.Generator) -> np.ndarray:

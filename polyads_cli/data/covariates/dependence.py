@@ -1,5 +1,6 @@
 """Which dims an edge-list column depends on, so that it can be known at cells that have no row."""
 
+import functools
 import itertools
 import math
 from collections.abc import Collection, Iterator
@@ -9,13 +10,14 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.data.covariates.columns import Agreeing, Column, Keyed, Stored
-from polyads_cli.data.keys import first_rows, group_rows
+from polyads_cli.data.keys import KeyIndex, first_rows, group_rows, index_of_cells
 from polyads_cli.errors import DataError, counted
 
 # A level is believed if enough rows repeat a key, and would agree by chance less than once in a thousand times.
 LEAST_REPEATS = 3
 LEAST_EVIDENCE = math.log(1000)
-_QUICK_LOOK_ROWS = 50_000
+_QUICK_LOOK_ROWS = 20_000
+_BATCH = 1 << 18  # Rows are compared in batches, so that the temporaries stay small.
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,32 @@ class EdgeColumn:
     varies: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class _Grouping:
-    finder: Keyed
-    numbers: np.ndarray
-    first: np.ndarray
+    """Some cells by their keys on some axes. `first` has a row for each key."""
+
+    def __init__(self, cells: np.ndarray, axes: tuple[int, ...]) -> None:
+        self._cells = cells
+        self._numbers = None
+        if len(axes) == 1:  # A node is its own key, so no number is kept for each row.
+            nodes = cells[:, axes[0]]
+            row_of_node = first_rows(nodes, int(nodes.max()) + 1)
+            has_row = row_of_node >= 0
+            self.first = row_of_node[has_row]
+            self.finder = Keyed(axes, KeyIndex(np.flatnonzero(has_row).astype(np.int32)[:, None]))
+            self._key_of_node = np.cumsum(has_row) - 1
+        else:
+            self._numbers, index = group_rows(cells, axes)
+            self.first = first_rows(self._numbers, len(index))
+            self.finder = Keyed(axes, index)
+
+    def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some rows, and the number of the key of each."""
+        for start in range(0, len(self._cells), _BATCH):
+            rows = slice(start, min(start + _BATCH, len(self._cells)))
+            if self._numbers is None:
+                yield rows, self._key_of_node[self._cells[rows, self.finder.axes[0]]]
+            else:
+                yield rows, self._numbers[rows]
 
 
 class LevelFinder:
@@ -81,12 +104,15 @@ class LevelFinder:
 
     def _numbers(self, values: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
         """Integers that are equal where the values are, and the rows that count if some do not."""
-        if not values.has_nulls():
-            return comparable(values), None
-        present = values.is_not_null().to_numpy()
-        if values.name not in self._guarded:
-            return comparable(values), present
-        return np.where(present, np.unique(comparable(values), return_inverse=True)[1], -1), None
+        numbers = comparable(values)
+        if values.has_nulls() and values.name in self._guarded:
+            numbers = np.where(values.is_null().to_numpy(), -1, np.unique(numbers, return_inverse=True)[1])
+        return numbers, self._present(values)
+
+    def _present(self, values: pl.Series) -> np.ndarray | None:
+        if not values.has_nulls() or values.name in self._guarded:
+            return None
+        return values.is_not_null().to_numpy()
 
     def _smallest_fitting(self, numbers: np.ndarray, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
         found: list[set[int]] = []
@@ -101,8 +127,7 @@ class LevelFinder:
 
     def _grouping(self, axes: tuple[int, ...], length: int) -> _Grouping:
         if (axes, length) not in self._groupings:
-            numbers, index = group_rows(self._cells[:length], axes)
-            self._groupings[axes, length] = _Grouping(Keyed(axes, index), numbers, first_rows(numbers, len(index)))
+            self._groupings[axes, length] = _Grouping(self._cells[:length], axes)
         return self._groupings[axes, length]
 
     def _witnesses(self, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> np.ndarray:
@@ -110,18 +135,26 @@ class LevelFinder:
         grouping = self._grouping(axes, length)
         if present is None:
             return grouping.first
-        rows, witnesses = np.flatnonzero(present[:length]), grouping.first.copy()
-        witnesses[grouping.numbers[rows]] = rows
+        witnesses = grouping.first.copy()
+        for rows, keys in grouping.batches():
+            witnesses[keys[present[rows]]] = rows.start + np.flatnonzero(present[rows])
         return witnesses
 
     def _conflicts(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> int:
-        expected = numbers[self._witnesses(present, axes, length)][self._grouping(axes, length).numbers]
-        differs = expected != numbers[:length]
-        return int(np.count_nonzero(differs if present is None else differs & present[:length]))
+        expected = numbers[self._witnesses(present, axes, length)]
+        conflicts = 0
+        for rows, keys in self._grouping(axes, length).batches():
+            differs = expected[keys] != numbers[rows]
+            conflicts += int(np.count_nonzero(differs if present is None else differs & present[rows]))
+        return conflicts
 
     def _is_shown(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...]) -> bool:
         grouping = self._grouping(axes, len(numbers))
-        rows_per_key = np.bincount(grouping.numbers, present, len(grouping.first))
+        if len(numbers) - len(grouping.first) < LEAST_REPEATS:
+            return False
+        rows_per_key = np.zeros(len(grouping.first))
+        for rows, keys in grouping.batches():
+            np.add.at(rows_per_key, keys if present is None else keys[present[rows]], 1.0)
         kinds = np.unique(numbers[self._witnesses(present, axes, len(numbers))], return_inverse=True)[1]
         chance = np.bincount(kinds, rows_per_key)[kinds] / rows_per_key.sum()
         repeated = rows_per_key > 1
@@ -133,7 +166,7 @@ class LevelFinder:
             f"It depends on {self._spell(axes)}, and no row has the key of those cells. Give its values there with "
             "--table FILE."
         )
-        witnesses = self._witnesses(self._numbers(values)[1], axes, len(values))
+        witnesses = self._witnesses(self._present(values), axes, len(values))
         return Stored(self._grouping(axes, len(values)).finder, values.gather(witnesses), remedy)
 
     def _on_own_rows(self, values: pl.Series, varies: bool) -> EdgeColumn:
@@ -144,8 +177,12 @@ class LevelFinder:
             else f"Too few keys repeat to show which dims it depends on. Declare them with --level {name}=DIM[,DIM]"
         )
         remedy = f"{opening}, or give it for every cell with --table FILE or --features FILE.py:NAME."
-        finder = self._grouping(tuple(range(len(self._dims))), len(values)).finder
+        finder = Keyed(tuple(range(len(self._dims))), self._index)
         return EdgeColumn(Stored(finder, values, remedy), (), varies)
+
+    @functools.cached_property
+    def _index(self) -> KeyIndex:
+        return index_of_cells(self._cells)
 
     def _spell(self, axes: tuple[int, ...]) -> str:
         return ",".join(self._dims[axis] for axis in axes) or "no dim"
@@ -188,11 +225,10 @@ def comparable(values: pl.Series) -> np.ndarray:
     if values.dtype == pl.String:
         values = values.rank("dense")
     if values.dtype.is_float():
-        numbers = values.to_numpy() + 0.0  # Adding zero turns -0.0 into 0.0.
+        numbers = values.to_numpy(writable=True)
+        numbers += 0.0  # This turns -0.0 into 0.0.
         numbers[np.isnan(numbers)] = np.nan
         return numbers.view(f"i{numbers.itemsize}")
-    return (
-        (values.cast(pl.Int8) if values.dtype in (pl.Boolean, pl.Null) else values.to_physical())
-        .fill_null(0)
-        .to_numpy()
-    )
+    if values.dtype in (pl.Boolean, pl.Null):
+        values = values.cast(pl.Int8)
+    return values.to_physical().fill_null(0).to_numpy()

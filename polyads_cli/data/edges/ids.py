@@ -18,7 +18,8 @@ from polyads_cli.spec.reading import ReadOptions
 
 Codings = tuple[Coding | None, Coding | None]
 
-_BLOCK = 1 << 21  # Rows are coded in blocks, so that the temporaries stay small.
+_BLOCK = 1 << 16  # Rows are coded in blocks, so that the temporaries stay in the processor's cache.
+_HASHED_BLOCK = 1 << 22  # Each of these builds a hash table of all the ids.
 _WIDEST_TABLE = 1 << 26  # Whole numbers over a wider range are coded by hashing.
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
 _GROUPED = r"^(?:[0-9]{1,3}|[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3})+)$"
@@ -63,7 +64,7 @@ def _encode_by_table(column: pl.Series, low: int, high: int) -> tuple[np.ndarray
 
 
 def _encode_by_hash(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
-    blocks = [column.slice(start, 2 * _BLOCK) for start in range(0, len(column), 2 * _BLOCK)]
+    blocks = [column.slice(start, _HASHED_BLOCK) for start in range(0, len(column), _HASHED_BLOCK)]
     labels = pl.concat([block.unique() for block in blocks]).unique().drop_nulls().sort()
     written = labels
     if labels.dtype == pl.String:
@@ -72,7 +73,7 @@ def _encode_by_hash(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
     code_of_written = np.append(positions(labels, _in_one_form(written)), np.int32(-1))
     codes = np.empty(len(column), np.int32)
     for number, block in enumerate(blocks):
-        codes[2 * _BLOCK * number :][: len(block)] = code_of_written[positions(written, block)]
+        codes[_HASHED_BLOCK * number :][: len(block)] = code_of_written[positions(written, block)]
     return codes, labels
 
 

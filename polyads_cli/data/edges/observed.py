@@ -12,7 +12,7 @@ from polyads_cli.data.covariates.dependence import LevelFinder
 from polyads_cli.data.covariates.factors import BATCH_CELLS, AtImage, Factor, Holds, Listed, all_hold, level_of
 from polyads_cli.data.edges.rows import ListedCells, Rows
 from polyads_cli.data.edges.undirected import require_symmetric_condition
-from polyads_cli.data.keys import group_rows
+from polyads_cli.data.keys import chosen, group_rows, index_of_cells
 from polyads_cli.errors import DataError, Notice, counted
 from polyads_cli.formula.compile import as_condition, as_number, compiled
 from polyads_cli.formula.syntax import Node, Variable, may_be_null, needed_parts, spelling, variables
@@ -147,9 +147,9 @@ def observe(
             rows.notices += _null_notices(spelling(part), rows.once(int(null.sum())), model)
     axes = tuple(range(len(model.dims)))
     if model.absent == "unobserved":
-        mask.append(Listed(axes, group_rows(cells.codes[observed], axes)[1], wanted=True))
+        mask.append(Listed(axes, index_of_cells(chosen(cells.codes, observed)), wanted=True))
     elif not observed.all():
-        mask.append(Listed(axes, group_rows(cells.codes[~observed], axes)[1], wanted=False))
+        mask.append(Listed(axes, index_of_cells(cells.codes[~observed]), wanted=False))
     return observed, mask
 
 

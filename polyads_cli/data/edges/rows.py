@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 2**31 - 1  # Rows are numbered in 32 bits.
 MAX_COUNT = 2**53  # A double holds every whole number up to here.
+_BLOCK = 1 << 16  # Counts are checked in blocks, so that the temporaries stay small.
 
 _COUNT_FAULTS = {
     1: ("infinite or NaN", "Make them null if they are unobserved."),
@@ -35,15 +36,19 @@ _COUNT_FAULTS = {
 
 def count_faults(column: pl.Series, model: ModelOptions) -> tuple[np.ndarray, np.ndarray]:
     """The counts, with NaN for a null, and for each the first of `_COUNT_FAULTS` that it has, or 0."""
-    counts = column.cast(pl.Float64).to_numpy()
-    faults = np.zeros(len(counts), np.int8)
-    if model.model == "poisson" and CHOICES[model.method].needs_counts:
+    needs_counts = model.model == "poisson" and CHOICES[model.method].needs_counts
+    counts = np.empty(len(column))
+    faults = np.zeros(len(column), np.int8)
+    for start in range(0, len(column), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        block = column[rows]
+        counts[rows] = values = block.cast(pl.Float64).to_numpy()
+        if needs_counts:
+            faults[rows][values > np.floor(values)] = 4
+            faults[rows][values > MAX_COUNT] = 3
+        faults[rows][values < 0] = 2
         if not column.dtype.is_integer():
-            faults[counts > np.floor(counts)] = 4
-        faults[counts > MAX_COUNT] = 3
-    faults[counts < 0] = 2
-    if not column.dtype.is_integer():
-        faults[column.is_not_null().to_numpy() & ~np.isfinite(counts)] = 1
+            faults[rows][block.is_not_null().to_numpy() & ~np.isfinite(values)] = 1
     return counts, faults
 
 
@@ -224,7 +229,7 @@ class Rows:
 
     def _take(self, rows: np.ndarray) -> None:
         self._origin = self.origin[rows]
-        self.cells = self.cells[rows]
+        self.cells = self.cells.compress(rows, axis=0) if rows.dtype == np.bool_ else self.cells.take(rows, axis=0)
         if self.flipped is not None:
             self.flipped = self.flipped[rows]
 

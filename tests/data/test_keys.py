@@ -1,0 +1,52 @@
+"""Grouping and finding rows of codes, against dictionaries."""
+
+import numpy as np
+import pytest
+
+from polyads_cli.data.keys import GrowingIndex, first_appearances, first_rows, group_rows, index_of_cells, run_starts
+
+
+def numbered(rows, axes):
+    numbers = {}
+    return [numbers.setdefault(key, len(numbers)) for key in map(tuple, rows[:, axes].tolist())], numbers
+
+
+def in_order(rows):
+    return rows[np.lexsort(rows.T[::-1])]
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.parametrize(("n", "axes"), [(1, [0]), (700, []), (700, [0]), (700, [2, 0]), (90_000, [0, 1, 2])])
+def test_rows_are_numbered_and_found_whatever_their_order(n, axes, is_sorted):
+    random = np.random.default_rng(n)
+    rows, probes = random.integers(-1, 70, (2, n, 3), np.int32)
+    if is_sorted:
+        rows = in_order(rows)
+    expected, known = numbered(rows, axes)
+    numbers, index = group_rows(rows, axes)
+    assert numbers.tolist() == expected
+    assert list(map(tuple, index.keys.tolist())) == list(known)
+    assert numbers[first_rows(numbers, len(index))].tolist() == list(range(len(known)))
+    for asked in (in_order(probes), in_order(rows[::50]), probes, probes[:0]):
+        assert index.find(asked, axes).tolist() == [known.get(tuple(key), -1) for key in asked[:, axes].tolist()]
+
+
+def test_batches_are_numbered_as_the_whole_is():
+    rows = np.random.default_rng(0).integers(40, size=(3000, 2), dtype=np.int32)
+    expected, _ = numbered(rows, [0, 1])
+    index = GrowingIndex(2)
+    for start in range(0, len(rows), 700):
+        known = len(index)
+        numbers = index.add(rows[start : start + 700], (0, 1))
+        assert numbers.tolist() == expected[start : start + 700]
+        assert (start + first_appearances(numbers, known)).tolist() == list(
+            map(expected.index, range(known, len(index)))
+        )
+
+
+def test_an_index_of_sorted_cells_shares_them():
+    rows = in_order(np.random.default_rng(0).integers(9, size=(200, 2), dtype=np.int32))
+    cells = rows[run_starts(rows)]
+    np.testing.assert_array_equal(cells, np.unique(rows, axis=0))
+    assert index_of_cells(cells).keys is cells
+    assert index_of_cells(cells[::-1].copy()).find(cells, (0, 1)).tolist() == list(range(len(cells)))[::-1]
