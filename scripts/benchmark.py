@@ -39,6 +39,8 @@ class Case:
     arguments: str = ""
     design: str = ""
     """What to simulate first. The command that `simulate` prints then comes before the arguments."""
+    records: str = ""
+    """Or the options of `simulate records`. In the arguments, FOLDER is then where it wrote its files."""
     level: int = 0
     """Or the typical count of a full panel to draw."""
     polyads_per_edge: int = 0
@@ -111,6 +113,12 @@ def arguments_of(case: Case, options: argparse.Namespace) -> list[str]:
             printed.write_text(measure(simulate, ROOT).output, encoding="utf-8")
         suggested = printed.read_text(encoding="utf-8").partition(" --max-polyads")[0]  # The case sets the budget.
         arguments = shlex.split(suggested)[2:] + arguments
+    if case.records:
+        folder = options.keep / "_".join(["records", *case.records.replace("--", "").split()])
+        if not (folder / "complete").exists():
+            measure([*POLYADS, "simulate", "records", *case.records.split(), "--out", str(folder)], ROOT)
+            (folder / "complete").touch()
+        arguments = [argument.replace("FOLDER", str(folder)) for argument in arguments]
     if case.polyads_per_edge:
         plan = json.loads(measure([*POLYADS, "plan", *arguments, *JSON], options.data).output)
         arguments += ["--max-polyads", str(case.polyads_per_edge * plan["n_edges"])]

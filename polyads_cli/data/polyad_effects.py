@@ -103,7 +103,7 @@ def polyad_effects(
     return Effects(dims, names, whole, axes, within)
 
 
-class _NodeGroups:
+class _Partition:
     """How an effect groups the nodes of one axis."""
 
     def __init__(self, keys: Sequence[Key], size: int, n_dims: int) -> None:
@@ -112,7 +112,7 @@ class _NodeGroups:
         self.number = int(self.of_node.max()) + 1
         self.are_nodes = bool(keys) and self.number == size
 
-    def refines(self, other: "_NodeGroups") -> bool:
+    def refines(self, other: "_Partition") -> bool:
         if self.are_nodes or other.are_nodes:
             return self.are_nodes
         return len(group_rows(np.stack([self.of_node, other.of_node], axis=1), (0, 1))[1]) == self.number
@@ -136,7 +136,7 @@ class _ByAxis:
             [Dim(dim, axis)] if axis in spanned else [key for key in effect.keys if key.level == {axis}]
             for axis, dim in enumerate(dims)
         ]
-        self.groups = [_NodeGroups(on_axis, size, len(dims)) for on_axis, size in zip(keys, sizes, strict=True)]
+        self.groups = [_Partition(on_axis, size, len(dims)) for on_axis, size in zip(keys, sizes, strict=True)]
         self.whole_axes = tuple(axis for axis, groups in enumerate(self.groups) if groups.are_nodes)
         finer = Grouping(tuple(key for on_axis in keys for key in on_axis))
         self.finer = finer.name
@@ -173,9 +173,9 @@ def _codes_where_known(key: Key, cells: np.ndarray) -> np.ndarray:
     return key.codes_where_known(cells) if isinstance(key, ColumnKey) else key.codes(cells)
 
 
-def _chain(parts: Sequence[_ByAxis], axis: int) -> list[_NodeGroups]:
+def _chain(parts: Sequence[_ByAxis], axis: int) -> list[_Partition]:
     """The distinct ways in which the effects group an axis's nodes, short of the nodes themselves, coarsest first."""
-    chain: list[_NodeGroups] = []
+    chain: list[_Partition] = []
     for groups in sorted((part.groups[axis] for part in parts), key=lambda groups: groups.number):
         is_new = not any(groups.refines(other) and other.refines(groups) for other in chain)
         if groups.number > 1 and not groups.are_nodes and is_new:
@@ -183,7 +183,7 @@ def _chain(parts: Sequence[_ByAxis], axis: int) -> list[_NodeGroups]:
     return chain
 
 
-def _depth(groups: _NodeGroups, chain: Sequence[_NodeGroups]) -> int:
+def _depth(groups: _Partition, chain: Sequence[_Partition]) -> int:
     return sum(map(groups.refines, chain)) + groups.are_nodes
 
 
@@ -213,7 +213,7 @@ def _finer_than_columns(parts: Sequence[_ByAxis]) -> str | None:
     return None
 
 
-def _finer_than_crossed(chains: Sequence[list[_NodeGroups]], dims: tuple[str, ...]) -> str | None:
+def _finer_than_crossed(chains: Sequence[list[_Partition]], dims: tuple[str, ...]) -> str | None:
     for dim, chain in zip(dims, chains, strict=True):
         for coarse, fine in itertools.pairwise(chain):
             if not fine.refines(coarse):
