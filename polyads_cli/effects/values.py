@@ -145,18 +145,21 @@ def support_of(
     """A term rests on the cells in use where it is not 0, within the groups where it varies."""
     by_fibre = np.zeros((len(terms) + 1, len(table.fibres)), np.bool_)
     marks = [np.zeros((len(terms) + 1, size), np.bool_) for size in sizes]
+    cells = np.zeros(len(terms), np.int64)
 
-    def mark(_: None, run: Run) -> np.ndarray:
+    def mark(_: None, run: Run) -> tuple[np.ndarray, np.ndarray]:
         by_node = np.zeros((len(terms) + 1, table.width), np.bool_)
-        _mark(table.cells, run.low, run.high, values_in(run, values, terms), by_fibre, by_node)
-        return by_node
+        x = values_in(run, values, terms)
+        _mark(table.cells, run.low, run.high, x, by_fibre, by_node)
+        return by_node, np.count_nonzero((x != 0)[table.cells.live[run.cells]], axis=0)
 
-    for by_node in executor.map(mark, None, table.runs(_RUN_NUMBERS // len(terms))):
+    for by_node, in_run in executor.map(mark, None, table.runs(_RUN_NUMBERS // len(terms))):
         marks[table.inner][:, table.inner_nodes] |= by_node
+        cells += in_run
     for axis in set(range(len(sizes))) - {table.inner}:
         for row, chosen in zip(marks[axis], by_fibre, strict=True):
             row[table.fibres[chosen, axis]] = True
-    return Support(terms, marks)
+    return Support(terms, marks, cells)
 
 
 @kernel

@@ -16,6 +16,8 @@ class Support:
     """Positions in the dataset's terms."""
     nodes: list[np.ndarray]
     """For each axis, a row of marks for each of `terms` and a last row for the whole fit."""
+    cells: np.ndarray | None = None
+    """For each of `terms`, the cells in use where it is not 0, mirror images too. None without a table of cells."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import NothingToEstimateError, Notice
+from polyads_cli.inference.cohorts import staggered_with_cells
 from polyads_cli.inference.disclosure import Units, counting_unnamed, model_without_ids
 from polyads_cli.inference.estimate import Estimate, Support
 from polyads_cli.inference.result import Dropped, Result, infer_all
@@ -59,7 +60,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         iterations=estimate.iterations,
         dispersion=estimate.dispersion,
         warnings=[*_notices(dropped, model), *estimate.unsuited, *estimate.notices],
-        model=_resolved_model(dataset, settings, estimate),
+        model=_resolved_model(dataset, settings, estimate, [estimate.terms[place] for place in shown]),
         timings={},
         sampling=estimate.sampling,
         concentration=estimate.concentration,
@@ -95,12 +96,14 @@ def _notices(dropped: list[Dropped], model: ModelOptions) -> Iterator[Notice]:
             )
 
 
-def _resolved_model(dataset: Dataset, settings: Settings, estimate: Estimate) -> dict[str, Any]:
-    settled = {
+def _resolved_model(dataset: Dataset, settings: Settings, estimate: Estimate, shown: list[int]) -> dict[str, Any]:
+    settled: dict[str, Any] = {
         "min_count": estimate.min_count,
         "variance": settings.model.variance or estimate.variance,
         "correction": estimate.correction,
     }
+    if dataset.resolved.get("staggered"):
+        settled["staggered"] = staggered_with_cells(dataset, estimate.support, shown)
     return saved_options(dataset, settings) | settled
 
 

@@ -68,7 +68,7 @@ def _average(result: Result, kinds: Sequence[str]) -> Averaged:
     model: dict[str, Any] = result.model | {"terms": [*groups, *(result.model.get("terms") or [*terms, *dropped])]}
     if "event" in kinds and any(part["event"] < 0 for part in staggered):
         model["references"] = (model.get("references") or {}) | {"event": _LAST_UNTREATED_STEP}
-    empty = [Dropped(name, "unknown", "has no term with an estimate") for name in groups if name not in weights]
+    empty = [Dropped(name, "none of the terms to average has one") for name in groups if name not in weights]
     extended = dataclasses.replace(_with_rows(result, weights), model=model, dropped=[*result.dropped, *empty])
     wanted = {part["term"] for members in groups.values() for part in members}
     caveats = list(_caveats(result, len(wanted - usable), len(wanted)))

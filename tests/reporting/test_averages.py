@@ -3,17 +3,21 @@
 import csv
 import dataclasses
 import io
+import json
 
 import numpy as np
+import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
+import polyads_cli
 from polyads_cli.inference.result import Dropped
 from polyads_cli.reporting.formats import save
 from polyads_cli.reporting.lineup import line_up
+from polyads_cli.reporting.loading import load_result
 from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.plots.events import event_plot
-from tests.commands import invoke
+from tests.commands import full_panel, invoke
 from tests.made_results import make_result
 
 # Cohort, period, estimate and cells.
@@ -130,3 +134,44 @@ def test_results_without_staggered_terms_are_blank_or_refused():
     assert (done.exit_code, "staggered(g)" in done.stderr) == (2, True)
     save(dataclasses.replace(staggered(), dropped=[Dropped("average", "absorbed")]), ["clash.json"])
     assert "is a term too" in invoke("report", "clash.json", "--average=all").stderr
+
+
+def panel_with_cohorts():
+    """With four nodes of j, one node of i adopts in period 1 and four in period 2. One of those pairs has no edge."""
+    adopts = pl.col("i").replace_strict({0: 1, 1: 2, 2: 2, 3: 2, 4: 2}, default=None)
+    panel = full_panel(n=8, periods=4, mean=4).with_columns(g=pl.when(pl.col("j") < 4).then(adopts))
+    return panel.with_columns(y=pl.when((pl.col("i") == 1) & (pl.col("j") == 0)).then(0).otherwise("y"))
+
+
+def saved_cells(result):
+    return {(part["cohort"], part["period"]): part["cells"] for part in result.model["staggered"]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ppml", "debiased", "polyads", "cycles"])
+def test_every_method_weights_a_term_by_the_same_cells(method):
+    where = "not (i == 2 and j == 0 and t == 3)"
+    result = polyads_cli.fit(panel_with_cohorts(), "i,j,t", "y ~ staggered(g)", method=method, where=where)
+    cells = {("1", "1"): 4, ("1", "2"): 4, ("1", "3"): 4, ("2", "2"): 15, ("2", "3"): 14}
+    assert saved_cells(result) == cells
+
+
+@pytest.mark.slow
+def test_a_withheld_cohort_has_no_weight():
+    result = polyads_cli.fit(panel_with_cohorts(), "i,j,t", "y ~ staggered(g)", method="ppml", min_units=3)
+    assert saved_cells(result) == {("1", "1"): None, ("1", "2"): None, ("1", "3"): None, ("2", "2"): 15, ("2", "3"): 15}
+    mean = np.mean([c.estimate for c in result.coefficients])
+    assert figures(rows_of(result, "--average=all")["average"])[0] == pytest.approx(mean)
+
+
+@pytest.mark.slow
+def test_the_averages_of_trade_agreements_are_the_reference_values(shared_data, tmp_path, monkeypatch):
+    case = json.loads((shared_data / "expected_models.json").read_text(encoding="utf-8"))["staggered"]
+    monkeypatch.chdir(shared_data)
+    assert invoke("fit", *case["args"], "--out", str(tmp_path / "r.json")).exit_code == 0
+    monkeypatch.chdir(tmp_path)
+    rows = rows_of(load_result("r.json"), "--average=all", "--average=event")
+    for name in ("average", "event::0", "event::5"):
+        estimate, error = figures(rows[name])
+        assert estimate == pytest.approx(case[name][0], abs=1e-5)
+        assert error == pytest.approx(case[name][1], rel=0.003)

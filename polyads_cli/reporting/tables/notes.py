@@ -67,7 +67,7 @@ def _remarks(lineup: Lineup, k: int) -> Iterator[str]:
     if caveat := bias_caveat(result):
         yield caveat
     yield from lineup.averaged[k].caveats
-    if hidden := lineup.coefficients[k].keys() - {*lineup.terms, *lineup.averaged[k].names}:
+    if hidden := lineup.coefficients[k].keys() - {*lineup.terms, *lineup.averaged[k].names, *lineup.averaged[k].parts}:
         yield f"the model has {counted(len(hidden), 'more term')}, not shown"
     yield from _on_levels(lineup, k)
     for name, expression in definitions_of(result).items():
