@@ -170,8 +170,12 @@ def test_the_averages_of_trade_agreements_are_the_reference_values(shared_data, 
     monkeypatch.chdir(shared_data)
     assert invoke("fit", *case["args"], "--out", str(tmp_path / "r.json")).exit_code == 0
     monkeypatch.chdir(tmp_path)
-    rows = rows_of(load_result("r.json"), "--average=all", "--average=event")
+    result = load_result("r.json")
+    rows = rows_of(result, "--average=all", "--average=event")
+    # The reference has fixest's factor (n - 1) / (n - K). K counts the terms, and 69 countries in 11 years at each end.
+    parameters = len(result.coefficients) + 2 * 69 * 11 - 1
+    small_sample = np.sqrt((result.n_cells - 1) / (result.n_cells - parameters))
     for name in ("average", "event::0", "event::5"):
         estimate, error = figures(rows[name])
         assert estimate == pytest.approx(case[name][0], abs=1e-5)
-        assert error == pytest.approx(case[name][1], rel=0.003)
+        assert error * small_sample == pytest.approx(case[name][1], rel=1e-4)
