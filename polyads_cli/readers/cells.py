@@ -15,7 +15,7 @@ _FALSE = ("false", "falsch", "faux", "falso", "onwaar")
 _MOST_QUOTED = 5
 _USUAL_MARKERS = ("NA", "N/A", "#N/A", "NULL", "NaN", "nan", ".")
 _FRACTION = "^[-+]?[0-9]+(?:[.,][0-9]+|e-[0-9]+)$"
-_BOUND_OR_FOOTNOTE = r"^(?:[<>≤≥#(\[*]|(?i:less|fewer|under|below))|^[0-9]+ ?[-–] ?[0-9]+$"
+_BOUND_OR_FOOTNOTE = r"^(?:[<>≤≥#]|(?i:less|fewer|under|below))|^[0-9]+ ?[-–] ?[0-9]+$|^[(\[*][^0-9]*[0-9][^0-9]*$"
 _MOST_CATEGORIES_WITH_FLAGS = 20  # '1 a' and '2 b' may be categories, but so many different numbers are amounts.
 
 

@@ -49,7 +49,7 @@ class _BlockParser:
         self.tail_rows = min(MOST_NOTES, max(20, _TAIL_CELLS // len(header)))
         self.notes = 0
         self._first_note: int | None = None  # its line: a short row is a note only if no data follows it
-        self._footnotes = 0
+        self._footnotes = 0  # the notes from that line on
 
     def parse_regular(self, block: bytes, wanted: Sequence[str]) -> pl.DataFrame | None:
         """Some columns of a large block in which each line is one full row, or None for any other block."""
@@ -114,7 +114,7 @@ class _BlockParser:
             for end, row in split_lines(lines, self._delimiter):
                 if end > start + 1:
                     self._check_quotes(lines[start:end])
-                if self._is_data(row, above + start + 1):
+                if self._is_data(row, lines[start], above + start + 1):
                     yield row if len(row) == width else (row + [""] * width)[:width]
                 start = end
         except TooWideError:
@@ -132,7 +132,7 @@ class _BlockParser:
         if len(self.names) > 2 and widths == {len(self.names)}:
             raise csv.Error
 
-    def _is_data(self, row: list[str], line: int) -> bool:
+    def _is_data(self, row: list[str], text: str, line: int) -> bool:
         if not "".join(row).replace('=""', "").strip("\0"):
             return False
         fits = len(row) >= self._needed and not any(row[len(self.names) :])
@@ -143,14 +143,19 @@ class _BlockParser:
             self.notes += 1
             return False
         is_note = footnotes.starts_notes if self._first_note is None else footnotes.continues_notes
-        if is_short and self._footnotes < MOST_NOTES and is_note(row):
+        if self._footnotes < MOST_NOTES and is_note(row, text, self._needed):
             self.notes += 1
             self._footnotes += 1
             self._first_note = self._first_note or line
             return False
-        if fits or is_short:
+        if self._first_note is not None and (fits or is_short):
             raise DataError(
-                f"Line {self._first_note or line:,} of {self._label} has fewer cells than the header's {self._needed}. "
+                f"Line {self._first_note:,} of {self._label} reads as a note, but line {line:,} does not. Remove the "
+                "notes or, if they are rows, give each the header's cells. The file may also be cut short."
+            )
+        if is_short:
+            raise DataError(
+                f"Line {line:,} of {self._label} has fewer cells than the header's {self._needed}. "
                 "Complete the line or remove it; if it is the last, the file may be cut short."
             )
         raise DataError(

@@ -149,13 +149,21 @@ class Input:
 
 def locate(names: Sequence[str], role: str) -> list[Input]:
     """The inputs behind some literal paths."""
-    sheets = [_split_sheet(name)[1] for name in names]
-    paths = [None if name == "-" else _existing(_split_sheet(name)[0], role) for name in names]
-    if len({(path and os.path.realpath(path), sheet) for path, sheet in zip(paths, sheets, strict=True)}) < len(paths):
+    paths: list[Path | None] = []  # None stands for standard input.
+    sheets = []
+    distinct = set()
+    for name in names:
+        file_name, sheet = _split_sheet(name)
+        path = None if name == "-" else _existing(file_name, role)
+        paths.append(path)
+        sheets.append(sheet)
+        distinct.add((os.path.realpath(path) if path else None, sheet))
+    if len(distinct) < len(names):
         raise UsageError(f"One file is given twice as {role}. Name each once.")
     # A shell pattern such as year=*/part.parquet names the parts of a partitioned folder one by one.
     partitions = [_partition(path if path.is_dir() else path.parent) if path else () for path in paths]
-    if len(set(partitions)) == 1 or len({tuple(dict(partition)) for partition in partitions}) > 1:
+    have_the_same_keys = len({tuple(dict(partition)) for partition in partitions}) == 1
+    if len(set(partitions)) == 1 or not have_the_same_keys:
         partitions = [()] * len(paths)
     return [_input(*given, role) for given in zip(paths, partitions, sheets, strict=True)]
 
@@ -240,7 +248,12 @@ def _parts_in(folder: Path, label: str) -> list[Path]:
             return sorted({*parts, *(path for path in found if not path.suffix and _is_parquet(path, label))})
     if parts := [path for path in found if _is_parquet(path, label)]:
         return parts
-    raise DataError(f"There is no Parquet file in the folder given as {label}. Name the files to read.")
+    # As a file for each month is. Beside a codebook or a node file of another kind, the user has to choose.
+    if len({path.suffix.lower() for path in found}) == 1:
+        return found
+    raise DataError(
+        f"There is no Parquet file in the folder given as {label}, nor only files of one kind. Name the files to read."
+    )
 
 
 def _refuse_versioned(folder: Path, label: str) -> None:

@@ -131,7 +131,8 @@ def _within_width(lines: Iterable[str], delimiter: str) -> Iterator[str]:
             unquoted = re.sub('"[^"]*"?', "x", line) if quotes else line
             if len(unquoted.split(delimiter.strip(" ") or None, MOST_COLUMNS)) > MOST_COLUMNS:
                 raise TooWideError
-        in_quotes ^= bool(quotes % 2)
+        if quotes % 2:
+            in_quotes = not in_quotes
         yield line
 
 
@@ -247,24 +248,31 @@ def find_header(rows: list[list[str]], names: set[str]) -> tuple[int, int]:
     """The header's position among some rows, none of them empty, and the number of expected `names` in it."""
     filled = [sum(map(bool, row)) for row in rows]
     usual = Counter(filled[len(rows) // 2 :]).most_common(1)[0][0]
-    top = range(min(len(rows), HEADER_ROWS))
-    full = [index for index in top if filled[index] >= usual] or [0]
-    known = _count_names(rows[:HEADER_ROWS], names)
+    top = rows[:HEADER_ROWS]
+    full = [index for index in range(len(top)) if filled[index] >= usual] or [0]
+    known = _count_names(top, names)
     if max(known):
         # A title may hold the names too, as in "Trips by origin, destination, month": the header is the widest.
-        best = [index for index in top if known[index] == max(known)]
+        best = [index for index in range(len(top)) if known[index] == max(known)]
         position = min(best, key=lambda index: (index not in full, len(rows[index]) != len(rows[-1]), index))
         # One name alone, far down among the data, is a value that happens to be spelled like a column.
         is_among_data = _has_number(rows[position]) and position > full[0] and not has_periods(rows[position])
         if known[position] > 1 or not is_among_data:
             return position, known[position]
-    # The header is the first row that is as full as the data, but for an empty corner.
-    first = next((index for index in top if filled[index] + (not rows[index][0]) >= usual), top[-1])
+    first = _first_as_full_as(top, usual)
     # Of two such rows above the first number, the upper one groups the columns if it has fewer distinct names.
     first_numeric = next((index for index in full if _has_number(rows[index])), None)
     if first_numeric == first + 2 and len(set(rows[first])) < len(set(rows[first + 1])):
         return first + 1, 0
     return first, 0
+
+
+def _first_as_full_as(rows: list[list[str]], cells: int) -> int:
+    """The first row with so many filled cells, or else the last. The corner of a header may be empty."""
+    for index, row in enumerate(rows):
+        if 1 + sum(map(bool, row[1:])) >= cells:
+            return index
+    return len(rows) - 1
 
 
 def _count_names(rows: list[list[str]], names: set[str]) -> list[int]:

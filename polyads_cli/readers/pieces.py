@@ -5,9 +5,17 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polyads_cli.errors import DataError
+from polyads_cli.errors import DataError, Notice
 from polyads_cli.readers.cells import CellReader, Tally, blank
-from polyads_cli.readers.stored_types import composed, is_wide_number, simplified, stacked, without_sentinels
+from polyads_cli.readers.stored_types import (
+    SLIPS,
+    composed,
+    is_wide_number,
+    plain_letters,
+    simplified,
+    stacked,
+    without_sentinels,
+)
 
 _MOST_TALLIES = 8  # They are added up when there are so many, so that they stay near the size of one.
 
@@ -54,7 +62,17 @@ def joined(pieces: list[Piece], reader: CellReader, use: Use) -> pl.Series:
         return without_sentinels(values, reader.options.missing)
     if use.is_count:
         raise DataError(f"There are dates in {reader.what}, where counts are needed. Name the column of counts.")
-    return composed(values) if values.dtype == pl.String else values
+    if values.dtype == pl.String:
+        values = composed(values)
+        _warn_of_lookalikes(values, reader)
+    return values
+
+
+def _warn_of_lookalikes(texts: pl.Series, reader: CellReader) -> None:
+    if plain_letters(texts.unique().drop_nulls()).is_duplicated().any():
+        finding = f"Some values in {reader.what} differ from another only in {SLIPS}. Each is a category of its own."
+        remedy = f"If they mean the same, spell them alike. If not, add --as-text {reader.column}."
+        reader.notices.append(Notice("lookalike_values", finding, remedy))
 
 
 def _typed(texts: list[Piece], reader: CellReader, use: Use) -> pl.Series:

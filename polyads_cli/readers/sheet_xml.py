@@ -1,4 +1,4 @@
-"""What calamine does not tell about a sheet: formulas that were never calculated, and the merged cells of .ods."""
+"""What calamine does not tell about a sheet: its formulas and, in .ods, its merged cells and its durations."""
 
 import posixpath
 import re
@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element
 from polyads_cli.readers.inputs import File
 
 _HAS_FORMULA = re.compile(rb"[<:]f[ >/]")
+_MOST_SHEET_COLUMNS = 16_384
 
 
 class Area(NamedTuple):
@@ -22,13 +23,19 @@ class Area(NamedTuple):
     right: int
 
 
+class Formula(NamedTuple):
+    area: Area
+    is_calculated: bool  # as far as the file shows
+
+
 class SheetMarks(NamedTuple):
     merged: list[Area]
-    uncalculated: list[Area]
+    formulas: list[Formula]
+    duration_columns: set[int]  # those with a format such as [h]:mm, where calamine gives times of day
 
 
-def uncalculated_in_xlsx(file: File, sheet: str) -> list[Area]:
-    """The formulas of an .xlsx sheet whose saved values cannot be trusted.
+def formulas_in_xlsx(file: File, sheet: str) -> list[Formula]:
+    """The formulas of an .xlsx sheet.
 
     A library that writes a formula saves no value, or 0, and asks with fullCalcOnLoad for all to be calculated.
     A spreadsheet program clears that request when it saves.
@@ -44,10 +51,10 @@ def uncalculated_in_xlsx(file: File, sheet: str) -> list[Area]:
         if not _HAS_FORMULA.search(archive.read(member)):
             return []
         with archive.open(member) as xml:
-            return list(_uncalculated(xml, is_stale))
+            return list(_formulas(xml, is_stale))
 
 
-def _uncalculated(xml: IO[bytes], is_stale: bool) -> Iterator[Area]:
+def _formulas(xml: IO[bytes], is_stale: bool) -> Iterator[Formula]:
     # A row or a cell without an address follows the one before it.
     row = -1
     for _, element in ElementTree.iterparse(xml):
@@ -62,8 +69,8 @@ def _uncalculated(xml: IO[bytes], is_stale: bool) -> Iterator[Area]:
                 continue
             value = cell.findtext("{*}v")
             has_value = bool(value) or (value is not None and cell.get("t") == "str")
-            if is_stale or not has_value:
-                yield _area(formula.attrib["ref"]) if formula.get("t") == "array" else Area(row, column, row, column)
+            area = _area(formula.attrib["ref"]) if formula.get("t") == "array" else Area(row, column, row, column)
+            yield Formula(area, is_calculated=has_value and not is_stale)
         element.clear()
 
 
@@ -79,33 +86,63 @@ def _area(reference: str) -> Area:
 
 
 def ods_marks(file: File, sheet: str) -> SheetMarks:
-    marks = SheetMarks([], [])
+    marks = SheetMarks([], [], set())
     with file.stored() as stream, zipfile.ZipFile(stream) as archive, archive.open("content.xml") as xml:
-        for row, column, cell in _ods_cells(xml, sheet):
+        duration_styles = _duration_styles(archive)
+        for row, column, element, style in _ods_cells(xml, sheet):
+            cell = _attributes(element)
+            repeats = int(cell.get("number-columns-repeated", 1))
+            if "time-value" in cell and style in duration_styles:
+                marks.duration_columns.update(range(column, column + repeats))
             bottom = row + int(cell.get("number-rows-spanned", 1)) - 1
             right = column + int(cell.get("number-columns-spanned", 1)) - 1
             if (bottom, right) != (row, column):
                 marks.merged.append(Area(row, column, bottom, right))
-            if "formula" in cell and not any(key.endswith("value") for key in cell) and not cell["has-text"]:
-                right += int(cell.get("number-columns-repeated", 1)) - 1
-                marks.uncalculated.append(Area(row, column, bottom, right))
+            if "formula" in cell:
+                right += repeats - 1
+                has_value = len(element) > 0 or any(key.endswith("value") for key in cell)
+                marks.formulas.append(Formula(Area(row, column, bottom, right), is_calculated=has_value))
     return marks
 
 
-def _ods_cells(xml: IO[bytes], sheet: str) -> Iterator[tuple[int, int, dict[str, str]]]:
-    """The row, column and attributes of each cell. The format writes a run of equal rows or cells once."""
+def _duration_styles(archive: zipfile.ZipFile) -> set[str]:
+    """The names of the cell styles whose hours run on past 24."""
+    formats = set()
+    format_of_style = {}
+    for member in {"styles.xml", "content.xml"}.intersection(archive.namelist()):
+        with archive.open(member) as xml:
+            for _, element in ElementTree.iterparse(xml, ("start",)):
+                about = _attributes(element)
+                if _name(element.tag) == "body":
+                    break
+                if about.get("truncate-on-overflow") == "false":
+                    formats.add(about.get("name"))
+                if _name(element.tag) == "style" and "data-style-name" in about:
+                    format_of_style[about["name"]] = about["data-style-name"]
+    return {style for style, its_format in format_of_style.items() if its_format in formats}
+
+
+def _ods_cells(xml: IO[bytes], sheet: str) -> Iterator[tuple[int, int, Element, str | None]]:
+    """Each cell, with its row, its column and its style. The format writes a run of equal rows or cells once."""
     in_sheet = False
+    column_styles: list[str | None] = []
     row = 0
     for event, element in ElementTree.iterparse(xml, ("start", "end")):
-        if event == "start" and _name(element.tag) == "table":
+        kind = _name(element.tag)
+        if event == "start" and kind == "table":
             in_sheet = _attributes(element).get("name") == sheet
-        elif event == "end" and _name(element.tag) == "table-row":
+        elif event == "start" and kind == "table-column" and in_sheet:
+            about = _attributes(element)
+            repeats = min(int(about.get("number-columns-repeated", 1)), _MOST_SHEET_COLUMNS)
+            column_styles += [about.get("default-cell-style-name")] * repeats
+        elif event == "end" and kind == "table-row":
             if in_sheet:
                 column = 0
                 for cell in element:
-                    attributes = _attributes(cell) | {"has-text": "yes" if len(cell) else ""}
-                    yield row, column, attributes
-                    column += int(attributes.get("number-columns-repeated", 1))
+                    about = _attributes(cell)
+                    default = column_styles[column] if column < len(column_styles) else None
+                    yield row, column, cell, about.get("style-name", default)
+                    column += int(about.get("number-columns-repeated", 1))
                 row += int(_attributes(element).get("number-rows-repeated", 1))
             element.clear()
 

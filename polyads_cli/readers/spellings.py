@@ -51,8 +51,11 @@ _MONTH_NUMBERS = {"sept": "9"} | {
     spelling: str(number) for number, name in enumerate(_MONTHS, 1) for spelling in (name, name[:3])
 }
 
-_DAY, _MONTH, _NAME = "(?P<day>[0-9]{1,2})", "(?P<month>[0-9]{1,2})", r"(?P<month>[a-z]{3,9})\.?"
-_YEAR, _ANY_YEAR = "(?P<year>[0-9]{4})", "(?P<year>[0-9]{4}|[0-9]{2})"
+_DAY = "(?P<day>[0-9]{1,2})"
+_MONTH = "(?P<month>[0-9]{1,2})"
+_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_YEAR = "(?P<year>[0-9]{4})"
+_ANY_YEAR = "(?P<year>[0-9]{4}|[0-9]{2})"
 _WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = (
     r"(?:(?:t|:|,? +)(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}(?:[.,][0-9]+)?))?"

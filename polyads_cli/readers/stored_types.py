@@ -9,9 +9,14 @@ from polyads_cli.errors import DataError
 from polyads_cli.readers import spellings
 from polyads_cli.readers.cells import blank
 from polyads_cli.readers.inputs import failing_as
+from polyads_cli.readers.part import folded
 from polyads_cli.readers.spellings import date_readings
 
 _TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+_TYPEWRITER = str.maketrans("‘’ʼ“”‐‑–—", "'''\"\"----")
+
+SLIPS = "letter case, spaces or punctuation"
+"""What `plain_letters` sets aside, for messages."""
 
 
 def composed(texts: pl.Series) -> pl.Series:
@@ -19,6 +24,14 @@ def composed(texts: pl.Series) -> pl.Series:
     distinct = texts.unique().drop_nulls()
     apart = distinct.filter(distinct.str.contains(r"\p{M}"))
     return texts.replace({text: unicodedata.normalize("NFC", text) for text in apart}) if len(apart) else texts
+
+
+def plain_letters(texts: pl.Series) -> pl.Series:
+    """Text without its case, its spaces and a last full stop, and with a typewriter's quotes and dashes."""
+    beyond_ascii = texts.filter(texts.str.len_bytes() > texts.str.len_chars())
+    if len(beyond_ascii):
+        texts = texts.replace({text: folded(text).translate(_TYPEWRITER) for text in beyond_ascii})
+    return texts.str.to_lowercase().str.replace_all(r"\s", "").str.strip_suffix(".")
 
 
 def is_wide_number(dtype: pl.DataType) -> bool:

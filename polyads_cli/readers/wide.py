@@ -33,6 +33,8 @@ _PERIOD = re.compile(
     rf"|(?:[qh][1-4]|[0-9]{{1,2}})[-/ .]{_YEAR}|{_MONTH}(?:[-/ ]?(?:{_YEAR}|[0-9]{{2}}))?|q[1-4]"
     rf"|[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.](?:{_YEAR}|[0-9]{{2}})"
 )
+# A period may be marked as provisional or revised, or point to a note: 2020*, 2020 (p), 2020r, 2019 [note 1].
+_MARK_OF_PERIOD = re.compile(r"(?i)\s*(?:[*†‡¹²³]+|[(\[](?:[a-z]|[0-9]|note [0-9]+)[)\]]|(?<=[0-9]) ?[epr])$")
 _STEM_AND_NUMBER = re.compile(r"(.*?)[-_. ]?([0-9]+)")
 _NAME_OF_TIME = re.compile(r"(?i)^t$|year|yr|month|quarter|week|day|date|time|period")
 _SIDE_COLUMNS = 3  # The ids down the side of a matrix are in one of its first columns, perhaps after a name.
@@ -42,9 +44,10 @@ _SHARE_OF_IDS = 0.6  # Some origins are no destinations, but most are.
 
 def period_in(header: str) -> str | None:
     """The id of the period that a header names, if it names one."""
-    if year := _DECORATED_YEAR.fullmatch(header):
+    bare = _MARK_OF_PERIOD.sub("", header)
+    if year := _DECORATED_YEAR.fullmatch(bare):
         return year[1]
-    return header if _PERIOD.fullmatch(header) else None
+    return bare if _PERIOD.fullmatch(bare) else None
 
 
 def has_periods(headers: Iterable[str]) -> bool:
@@ -79,7 +82,10 @@ def wide_hint(part: Part, absent: Sequence[str], name: str) -> str:
         name = find_name(name, repeated) or repeated[0]
     else:
         return ""
-    return f" {layout}. If its headers are the ids of {dim}, add --wide {dim}={name}."
+    value = f"{dim}={name}"
+    if " " in value:
+        value = f'"{value}"'
+    return f" {layout}. If its headers are the ids of {dim}, add --wide {value}."
 
 
 def in_long_form(
@@ -91,26 +97,30 @@ def in_long_form(
     lacking = [option for option in options if find_name(option.dim, part.schema) is None]
     if not lacking:
         return part
-    # One file may hold several measures, as in trips2016, trips2017, fare2016, fare2017.
     named = {option: ids for option in lacking if (ids := _named_headers(part, option))}
     if named:
-        dim = next(iter(named)).dim
-        measures = [_Measure(option, ids) for option, ids in named.items() if option.dim == dim]
-        return LongPart(part, measures, expected, _matrix_side(part, expected))
+        return _from_named_columns(part, named, expected)
     unranged = [option for option in lacking if option.first is None]
     if not unranged:
         return part
     side = _matrix_side(part, expected)
-    # The option of the count, or else the first whose dim suits the layout, or else the first.
-    option = min(unranged, key=lambda one: (one.name != count, bool(_NAME_OF_TIME.search(one.dim)) == bool(side)))
+    option = _best_option(unranged, count, is_matrix=side is not None)
     if side:
         return _from_matrix(part, option, expected, side)
-    periods = {header: period for header in part.schema if (period := period_in(header))}
-    if len(periods) > 1:
-        return LongPart(part, [_Measure(option, periods)], expected)
+    if has_periods(part.schema):
+        return _from_periods(part, option, expected)
     if is_edge_list and find_name(option.dim, expected):
         return _from_last_columns(part, option, expected)
     return part
+
+
+def _best_option(options: list[WideOption], count: str | None, *, is_matrix: bool) -> WideOption:
+    """The option of the count, or else the first whose dim suits the layout, or else the first."""
+    of_count = [option for option in options if option.name == count]
+    of_time = [option for option in options if _NAME_OF_TIME.search(option.dim)]
+    of_nodes = [option for option in options if option not in of_time]
+    suitable = of_nodes if is_matrix else of_time
+    return (of_count or suitable or options)[0]
 
 
 @dataclass(frozen=True)
@@ -132,10 +142,53 @@ def _named_headers(part: Part, option: WideOption) -> dict[str, str]:
         chosen = headers[headers.index(first) : headers.index(last) + 1]
         periods = {header: period for header in chosen if (period := period_in(header))}
         return periods if len(periods) == len(chosen) else {header: header for header in chosen}
-    pattern = re.compile(rf"(?i){re.escape(option.name)}[-_. ]?([0-9].*)")
-    suffixes = {header: found[1] for header in headers if (found := pattern.fullmatch(header))}
-    ids = {header: suffix for header, suffix in suffixes.items() if suffix.isdigit() or period_in(suffix)}
+    suffixes = {header: suffix for header in headers if (suffix := _suffix(header, option.name))}
+    ids = {header: id_ for header, suffix in suffixes.items() if (id_ := _id_in(suffix))}
     return ids if len(ids) > 1 else {}
+
+
+def _id_in(suffix: str) -> str | None:
+    return suffix if suffix.isdigit() else period_in(suffix)
+
+
+def _from_named_columns(part: Part, named: dict[WideOption, dict[str, str]], expected: Sequence[str]) -> Part:
+    """One file may hold several measures, as in trips2016, trips2017, fare2016, fare2017."""
+    dim = next(iter(named)).dim
+    measures = [_Measure(option, ids) for option, ids in named.items() if option.dim == dim]
+    long = LongPart(part, measures, expected, _matrix_side(part, expected))
+    for measure in measures:
+        if measure.option.first is None:
+            alike = [header for header in part.schema if _suffix(header, measure.option.name)]
+            long.left_out += [header for header in alike if header not in long.headers]
+    return long
+
+
+def _from_periods(part: Part, option: WideOption, expected: Sequence[str]) -> Part:
+    periods = {header: period for header in part.schema if (period := period_in(header))}
+    long = LongPart(part, [_Measure(option, periods)], expected)
+    # Among the periods or after them, a column may be one in another language. So may any that names a year.
+    headers = _other_headers(part, expected)
+    start = next((place for place, header in enumerate(headers) if header in periods), 0)
+    suspects = [header for place, header in enumerate(headers) if place > start or re.search(_YEAR, header)]
+    long.left_out = [header for header in suspects if header not in periods]
+    if len(set(map(_shape, periods.values()))) > 1:
+        finding = (
+            f"The headers of {part.label} name periods of several kinds, such as months and years. All are taken for "
+            f"ids of {option.dim}, though some may be totals or changes."
+        )
+        long.own_notices.append(Notice("wide_columns_assumed", finding, _name_the_range(option)))
+    return long
+
+
+def _shape(period: str) -> str:
+    """What all months have in common, or all quarters, or all years."""
+    return re.sub("[0-9]+", "0", re.sub(_MONTH, "month", period.lower()))
+
+
+def _suffix(header: str, name: str) -> str | None:
+    """What follows a name in a header such as trips_2019, if it starts with a digit."""
+    found = re.fullmatch(rf"(?i){re.escape(name)}[-_. ]?([0-9].*)", header)
+    return found[1] if found else None
 
 
 def _matrix_side(part: Part, expected: Sequence[str]) -> str | None:
@@ -149,13 +202,17 @@ def _matrix_side(part: Part, expected: Sequence[str]) -> str | None:
 
 def _from_matrix(part: Part, option: WideOption, expected: Sequence[str], side: str) -> Part:
     """The columns from the first to the last whose header is an id down the side, and others numbered like them."""
-    down = {folded(str(cell)) for cell in part.load([side]).to_series().drop_nulls().unique()}
+    side_ids = [str(cell) for cell in part.load([side]).to_series().drop_nulls().unique()]
+    down = set(map(folded, side_ids))
     headers = [header for header in _other_headers(part, expected) if header != side]
     shared = [header for header in headers if folded(header) in down]
     stems = set(map(_stem, shared)) - {None}
     places = [place for place, header in enumerate(headers) if folded(header) in down or _stem(header) in stems]
     chosen = headers[places[0] : places[-1] + 1] if places else []
-    long = LongPart(part, [_Measure(option, {header: header for header in chosen})], expected, side)
+    # The header OHIO stands for the id Ohio, or else no link would join a node to itself.
+    exact = set(side_ids)
+    ids = {header: find_name(header, exact) or header for header in chosen}
+    long = LongPart(part, [_Measure(option, ids)], expected, side)
     long.left_out = [header for header in headers if header not in long.headers]
     return long
 
@@ -195,7 +252,7 @@ class LongPart(Part):
         self.wide = wide
         self.options = [measure.option for measure in measures]
         self.headers = {header for measure in measures for header in measure.ids}
-        self.left_out: list[str] = []  # columns beside a matrix that may belong to it
+        self.left_out: list[str] = []  # columns that are not read as ids of the dim, but may be
         self.own_notices: list[Notice] = []
         self._dim = self.options[0].dim
         self._ids = list(dict.fromkeys(id_ for measure in measures for id_ in measure.ids.values()))
@@ -208,10 +265,17 @@ class LongPart(Part):
         self.untyped |= {self._dim, *self._measures}
         self.repeated = wide.repeated | {name for name in self._measures if find_name(name, self._kept)}
         self.codings = {name: wide.codings[column] for name, column in self._kept.items() if column in wide.codings}
-        self._rows = wide.count_rows()
-        if side and self._rows > 1 and TOTAL.fullmatch(str(wide.load([side]).item(-1, 0))):
-            self._rows -= 1
-            self.own_notices.append(notes_notice(1, self.label))
+        self._rows = np.arange(wide.count_rows())  # those of the wide part that hold data
+        if side:
+            self._skip_totals(side)
+
+    def _skip_totals(self, side: str) -> None:
+        """A matrix loses its rows of totals with its column of totals."""
+        labels = self.wide.load([side]).to_series()
+        is_total = np.array([bool(TOTAL.fullmatch(str(label))) for label in labels], dtype=bool)
+        if is_total.any():
+            self._rows = self._rows[~is_total]
+            self.own_notices.append(notes_notice(int(is_total.sum()), self.label))
 
     def _headers_by_id(self, measure: _Measure) -> dict[str, str]:
         if not measure.ids:
@@ -240,11 +304,11 @@ class LongPart(Part):
 
     def all_notices(self) -> list[Notice]:
         notices = [*self.wide.all_notices(), *self.own_notices]
-        doubtful = [column for column in self.left_out if self._holds_numbers(column)]
-        if doubtful:
+        unread = [column for column in self.left_out if self._holds_numbers(column)]
+        if unread:
             finding = (
-                f"{self.label[0].upper()}{self.label[1:]} has numbers in {counted(len(doubtful), 'column')} beside "
-                f"its matrix, which the model does not use, and which --wide does not take for ids of {self._dim}."
+                f"{self.label[0].upper()}{self.label[1:]} has numbers in {counted(len(unread), 'column')} that "
+                f"the model does not use, and that --wide does not take for ids of {self._dim}."
             )
             notices.append(Notice("wide_columns_assumed", finding, _name_the_range(self.options[0])))
         return notices
@@ -256,7 +320,7 @@ class LongPart(Part):
         return 2 * sum(cell[:1].isdigit() for cell in cells) > len(cells)
 
     def count_rows(self) -> int:
-        return self._rows * len(self._ids)
+        return len(self._rows) * len(self._ids)
 
     def decimal_mark(self) -> str | None:
         return self.wide.decimal_mark()
@@ -269,7 +333,7 @@ class LongPart(Part):
 
     def _column(self, name: str) -> pl.Series:
         if name == self._dim:
-            return pl.Series(self._ids, dtype=pl.String).gather(np.tile(np.arange(len(self._ids)), self._rows))
+            return pl.Series(self._ids, dtype=pl.String).gather(np.tile(np.arange(len(self._ids)), len(self._rows)))
         if name in self._measures:
             return self._gathered(name, self.wide.load(list(self._measures[name].values())).to_dict())
         self.left_out = [column for column in self.left_out if column != self._kept[name]]
@@ -284,14 +348,14 @@ class LongPart(Part):
         return None if text is None else self._repeated(text)
 
     def _repeated(self, values: pl.Series) -> pl.Series:
-        return values.gather(np.repeat(np.arange(self._rows), len(self._ids)))
+        return values.gather(np.repeat(self._rows, len(self._ids)))
 
     def _gathered(self, name: str, columns: dict[str, pl.Series]) -> pl.Series:
         what = f"the columns of '{name}' in {self.label}"
         headers = self._measures[name]
-        absent = pl.repeat(None, self._rows, eager=True).alias("")
+        absent = pl.repeat(None, len(self._rows), eager=True).alias("")
         pieces = [
-            simplified(columns[headers[id_]].alias("").head(self._rows), what, is_id=False)
+            simplified(columns[headers[id_]].alias("").gather(self._rows), what, is_id=False)
             if id_ in headers
             else absent
             for id_ in self._ids
@@ -299,7 +363,7 @@ class LongPart(Part):
         # Stata stores a column as text if it holds one marker.
         if any(piece.dtype == pl.String for piece in pieces):
             pieces = [piece.cast(pl.String) for piece in pieces]
-        row_by_row = np.arange(self.count_rows()).reshape(len(self._ids), self._rows).T.ravel()
+        row_by_row = np.arange(self.count_rows()).reshape(len(self._ids), len(self._rows)).T.ravel()
         return stacked(pieces, what, is_id=False).gather(row_by_row)
 
 

@@ -18,12 +18,16 @@ from polyads_cli.readers.footnotes import MOST_NOTES, count_padded_notes, notes_
 from polyads_cli.readers.inputs import File, failing_as
 from polyads_cli.readers.layout import HEADER_ROWS, PADDING, SAMPLE_LINES, find_header, require_header
 from polyads_cli.readers.part import UNNAMED, Part, folded
-from polyads_cli.readers.sheet_xml import Area, SheetMarks, ods_marks, uncalculated_in_xlsx
+from polyads_cli.readers.sheet_xml import Area, SheetMarks, formulas_in_xlsx, ods_marks
 from polyads_cli.readers.spellings import shown_marks
 
 _EXACT_BELOW = 1e15  # Excel keeps 15 digits.
 _DAY_ZERO = datetime(1899, 12, 31)  # Excel shows 26 hours in the format h:mm as 2:00 on the day after this.
 _LONGEST_DURATION = timedelta(days=59)  # Later, Excel's false 29 February 1900 comes between.
+_LAST_YEAR_OF_DURATIONS = 1904  # Workbooks from old Macs count from this year.
+_FEWEST_ZERO_FORMULAS = 3  # Fewer may well be 0.
+# LibreOffice keeps the saved values when it opens a workbook, whatever the workbook asks for.
+_RECALCULATE = "Open the workbook and save it first. In LibreOffice, press Ctrl+Shift+F9 before you save."
 
 
 class SheetPart(Part):
@@ -37,7 +41,9 @@ class SheetPart(Part):
         self._cells, marks = self._read_sheet(file, suffix, sheet_name)
         self._texts = [[_as_text(cell) for cell in row] for row in self._cells]
         self._merged = [area for area in marks.merged if self._text_at(area.top, area.left)]
-        self._uncalculated = marks.uncalculated
+        self._duration_columns = marks.duration_columns
+        self._formulas = [formula.area for formula in marks.formulas]
+        self._uncalculated = [formula.area for formula in marks.formulas if not formula.is_calculated]
         self._lower_merged_headers()
         self._header_row = self._find_header()
         header = self._texts[self._header_row]
@@ -72,11 +78,11 @@ class SheetPart(Part):
             sheets = [_open_sheet(book, one, self.label) for one in ([named] if named else visible)]
             sheet = self._choose(sheets, None if named else name)
             merged = [Area(*top_left, *bottom_right) for top_left, bottom_right in sheet.merged_cell_ranges or []]
-            marks = SheetMarks(merged, [])
-            if suffix == ".xlsx":
-                marks = SheetMarks(merged, uncalculated_in_xlsx(file, sheet.name))
-            elif suffix == ".ods":
+            if suffix == ".ods":
                 marks = ods_marks(file, sheet.name)
+            else:
+                formulas = formulas_in_xlsx(file, sheet.name) if suffix == ".xlsx" else []
+                marks = SheetMarks(merged, formulas, set())
             return sheet.to_python(skip_empty_area=False), marks
 
     def _named_sheet(self, name: str | None) -> str | None:
@@ -151,7 +157,7 @@ class SheetPart(Part):
             rows = [number for number in rows if self._texts[number] != header]
         # Text that is merged, and alone in its rows, is a note or the heading of a section.
         for area in self._merged:
-            if area.top in below and area.left == self._first_column and len(self._positions) > 1:
+            if area.top in below and len(self._positions) > 1:
                 texts = [text for row in self._texts[area.top : area.bottom + 1] for text in row if text]
                 if len(texts) == 1:
                     self._note_rows.add(area.top)
@@ -184,14 +190,24 @@ class SheetPart(Part):
         for name in columns:
             self._require_calculated(name)
             self._require_unmerged(name)
+            self._warn_of_zero_formulas(name)
             texts = [self._texts[number][self._positions[name]] or None for number in self._data_rows]
             loaded.append(pl.Series(name, texts, dtype=pl.String))
         return pl.DataFrame(loaded)
 
     def unambiguous_text(self, column: str) -> pl.Series:
         cells = [self._cells[number][self._positions[column]] for number in self._data_rows]
+        if self._positions[column] in self._duration_columns:
+            cells = [_since_midnight(cell) if isinstance(cell, time) else cell for cell in cells]
+        moments = [_as_moment(cell) for cell in cells if isinstance(cell, date)]
+        could_be_durations = all(timedelta() < moment - _DAY_ZERO < _LONGEST_DURATION for moment in moments)
         has_times = any(isinstance(cell, time | timedelta) for cell in cells)
-        return pl.Series([_unambiguous(cell, has_times) or None for cell in cells], dtype=pl.String)
+        if has_times and not could_be_durations and max(moments).year <= _LAST_YEAR_OF_DURATIONS:
+            raise DataError(
+                f"Column '{column}' of {self.label} seems to hold long durations in a format for times of day. "
+                "Give it the format [h]:mm."
+            )
+        return pl.Series([_unambiguous(cell, could_be_durations) or None for cell in cells], dtype=pl.String)
 
     def _require_calculated(self, name: str) -> None:
         for area in self._uncalculated:
@@ -202,8 +218,17 @@ class SheetPart(Part):
     def _not_calculated(self, what: str, row: int) -> DataError:
         return DataError(
             f"{what} of {self.label} has formulas that were never calculated, as in row {row + 1:,} of the sheet. "
-            "Open the workbook in a spreadsheet program, recalculate it and save it first."
+            + _RECALCULATE
         )
+
+    def _warn_of_zero_formulas(self, name: str) -> None:
+        """A program that saves a workbook without calculating it leaves no sign of that but the zeros."""
+        position = self._positions[name]
+        areas = [area for area in self._formulas if area.left <= position <= area.right]
+        rows = {number for area in areas for number in range(area.top, area.bottom + 1)}.intersection(self._data_rows)
+        if len(rows) >= _FEWEST_ZERO_FORMULAS and all(self._texts[number][position] == "0" for number in rows):
+            finding = f"All {len(rows):,} formulas in column '{name}' of {self.label} give 0, as if never calculated."
+            self.notices.append(Notice("zero_formulas", finding, _RECALCULATE))
 
     def _require_unmerged(self, name: str) -> None:
         """A merged cell has its value at its top left alone. For the rest it could mean the same, or a total."""
@@ -248,15 +273,21 @@ def _as_text(cell: Any) -> str:
     return digits + "0" if re.search(r"\.[0-9]{3}$", digits) else digits
 
 
-def _unambiguous(cell: Any, among_times: bool) -> str:
+def _since_midnight(clock: time) -> timedelta:
+    return datetime.combine(_DAY_ZERO, clock) - _DAY_ZERO
+
+
+def _as_moment(cell: date) -> datetime:
+    return cell if isinstance(cell, datetime) else datetime.combine(cell, time())
+
+
+def _unambiguous(cell: Any, dates_are_durations: bool) -> str:
     """A number without a decimal mark, as 5822e-3, so that it reads the same beside text with either mark."""
     if isinstance(cell, float) and not (cell.is_integer() and abs(cell) < _EXACT_BELOW):
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
         return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"
-    if among_times and isinstance(cell, date):
-        moment = cell if isinstance(cell, datetime) else datetime.combine(cell, time())
-        if timedelta() < moment - _DAY_ZERO < _LONGEST_DURATION:
-            cell = moment - _DAY_ZERO
+    if dates_are_durations and isinstance(cell, date):
+        cell = _as_moment(cell) - _DAY_ZERO
     if isinstance(cell, timedelta):
         return f"{'-' if cell < timedelta() else ''}PT{abs(cell).total_seconds():f}S"
     return _as_text(cell)

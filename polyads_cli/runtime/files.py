@@ -16,7 +16,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -31,7 +31,7 @@ _IDLE_SECONDS = 3600
 
 # Process-wide, because a signal must find the scratch of every thread without waiting for any to unwind.
 _scratch: set[Path] = set()
-_adding = threading.RLock()
+_scratch_lock = threading.RLock()
 
 
 def write_failure(problem: OSError, place: str | Path) -> PolyadsError:
@@ -105,7 +105,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 @contextmanager
 def private_temporary_folder() -> Iterator[Path]:
     try:
-        with _adding:
+        with _scratch_lock:
             folder = Path(tempfile.mkdtemp(prefix="polyads-"))
             _scratch.add(folder)
     except OSError:
@@ -188,7 +188,7 @@ def _own_entries(folder: Path, names: re.Pattern[str]) -> Iterator[tuple[Path, o
 
 def discard_scratch() -> None:
     """Remove all scratch just before an exit, while other threads may still be writing to it."""
-    _adding.acquire(timeout=1)  # Never released, so that no thread starts any more.
+    _scratch_lock.acquire(timeout=1)  # Never released, so that no thread starts any more.
     for path in list(_scratch):
         with suppress(OSError):  # Renaming first stops writers from adding files behind the sweep.
             path = path.rename(path.with_name(path.name + "-gone"))
@@ -197,7 +197,7 @@ def discard_scratch() -> None:
 
 @contextmanager
 def removed_on_signal(path: Path) -> Iterator[None]:
-    with _adding:
+    with _scratch_lock:
         _scratch.add(path)
     try:
         yield
@@ -230,18 +230,20 @@ def locked(path: Path, busy: str, mode: int = 0o600) -> Iterator[None]:
     try:
         # The system frees its own locks when a process ends. Without them, the lock is the file's existence.
         by_system = _has_file_locks(path.parent)
-        lock = (FileLock if by_system else SoftFileLock)(path, timeout=0, mode=mode)
+        lock_type = FileLock if by_system else SoftFileLock
+        lock = lock_type(path, timeout=0, mode=mode)
         lock.acquire()
     except Timeout:
-        advice = "" if by_system else f" If none is running, one was killed and left its lock: remove {path}."
-        raise UsageError(busy + advice) from None
+        if not by_system:
+            busy += f" If none is running, one was killed and left its lock: remove {path}."
+        raise UsageError(busy) from None
     except OSError as problem:
         raise write_failure(problem, path.parent) from None
-    try:
-        with nullcontext() if by_system else removed_on_signal(path):
-            yield
-    finally:
-        lock.release()
+    with ExitStack() as stack:
+        stack.callback(lock.release)
+        if not by_system:
+            stack.enter_context(removed_on_signal(path))
+        yield
 
 
 def _has_file_locks(folder: Path) -> bool:

@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _STRING_OR_COMMENT = r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*"""
+_ADDRESS = re.compile(r"\w{2,}://.*|(?:[\w.-]{2,}|\[[0-9a-fA-F:]+\]):\d+")  # tcp://host, or host:port
 _BACKSLASH_ADVICE = "Write a Windows path with forward slashes, or between single quotes, as in 'C:\\data\\edges.csv'."
 
 
@@ -25,7 +26,8 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:4096:2], head[1:4096:2]
+    even = head[0:4096:2]
+    odd = head[1:4096:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 3 * zeros.count(0) > len(zeros) and 10 * others.count(0) < len(others):
             return encoding
@@ -141,7 +143,7 @@ def _anchor(value: Any, folder: Path, kind: str) -> Any:
 
 def _anchor_name(name: str, folder: Path) -> str:
     name = name.strip()
-    if name in ("", "-") or re.fullmatch(r"\w{2,}://.*|(?:[\w.-]{2,}|\[[0-9a-fA-F:]+\]):\d+", name):
+    if name in ("", "-") or _ADDRESS.fullmatch(name):
         return name
     path = folder / os.path.expanduser(name)
     # A config written on Windows also runs on the batch nodes.

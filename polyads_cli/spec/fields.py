@@ -13,6 +13,9 @@ from polyads_cli.errors import UsageError, suggest
 T = TypeVar("T")
 Parser = Callable[[Any], Any]
 
+_BYTES_IN = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+_LARGEST_WHOLE = 2**63 - 1
+
 
 def option(default: Any, parse: Parser, help: str, metavar: str = "", *, repeat: bool = False, path: str = "") -> Any:
     """A field that is also an option. `parse` takes text, TOML or Python values and raises ValueError.
@@ -74,6 +77,7 @@ def choice(*allowed: str) -> Parser:
 
 
 def _finite(value: Any) -> float:
+    """The value as a finite number, or else NaN, which fails every check of a range."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -81,7 +85,7 @@ def _finite(value: Any) -> float:
     return number if math.isfinite(number) else math.nan
 
 
-def whole(least: int, most: int = 2**63 - 1) -> Parser:
+def whole(least: int, most: int = _LARGEST_WHOLE) -> Parser:
     """A whole number, which may be written as 1e9."""
 
     def parse(value: Any) -> int:
@@ -90,7 +94,7 @@ def whole(least: int, most: int = 2**63 - 1) -> Parser:
             exact = int(value) if str(value).isdecimal() else int(number)
             if least <= exact <= most:
                 return exact
-        upper = "up" if most == 2**63 - 1 else f"to {most:,}"
+        upper = "up" if most == _LARGEST_WHOLE else f"to {most:,}"
         raise ValueError(f"takes a whole number from {least} {upper}, not '{value}'")
 
     return parse
@@ -113,7 +117,7 @@ def size(value: Any) -> int:
     match = re.fullmatch(r"(\d{1,18}(?:\.\d+)?)\s*([KMGT]?)(?:I?B)?", str(value).strip().upper())
     if not match or not float(match[1]):
         raise ValueError(f"takes a size such as 8G or 500M, not '{value}'")
-    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+    return int(float(match[1]) * _BYTES_IN[match[2]])
 
 
 def several(value: Any) -> tuple[Any, ...]:

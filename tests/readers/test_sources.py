@@ -137,6 +137,15 @@ def test_a_marker_is_missing_in_numbers_but_not_in_ids():
     assert frame.rows() == [(1, 3), (1, 0), (2, None)]
 
 
+def test_a_folder_of_files_of_one_kind(tmp_path):
+    EDGES.head(1).write_csv(tmp_path / "2020-01.csv")
+    EDGES.slice(1).write_csv(tmp_path / "2020-02.csv")
+    assert rows(tmp_path) == EDGES.rows()
+    (tmp_path / "codebook.txt").write_text("i: the origin")
+    with pytest.raises(DataError, match="Name the files"):
+        rows(tmp_path)
+
+
 def test_a_spark_folder(tmp_path):
     folder = tmp_path / "edges"
     for (t,), part in EDGES.group_by("t"):

@@ -63,6 +63,12 @@ SAME = {
     "padded notes": CLEAN + ",,,\nSource: a survey,,,\n",
     "long notes": CLEAN + '"---"\n"Dataset: Deaths"\n' + '"1. A note, with a comma."\nCaveats:\nNone\n' * 100,
     "long padded notes": CLEAN + "---,,,\n" + "1. None.,,,\nCaveats:,,,\ne,estimated,,\n" * 100,
+    "notes under a heading": CLEAN + "\nNotes\n1. Provisional\n© Crown\n",
+    "numbered footnotes": CLEAN + 'Footnotes:\n1,"Data are provisional."\nx,suppressed for confidentiality\n',
+    "padded footnotes": CLEAN + "Notes,,,\n" + "".join(f"{number},Revised since June,,\n" for number in range(40)),
+    "a note with as many commas as a row": CLEAN + "Note: rounded, so they may not add, in some years, up\n",
+    "notes with more commas": CLEAN + "Source: a, b, c, d, 2020\nSee tables 1, 2, 3, 4, and 5 of the report\n",
+    "a sentence that ends in a year": CLEAN + "The data were extracted on March 3, 2020\n",
     "total": CLEAN + "Total,,1203,\n",
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
     "padded cells": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
@@ -72,7 +78,7 @@ SAME = {
     "upper case": "I,J,Y,X\n" + BODY,
     "joined files": CLEAN.replace("12,", "i,j,y,x\n12,"),
     "pandas index": "".join(f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(CLEAN.splitlines())),
-    "R row names": "".join(f'"{n}",' * bool(n) + line + "\n" for n, line in enumerate(CLEAN.splitlines())),
+    "R row names": "i,j,y,x\n" + "".join(f'"{n}",{line}\n' for n, line in enumerate(BODY.splitlines(), 1)),
     "guarded zeros": CLEAN.replace("007", '="007"'),
     "whole floats": CLEAN.replace(",3,", ",3.0,").replace("1200", "1.2e3"),
     "NA": CLEAN.replace("1200,", "1200,NA"),
@@ -206,9 +212,11 @@ def test_quoted_cells_may_hold_anything(opened):
         ("1,2,3\n4,5,6\n", "no header"),
         ("i,j,y\nsecret,b,1\nsecret,c\nd,e,2\n", "Line 3 .* fewer cells"),
         ("i,j,y\na,b,1\nsecret,c", "Line 3 .* cut short"),
-        ("i,j,y\na,b,1\n" + "Note: some words\n" * 30 + "secret,c", "Line 3 .* cut short"),
-        ("i,j,y\na,b,1\n" + "secret town;b;1\n" * 30, "Line 3 .* fewer cells"),
-        ("i,j,y\na,b,1\nsecret words\nd,e,2\n", "Line 3 .* fewer cells"),
+        ("i,j,y\na,b,1\n" + "Note: some words\n" * 30 + "secret,c", "Line 3 .* line 33 .* cut short"),
+        ("i,j,y\na,b,1\nThe secret Republic of the Lower Rhine,2019", "Line 3 .* cut short"),
+        ("i,j,y\na,b,1\nNotes: none\nsecret town,New York,2\n", "Line 3 .* a note, but line 4"),
+        ("i,j,y\na,b,1\n" + "secret town;b;1\n" * 30, "Line 3 .* a note, but line 4"),
+        ("i,j,y\na,b,1\nsecret words\nd,e,2\n", "Line 3 .* a note, but line 4"),
         ("i,j,y\na,b,1\nsecret,c,1,5\n", "Line 3 .* 4 cells"),
         ('i,j,y\na,b,"secret\nc,d,2\n', "line 2 .* does not end"),
         ('i,y,j\na,1,"secret\nc,2,d"\ne,3,f\n', "line 2 .* does not end"),
@@ -333,7 +341,7 @@ def test_an_ambiguous_column_names_its_flag(column, cells, options, message):
         (["7.5 p", "8.5 p", "29.5 e"], {}, "add --strip-flags"),
         *(
             (["7", "8", cell], {"strip_flags": True}, "correct them")
-            for cell in ("5 k", "5 bn", "1.2M", "12 kg", "ca. 30")
+            for cell in ("5 k", "5 bn", "1.2M", "12 kg", "ca. 30", "*29", "[29]")
         ),
     ],
 )
@@ -341,6 +349,16 @@ def test_no_hint_discards_a_value(column, cells, options, advice):
     with pytest.raises(DataError, match=advice) as refusal:
         column(cells, **options)
     assert "--missing" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "slip", ["Rock 'n' Roll", "rock 'n' roll.", "rock ’n’ roll", "rock'n'roll", "\uff52ock 'n' roll"]
+)
+def test_a_slip_is_not_taken_for_a_category_in_silence(opened, slip):
+    for last, options, codes in ((slip, {}, ["lookalike_values"]), (slip, {"as_text": "x"}, []), ("rock", {}, [])):
+        source = opened(f"i,x\na,rock 'n' roll\nb,jazz\nc,{last}\n", **options)
+        assert source.read(["x"])["x"].n_unique() == 3
+        assert [notice.code for notice in source.notices] == codes
 
 
 def test_times_of_day_are_not_taken_for_categories_in_silence(opened):

@@ -33,6 +33,9 @@ def cells(source, columns="i t y"):
     [
         *((f"{before}2016,{before}2017", "2016,2017") for before in ("", "X", "YR", "_", "y", "y_")),
         ("2016 [YR2016],2017 [YR2017]", "2016,2017"),
+        ("2016 [note 1],2017 (p)", "2016,2017"),
+        ("2016*,2017r", "2016,2017"),
+        ("y2016,y2017p", "2016,2017"),
         ("y1,y2", "1,2"),
         *((periods, periods) for periods in ("2016-01,2016-02", "2016M01,2016M02", "2016-Q1,2016-Q2", "Jan,Feb")),
         *((periods, periods) for periods in ("Jan 2016,Feb 2016", "2016-01-01,2016-02-01", "2016/17,2017/18")),
@@ -43,11 +46,32 @@ def test_periods_in_columns(opened, headers, ids, title):
     text = f"{title}i,size,{headers},Total\na,1.5,1,2,3\nb,2.5,,4,4\n"
     first, second = ids.split(",")
     expected = [("a", first, 1, 1.5), ("a", second, 2, 1.5), ("b", first, None, 2.5), ("b", second, 4, 2.5)]
-    assert cells(opened(text, wide="t=y"), "i t y size") == expected
+    source = opened(text, wide="t=y")
+    assert cells(source, "i t y size") == expected
+    assert "wide_columns_assumed" not in [notice.code for notice in source.notices]
     if headers != "y1,y2":
         with pytest.raises(UsageError, match=r"add --wide t=y\.") as refusal:
             cells(opened(text))
         assert "2016" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    ["Jan,Feb,Mär", "Jan,Mär,Apr", "Census 2015,2016,2017", "y2015 final,y2016,y2017", "2016-01,2016-02,2016"],
+)
+def test_no_period_is_left_out_or_counted_twice_in_silence(opened, headers):
+    text = f"i,size,{headers}\na,9,1,2,3\nb,8,4,5,9\n"
+    source = opened(text, wide="t=y")
+    cells(source)
+    assert [notice.code for notice in source.notices] == ["wide_columns_assumed"]
+    first, _, last = headers.split(",")
+    ranged = opened(text, wide=f"t=y:{first}..{last}")
+    assert [row[2] for row in cells(ranged)] == [1, 2, 3, 4, 5, 9] and not ranged.notices
+
+
+def test_a_matrix_may_have_its_totals_first_and_its_headers_in_capitals(opened):
+    source = opened("i,Total,A,B,C\nTotal,21,8,7,6\na,3,0,1,2\nb,7,3,0,4\nc,11,5,6,0\n", "i,j", wide="j=y")
+    assert cells(source, "i j y") == [*zip("aaabbbccc", "abcabcabc", (0, 1, 2, 3, 0, 4, 5, 6, 0), strict=True)]
 
 
 def test_several_measures_in_one_file(opened):

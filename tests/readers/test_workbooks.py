@@ -122,8 +122,31 @@ def test_formulas_that_were_never_calculated_are_refused(tmp_path):
     assert total.read(["y"]).height == 3
 
 
+@pytest.mark.parametrize(("last", "codes"), [(0, ["zero_formulas"]), (7, [])])
+def test_formulas_that_were_saved_again_without_being_calculated(tmp_path, last, codes):
+    def add_formulas(sheet, _):
+        for row, value in enumerate([0, 0, last], 1):
+            sheet.write_formula(row, 2, "=3+4", value=value)
+
+    edited(tmp_path / "edges", add_formulas)
+    replace_in(tmp_path / "edges", b' fullCalcOnLoad="1"', b"")
+    source = opened(tmp_path / "edges")
+    source.read(["y"])
+    assert [notice.code for notice in source.notices] == codes
+
+
+def test_long_durations_among_times_of_day_are_refused(tmp_path):
+    def add_durations(sheet, book):
+        sheet.write_column("D2", [0.1, 1, 70], book.add_format({"num_format": "h:mm"}))
+
+    source = edited(tmp_path / "edges", add_durations)
+    with pytest.raises(DataError, match=r"'x' .* the format \[h\]:mm"):
+        source.read(["x"])
+
+
 @pytest.mark.parametrize(
-    ("shown", "hours"), [("[h]:mm", [1.5, 0, 8]), ("[h]:mm", [1.5, 26, 50]), ("h:mm", [1.5, 24, 50])]
+    ("shown", "hours"),
+    [("[h]:mm", [1.5, 0, 8]), ("[h]:mm", [1.5, 26, 5000]), ("h:mm", [1.5, 24, 50]), ("h:mm", [24, 26, 50])],
 )
 def test_durations_are_seconds(tmp_path, shown, hours):
     def add_durations(sheet, book):
@@ -141,7 +164,7 @@ def test_a_merge_across_columns_is_refused_where_it_hides_a_value(tmp_path):
         source.read(["x"])
 
 
-@pytest.mark.parametrize("area", ["A6:D9", "A5:A7", "A5:D5"])
+@pytest.mark.parametrize("area", ["A6:D9", "A5:A7", "A5:D5", "B6:D9"])
 def test_a_merged_note_is_skipped(tmp_path, area):
     def add_notes(sheet, _):
         sheet.merge_range(area, "Provisional")
@@ -194,7 +217,7 @@ def test_xls(tmp_path):
         opened(tmp_path / "edges").read(["z"])
 
 
-def ods(path, lines):
+def ods(path, lines, styles="", columns=""):
     """A workbook from rows of values. A cell that starts with < is given as XML."""
 
     def cell(value):
@@ -206,16 +229,18 @@ def ods(path, lines):
         return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
 
     spaces = " ".join(
-        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table", "text")
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text", "style", "number")
     )
-    body = '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
+    body = columns + '<table:table-row table:number-rows-repeated="2"><table:table-cell/></table:table-row>'
     body += "".join(f"<table:table-row>{''.join(map(cell, line))}</table:table-row>" for line in lines)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
             "content.xml",
-            f'<office:document-content {spaces}><office:body><office:spreadsheet><table:table table:name="Flows">{body}'
+            f"<office:document-content {spaces}><office:automatic-styles>{styles}</office:automatic-styles>"
+            f'<office:body><office:spreadsheet><table:table table:name="Flows">{body}'
             "</table:table></office:spreadsheet></office:body></office:document-content>",
         )
     return path
@@ -232,3 +257,13 @@ def test_ods(tmp_path):
     for column, message in (("b", "merged over several columns, as in row 4"), ("c", "never calculated, as in row 5")):
         with pytest.raises(DataError, match=message):
             source.read([column])
+
+
+def test_short_durations_in_ods_are_told_by_their_format(tmp_path):
+    styles = '<number:time-style style:name="N1" number:truncate-on-overflow="false"/>'
+    styles += '<style:style style:name="long" style:data-style-name="N1"/>'
+    columns = '<table:table-column/><table:table-column table:default-cell-style-name="long"/>'
+    clock = '<table:table-cell office:value-type="time" office:time-value="PT01H30M00S"/>'
+    styled = clock.replace("/>", ' table:style-name="long"/>')
+    source = opened(ods(tmp_path / "edges", [list("iabc"), ["x", clock, styled, clock]], styles, columns))
+    assert source.read(["a", "b", "c"]).row(0) == (5400, 5400, "01:30:00")

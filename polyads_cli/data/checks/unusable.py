@@ -17,6 +17,7 @@ from polyads_cli.formula.compile import compiled
 from polyads_cli.formula.parser import quoted
 from polyads_cli.formula.syntax import Arithmetic, Dummy, Node, Operation, children, spelling, variables
 from polyads_cli.formula.values import floating
+from polyads_cli.readers.stored_types import SLIPS
 
 POLYADS = "the polyads"
 
@@ -72,7 +73,7 @@ def _lookalike(cells: np.ndarray, dataset: Dataset) -> str | None:
     dims = " or ".join(dim for dim, at_cells in suspects.items() if at_cells.any())
     return (
         f"The likely cause is look-alike ids: each of those cells has an id of {dims} that differs from another only "
-        "in letter case or spaces. If they name the same node, spell them alike."
+        f"in {SLIPS}. If they name the same node, spell them alike."
     )
 
 

@@ -15,13 +15,14 @@ from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.errors import DataError, Notice, UsageError, counted, suggest, suggest_column
 from polyads_cli.readers.part import Coding
 from polyads_cli.readers.source import Source, open_source
+from polyads_cli.readers.stored_types import SLIPS
 from polyads_cli.spec.options import Settings
 from polyads_cli.spec.reading import ReadOptions
 
 Keys = Sequence[tuple[str, str]]
 """The pairs of `--key`: a column of some file, and the name that it stands for."""
 
-_LOOKALIKE = "The likely cause is look-alike ids: some differ from those of the file only in letter case or spaces."
+_LOOKALIKE = f"The likely cause is look-alike ids: some differ from those of the file only in {SLIPS}."
 
 
 class SideFiles:

@@ -11,9 +11,9 @@ from polyads_cli.formula.value_labels import ValueLabels
 from polyads_cli.formula.values import Calendar
 from polyads_cli.readers import spellings
 from polyads_cli.readers.cells import CellReader, blank
-from polyads_cli.readers.part import Coding, find_name, folded
+from polyads_cli.readers.part import Coding, find_name
 from polyads_cli.readers.spellings import as_dates, date_readings
-from polyads_cli.readers.stored_types import composed, simplified
+from polyads_cli.readers.stored_types import SLIPS, composed, plain_letters, simplified
 from polyads_cli.spec.reading import ReadOptions
 
 Codings = tuple[Coding | None, Coding | None]
@@ -134,25 +134,23 @@ def doubtful_ids(labels: pl.Series, dim: str) -> list[Notice]:
         notices.append(Notice("rounded_ids", f"{rounding}, so different ids may have merged.", _EXACT_IDS))
     alike = int(lookalikes(labels).sum())
     if alike:
-        finding = (
-            f"{alike:,} ids of '{dim}' differ from another only in letter case or spaces. Each is a node of its own."
-        )
+        finding = f"{alike:,} ids of '{dim}' differ from another only in {SLIPS}. Each is a node of its own."
         notices.append(Notice("lookalike_ids", finding, "If they name the same node, spell them alike."))
     return notices
 
 
 def lookalikes(labels: pl.Series) -> np.ndarray:
-    """Which of some distinct ids differ from another only in letter case or spaces."""
+    """Which of some distinct ids differ from another only by a slip in typing."""
     if labels.dtype != pl.String:
         return np.zeros(len(labels), np.bool_)
-    return _plain_letters(labels).is_duplicated().to_numpy()
+    return plain_letters(labels).is_duplicated().to_numpy()
 
 
 def resemble(ids: pl.Series, others: pl.Series) -> bool:
-    """Whether one of some ids is among some others, once letter case and spaces are set aside."""
+    """Whether one of some ids is among some others, once slips in typing are set aside."""
     if ids.dtype != pl.String or others.dtype != pl.String:
         return False
-    return bool((positions(_plain_letters(others.drop_nulls()).unique(), _plain_letters(ids)) >= 0).any())
+    return bool((positions(plain_letters(others.drop_nulls()).unique(), plain_letters(ids)) >= 0).any())
 
 
 def refuse_merged_ids(labels: Sequence[pl.Series], dims: Sequence[str]) -> None:
@@ -173,13 +171,6 @@ def _rounding(labels: pl.Series, dim: str) -> str | None:
     elif labels.dtype == pl.String and labels.str.contains(_ROUNDED).any():
         return f"Some ids of '{dim}' are long numbers that were rounded, as a spreadsheet does in writing 1.2E+15"
     return None
-
-
-def _plain_letters(labels: pl.Series) -> pl.Series:
-    beyond_ascii = labels.filter(labels.str.len_bytes() > labels.str.len_chars())
-    if len(beyond_ascii):
-        labels = labels.replace({text: folded(text) for text in beyond_ascii})
-    return labels.str.to_lowercase().str.replace_all(r"\s", "")
 
 
 def _in_one_coding(labels: pl.Series, keys: pl.Series, codings: Codings, what: str) -> tuple[pl.Series, pl.Series]:
