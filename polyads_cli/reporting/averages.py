@@ -9,7 +9,7 @@ import numpy as np
 
 from polyads_cli.errors import NothingToEstimateError, UsageError, counted
 from polyads_cli.inference.result import Dropped, Result, infer_all
-from polyads_cli.reporting.records import StaggeredTerm
+from polyads_cli.reporting.schema import StaggeredTerm
 from polyads_cli.reporting.terms import in_order
 from polyads_cli.reporting.wording import confidence_of
 

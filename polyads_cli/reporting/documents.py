@@ -20,7 +20,6 @@ from polyads_cli.reporting.plots import canvas, events, fits, studies
 from polyads_cli.reporting.tables import web
 from polyads_cli.reporting.tables.checker import CheckedResult, checker_table
 from polyads_cli.reporting.tables.description import description_rows, description_table
-from polyads_cli.reporting.tables.figures import Rounding
 from polyads_cli.reporting.tables.latex import fits_a_page
 from polyads_cli.reporting.tables.model import Table
 from polyads_cli.reporting.tables.notes import saved_warnings
@@ -108,7 +107,11 @@ def build_report(sources: Sequence[object], request: ReportRequest, destinations
     if destinations.checker:
         if subject.checker is None:
             raise UsageError("--checker applies to fits, not to a study. Leave it out.")
-        files[Path(destinations.checker)] = file_content(subject.checker(), _format_of(destinations.checker))
+        sheet = subject.checker()
+        files[Path(destinations.checker)] = file_content(sheet, _format_of(destinations.checker))
+        if _format_of(destinations.checker) == "latex" and not fits_a_page(sheet):
+            finding = "The checker's sheet may not fit on a page, and LaTeX drops the rows that do not."
+            warnings.append(Notice("table_too_large", finding, "Give --checker a .docx or .xlsx file."))
     return Report(subject.text(destinations.format), list(dict.fromkeys(warnings)), files, subject.table("html"))
 
 
@@ -185,9 +188,9 @@ def _unpacked(saved: Mapping[str, Any]) -> tuple[dict[str, Result], list[Notice]
             results[name] = item
             continue
         prefix = f"{name}: " if len(saved) > 1 else ""
-        of_all = [notice for notice in item["advice"] if notice.code == "no_sure_method"]
+        common = [notice for notice in item["advice"] if notice.code == "no_sure_method"]
         for label, result in item["results"].items():
-            results[prefix + label] = dataclasses.replace(result, warnings=[*result.warnings, *of_all])
+            results[prefix + label] = dataclasses.replace(result, warnings=[*result.warnings, *common])
         for label, reason in item["skipped"].items():
             skipped.append(Notice("results_left_out", f"There is no result for {prefix}{label}: {reason}"))
     return results, skipped
@@ -245,24 +248,13 @@ def _description(description: Description, request: ReportRequest) -> _Subject:
         labels = labels_for(labels, request.label)
     groups = [dataclasses.replace(group, name=label) for group, label in zip(description.groups, labels, strict=True)]
     description = dataclasses.replace(description, groups=groups)
-    table = description_table(description, Rounding(request.digits, request.decimals).show)
     terms = list(dict.fromkeys(term.name for group in groups for term in group.terms))
-    names = new_names(request.rename, [], terms, [row[0] for row in table.rows if row[0]])
-    table = dataclasses.replace(
-        table,
-        sections=[[[names.get(row[0], row[0]), *row[1:]] for row in rows] for rows in table.sections],
-        title=request.caption or "",
-        notes=[*table.notes, *request.note],
-        key=request.latex_label or "",
-        decimals=request.decimals,
-    )
-    rows = [
-        [group, figure, names.get(str(of), of), value] for group, figure, of, value in description_rows(description)
-    ]
+    row_names = [row[0] for row in description_table(description).rows if row[0]]
+    names = new_names(request.rename, [], terms, row_names)
     evidence = [CheckedResult(group.name, group.disclosure, group.withheld) for group in groups]
     return _Subject(
-        table=lambda format: table,
-        csv=partial(write_csv, rows),
+        table=lambda format: description_table(description, request, names),
+        csv=lambda: write_csv(description_rows(description, names)),
         plots={},
         checker=partial(checker_table, evidence, names, description.withheld_groups),
         warnings=description.warnings,

@@ -56,7 +56,9 @@ def read_at(text: str, terms: Sequence[str], estimates: Mapping[str, float], abs
 def split_list(text: str, terms: Sequence[str]) -> list[str]:
     """Cut at the commas that lie outside brackets and term names."""
     items = []
-    start = depth = at = 0
+    start = 0
+    depth = 0
+    at = 0
     while at < len(text):
         if name := _longest_name(text[at:], terms):
             at += len(name)

@@ -1,4 +1,4 @@
-"""What `fit`, `compare` and `plan` print and save.
+"""What `fit`, `compare` and `plan` print and save, and what Python prints of their results.
 
 Commands import this before they bind the threads of NumPy and polars, so it must import neither.
 """

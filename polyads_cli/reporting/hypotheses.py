@@ -93,10 +93,10 @@ def wald(result: Result, hypothesis: Hypothesis) -> WaldTest:
     weights = weights[independent] / lengths[:, None]
     values = values[independent] / lengths
     basis, triangle = np.linalg.qr(weights.T)
-    spreads, directions = np.linalg.eigh(basis.T @ covariance @ basis)
-    if spreads[0] <= _SINGULAR:
+    variances, directions = np.linalg.eigh(basis.T @ covariance @ basis)
+    if variances[0] <= _SINGULAR:
         raise UntestableError("the covariance of its terms is singular")
-    statistic = float(((directions.T @ np.linalg.solve(triangle.T, values)) ** 2 / spreads).sum())
+    statistic = float(((directions.T @ np.linalg.solve(triangle.T, values)) ** 2 / variances).sum())
     left_out = [term for term in hypothesis.matched if term not in estimated]
     left_out += [term for row in hypothesis.stated for term in row.passed_over]
     return WaldTest(statistic, len(independent), chi2_tail(statistic, len(independent)), left_out)

@@ -20,7 +20,7 @@ from polyads_cli.reporting.hypotheses import (
 )
 from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.terms import find_series, label_of, new_names, require, terms_of, with_term
-from polyads_cli.reporting.wording import capitalised, clustered_on, confidence_of, method_title
+from polyads_cli.reporting.wording import capitalised, clustered_on, confidence_of, method_title, outcome_of
 from polyads_cli.studies.meta import all_terms
 
 Answer = TypeVar("Answer")
@@ -157,7 +157,7 @@ def _other_names(results: Sequence[Result], terms: Sequence[str], request: Repor
         names += [series.name, series.factor]
     for result in results:
         names += result.model.get("fixed_effects") or []
-        names += [clustered_on(result), "^".join(result.model.get("cluster") or []), result.model.get("count") or ""]
+        names += [clustered_on(result), "^".join(result.model.get("cluster") or []), outcome_of(result)]
     return [name for name in names if name]
 
 

@@ -1,4 +1,4 @@
-"""Read saved results and study summaries back."""
+"""Read saved results, comparisons, descriptions and study summaries back."""
 
 import codecs
 import csv
@@ -17,10 +17,10 @@ from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import FORMAT_VERSION, Coefficient, Result
 from polyads_cli.reporting.escaping import unguard_cell
 from polyads_cli.reporting.formats import CSV_FIELDS, PathLike
-from polyads_cli.reporting.records import (
+from polyads_cli.reporting.schema import (
     DamagedError,
-    DescribedParts,
-    OpenParts,
+    DescriptionDicts,
+    ResultDicts,
     SavedComparison,
     StudySummary,
     Versioned,
@@ -129,7 +129,7 @@ def from_json(text: str, name: str) -> Saved:
 
 
 def _description(saved: dict[str, Any]) -> Description:
-    described = decode(decode(saved, DescribedParts), Description)
+    described = decode(decode(saved, DescriptionDicts), Description)
     if not described.groups:
         raise DamagedError("it describes no data")
     dims = described.groups[0].nodes_with_edges.keys()
@@ -140,7 +140,7 @@ def _description(saved: dict[str, Any]) -> Description:
 
 
 def _result(saved: dict[str, Any]) -> Result:
-    decode(saved, OpenParts)
+    decode(saved, ResultDicts)
     filled_in = {
         # The first release had one method, and did not name it.
         "model": {**saved["model"], "method": saved["model"].get("method", "polyads")},

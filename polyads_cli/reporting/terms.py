@@ -39,7 +39,7 @@ def captures(pattern: str, terms: Sequence[str]) -> dict[str, list[str]]:
     matched = {}
     for term in terms:
         found = regex.fullmatch(term)
-        if found and all(_within(found[k], *ends) for k, ends in ranges.items()):
+        if found and all(_within(found[k], *map(str.strip, ends)) for k, ends in ranges.items()):
             matched[term] = list(found.groups())
     return matched
 
@@ -59,7 +59,6 @@ def _regex(wildcard: str) -> str:
 
 def _within(level: str, low: str, high: str) -> bool:
     """Between two numbers, or else between two texts, which orders ISO dates."""
-    low, high = low.strip(), high.strip()
     try:
         ends = float(low), float(high)
     except ValueError:

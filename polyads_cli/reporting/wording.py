@@ -32,6 +32,11 @@ def model_name(result: Result) -> str:
     return _MODEL_NAMES.get(model, model)
 
 
+def outcome_of(result: Result) -> str:
+    """Under `--count-rows` it has no column, and goes by the name that `describe` gives it."""
+    return "rows" if result.model.get("count_rows") else result.model.get("count") or ""
+
+
 def sample_of(result: Result) -> str:
     """The level of `--by` and the condition of `--where`."""
     parts = []

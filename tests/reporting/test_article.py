@@ -16,10 +16,12 @@ import pytest
 from docx.enum.text import WD_TAB_ALIGNMENT
 from python_calamine import CalamineWorkbook
 
+from polyads_cli.advice.remedies import BIAS_CODES
 from polyads_cli.comparison import Comparison
 from polyads_cli.errors import Notice
 from polyads_cli.inference.result import Dropped
 from polyads_cli.reporting.formats import render, render_methods, save
+from polyads_cli.reporting.loading import load_saved
 from tests.commands import invoke
 from tests.made_results import AWKWARD_TERMS, make_result
 
@@ -137,7 +139,7 @@ def test_decimals_that_hide_an_error_are_announced():
     assert invoke("report", "a.json", "--decimals", "1", "--digits", "4").exit_code == 2
 
 
-@pytest.mark.parametrize("code", ["sparse_bias", "sparse_bunches", "overdispersion", "no_sure_method"])
+@pytest.mark.parametrize("code", [*BIAS_CODES, "no_sure_method"])
 def test_every_table_says_which_columns_may_be_biased(code):
     biased = make_result({"x": 1.0}, warnings=[Notice(code, "Found.")])
     sound = make_result({"x": 1.0}, warnings=[Notice("few_clusters", "Few.")])
@@ -241,3 +243,24 @@ def test_a_description_comes_in_every_format(suffix):
 @pytest.mark.parametrize("arguments", [["--stars"], ["--plot=p.png"], ["a.json"]])
 def test_a_description_refuses_what_is_for_fits(arguments):
     assert invoke("report", DESCRIPTION, *arguments).exit_code == 2
+
+
+def test_a_saved_description_is_renamed_rounded_and_written_in_every_format():
+    saved = str(SAMPLES / "description_v1.json")
+    (group, *_) = load_saved(saved).groups
+    asked = [saved, "--rename", f"{group.count.name}=Care", "--decimals", "2", "--caption", "The data"]
+    report(*asked, "--out", "t.docx", "--out", "t.html", "--out", "t.tex", "--checker", "c.csv")
+    for file in ("t.docx", "t.html"):
+        cells = {cell for row in cells_of(file) for cell in row}
+        assert {"Care", "Total of Care", f"{group.count.mean:.2f}"} <= cells
+    assert f"mean,Care,{group.count.mean}" in invoke("report", *asked[:3], "--format", "csv").stdout
+    assert invoke("report", saved, "--stars").exit_code == 2
+
+
+def test_a_checkers_sheet_that_latex_would_cut_short_gets_a_warning():
+    units = {"i": {"nodes": 20, "largest_share": 0.1, "largest_two_share": 0.2}}
+    for terms, is_warned in ((3, False), (80, True)):
+        names = [f"x{k}" for k in range(terms)]
+        disclosure = {"fit": units, "terms": dict.fromkeys(names, units)}
+        save(make_result(dict.fromkeys(names, 1.0), disclosure=disclosure), ["long.json"])
+        assert ("[table_too_large]" in invoke("report", "long.json", "--checker", "c.tex").stderr) == is_warned

@@ -1,33 +1,43 @@
 """The table of an article's data section."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from polyads_cli.errors import counted, first_few
 from polyads_cli.inference.description import Description, NetworkDescription, Statistics
-from polyads_cli.reporting.tables.figures import Figure, number, percent, whole
+from polyads_cli.reporting.options import ReportRequest
+from polyads_cli.reporting.tables.figures import Figure, Rounding, percent, whole
 from polyads_cli.reporting.tables.model import Row, Table
 from polyads_cli.reporting.tables.writers import Field
 
 Show = Callable[[float | None], Figure]
 
 
-def description_table(description: Description, show: Show = number) -> Table:
-    """A column for each group. `show` formats a mean, a standard deviation or the dispersion."""
+def description_table(
+    description: Description, request: ReportRequest | None = None, names: Mapping[str, str] | None = None
+) -> Table:
+    """A column for each group. `names` are those of `--rename`."""
+    request = request or ReportRequest()
+    new_names = names or {}
+    show = Rounding(request.digits, request.decimals).show
     groups = description.groups
-    names = dict.fromkeys(term.name for group in groups for term in group.terms)
-    figures = list(_mean_rows(_outcome(groups), [group.count for group in groups], groups, show))
-    for name in names:
+    outcome = new_names.get(_outcome(groups), _outcome(groups))
+    means = list(_mean_rows(outcome, [group.count for group in groups], groups, show))
+    for name in dict.fromkeys(term.name for group in groups for term in group.terms):
         found = [next((term for term in group.terms if term.name == name), None) for group in groups]
-        figures += _mean_rows(name, found, groups, show)
+        means += _mean_rows(name, found, groups, show)
+    sections = [list(_node_rows(groups)), _network_rows(groups, outcome, show), means]
     return Table(
         header=["", *(group.name for group in groups)],
-        sections=[list(_node_rows(groups)), _network_rows(groups, show), figures],
-        notes=list(_notes(description)),
-        journal=True,
+        sections=[[[new_names.get(name, name), *cells] for name, *cells in rows] for rows in sections],
+        title=request.caption or "",
+        notes=[*_notes(description), *request.note],
+        key=request.latex_label or "",
+        decimals=request.decimals,
+        is_for_article=True,
     )
 
 
-def description_rows(description: Description) -> Iterator[list[Field]]:
+def description_rows(description: Description, names: Mapping[str, str] | None = None) -> Iterator[list[Field]]:
     """For programs: a header, and then a row for each figure."""
     yield ["group", "figure", "of", "value"]
     for group in description.groups:
@@ -37,8 +47,9 @@ def description_rows(description: Description) -> Iterator[list[Field]]:
         for figure in ("n_cells", "n_edges", "total", "density", "dispersion"):
             yield [group.name, figure, "", getattr(group, figure)]
         for statistics in (group.count, *group.terms):
+            name = (names or {}).get(statistics.name, statistics.name)
             for figure in ("n_cells", "mean", "std_dev", "monte_carlo_error"):
-                yield [group.name, figure, statistics.name, getattr(statistics, figure)]
+                yield [group.name, figure, name, getattr(statistics, figure)]
 
 
 def _outcome(groups: list[NetworkDescription]) -> str:
@@ -56,13 +67,13 @@ def _node_rows(groups: list[NetworkDescription]) -> Iterator[Row]:
             yield ["  with an edge", *map(whole, linked)]
 
 
-def _network_rows(groups: list[NetworkDescription], show: Show) -> list[Row]:
+def _network_rows(groups: list[NetworkDescription], outcome: str, show: Show) -> list[Row]:
     totals = [whole(group.total) if float(group.total).is_integer() else show(group.total) for group in groups]
     return [
         ["Observed cells", *(whole(group.n_cells) for group in groups)],
         ["Edges", *(whole(group.n_edges) for group in groups)],
         ["Density", *(percent(group.density) for group in groups)],
-        [f"Total of {_outcome(groups)}", *totals],
+        [f"Total of {outcome}", *totals],
         ["Dispersion", *(show(group.dispersion) for group in groups)],
     ]
 
@@ -90,7 +101,7 @@ def _notes(description: Description) -> Iterator[str]:
         over = "the edges alone, as smaller counts are hidden"
         edges = f"An edge is one with a count of {model['min_count']} or more."
     yield f"{edges} The density is the edges' share of the observed cells."
-    yield f"Means, with standard deviations in brackets, are over {over}."
+    yield f"Means, with standard deviations in parentheses, are over {over}."
     if any(term.n_cells != group.count.n_cells for group in groups for term in group.terms):
         yield "Where a number of cells is given, the term is unknown or not finite at the others, which are left out."
     yield "The dispersion is the count's variance over its mean, before any fit."

@@ -10,7 +10,7 @@ from polyads_cli.reporting.lineup import Lineup
 from polyads_cli.reporting.options import USUAL_FOOTER_ROWS
 from polyads_cli.reporting.tables.figures import fixed, number, percent, whole
 from polyads_cli.reporting.tables.model import INDENT, Row
-from polyads_cli.reporting.wording import clustered_on, model_name, sample_of
+from polyads_cli.reporting.wording import clustered_on, model_name, outcome_of, sample_of
 
 # A longer setting would widen its column, so it goes to a footnote.
 _LONGEST_CELL = 14
@@ -82,7 +82,7 @@ def _records_settings(result: Result) -> bool:
 
 
 _SETTINGS = {
-    "outcome": _Setting("Outcome", lambda result: result.model.get("count")),
+    "outcome": _Setting("Outcome", outcome_of),
     "model": _Setting("Model", model_name),
     "choice": _Setting("Method chosen", lambda result: "automatically" if result.choice else None, "by name"),
     "correction": _Setting("Correction", lambda result: result.correction),

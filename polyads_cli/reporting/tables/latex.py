@@ -21,14 +21,14 @@ def latex_table(table: Table) -> str:
     lines = [r"% Needs \usepackage{booktabs} and, in a LaTeX from before 2020, \usepackage{textcomp}"]
     lines += [r"\begin{table}[htbp]", r"\centering", *_caption(table), *_font(table)]
     measure = _measure(table)
-    if table.journal:  # The columns spread over the width of the notes.
+    if table.is_for_article:  # The columns spread over the width of the notes.
         lines.append(rf"\begin{{tabular*}}{{{measure}}}{{@{{\extracolsep{{\fill}}}}{_columns(table)}}}")
     else:
         lines.append(rf"\begin{{tabular}}{{@{{}}{_columns(table)}}}")
     lines += [r"\toprule", *_groups(table), _row(table, table.header)]
     for rows in filter(None, table.sections):
         lines += [r"\midrule", *(_row(table, row) for row in rows)]
-    lines += [r"\bottomrule", r"\end{tabular*}" if table.journal else r"\end{tabular}"]
+    lines += [r"\bottomrule", r"\end{tabular*}" if table.is_for_article else r"\end{tabular}"]
     if table.notes:
         lines += [r"\par\smallskip", rf"\begin{{minipage}}{{{measure}}}\footnotesize\raggedright"]
         lines += [*(escaping.latex(note) + r"\par" for note in table.notes), r"\end{minipage}"]
@@ -41,7 +41,7 @@ def fits_a_page(table: Table) -> bool:
 
 
 def _fitted(table: Table) -> Table:
-    return folded(table, SMALL_WIDTH) if table.journal else table
+    return folded(table, SMALL_WIDTH) if table.is_for_article else table
 
 
 def _height(table: Table) -> float:
@@ -74,7 +74,9 @@ def _font(table: Table) -> list[str]:
 
 def _measure(table: Table) -> str:
     """A narrow table does not spread over the page, if it has room for the longer notes that this makes."""
-    is_narrow = table.journal and across(table.widths()) <= _FULL_WIDTH / 2 and _height(table) <= _FULL_LINES - 10
+    is_narrow = (
+        table.is_for_article and across(table.widths()) <= _FULL_WIDTH / 2 and _height(table) <= _FULL_LINES - 10
+    )
     return r"0.7\linewidth" if is_narrow else r"\linewidth"
 
 

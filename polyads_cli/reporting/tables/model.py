@@ -48,7 +48,7 @@ class Table:
     """A heading above each cell of the header. Equal neighbours share one."""
     key: str = ""
     """What LaTeX's \\ref calls the table."""
-    journal: bool = False
+    is_for_article: bool = False
     """Set it as an article does: folded to the page, with the last digits of a column in line."""
     decimals: int | None = None
     """The decimals that its fractions have at least. Given these, a column is aligned on the point."""

@@ -26,7 +26,7 @@ def make_notes(lineup: Lineup, footer: Footer) -> list[str]:
 
 
 def saved_warnings(result: Result) -> list[Notice]:
-    """But those on dropped terms, which have notes of their own."""
+    """The result's warnings, except those on dropped terms, which have notes of their own."""
     reasons = {dropped.reason for dropped in result.dropped}
     return [notice for notice in result.warnings if notice.code not in reasons]
 
@@ -86,8 +86,10 @@ def _on_levels(lineup: Lineup, k: int) -> Iterator[str]:
     for factor, saved in (result.model.get("references") or {}).items():
         if any(f"{factor}::" in term for term in lineup.terms):
             levels = [in_words([result], factor, level) for level in reference_levels(saved)]
-            noun, verb = ("levels", "are") if len(levels) > 1 else ("level", "is")
-            yield f"the reference {noun} of {lineup.name(factor)} {verb} {', '.join(levels)}"
+            if len(levels) > 1:
+                yield f"the reference levels of {lineup.name(factor)} are {', '.join(levels)}"
+            else:
+                yield f"the reference level of {lineup.name(factor)} is {levels[0]}"
     for series in find_series([term for term in lineup.terms if term in lineup.coefficients[k]]):
         ends = [level for level in series.terms if binned_end([result], series.factor, level)]
         if ends:

@@ -47,7 +47,7 @@ def regression_table(lineup: Lineup, format: str) -> Table:
         notes=make_notes(lineup, footer),
         groups=["", *lineup.methods] if has_groups else (),
         key=request.latex_label or "",
-        journal=True,
+        is_for_article=True,
         decimals=request.decimals,
     )
     names, *figures = (max((len(row[k]) for row in table.rows), default=0) for k in range(len(table.header)))
@@ -112,8 +112,8 @@ def _correction_rows(lineup: Lineup, term: str) -> Iterator[Row]:
             errors.append("")
         else:
             errors.append(number(error, 2) if request.decimals is None else fixed(error, request.decimals))
-    of_errors = "MC error of the log" if request.rate_ratios else "MC error"
-    for name, cells in (("uncorrected", uncorrected), (of_errors, errors)):
+    error_name = "MC error of the log" if request.rate_ratios else "MC error"
+    for name, cells in (("uncorrected", uncorrected), (error_name, errors)):
         if any(cells):
             yield [INDENT + name, *cells]
 
@@ -145,7 +145,8 @@ def _shown(request: ReportRequest, c: Coefficient, value: float | None, as_ratio
         return rounding.show(value)
     # A ratio near 1 needs more digits to show as much of the effect.
     size = max(abs(c.estimate), c.std_error or 0)
-    return rounding.show(ratio(value), more_digits=sum(size < 10**-k for k in range(2, 12)))
+    zeros_after_the_first = len([k for k in range(2, 12) if size < 10**-k])
+    return rounding.show(ratio(value), more_digits=zeros_after_the_first)
 
 
 def _p_value_row(request: ReportRequest, answers: Sequence[Coefficient | WaldTest | str]) -> Row:

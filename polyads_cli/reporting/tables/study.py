@@ -3,7 +3,7 @@
 from typing import Any
 
 from polyads_cli.reporting.formats import write_json
-from polyads_cli.reporting.records import StudyFigures
+from polyads_cli.reporting.schema import StudyFigures
 from polyads_cli.reporting.tables.figures import UNKNOWN, Figure, confidence_text, fixed, number, whole
 from polyads_cli.reporting.tables.model import Table
 from polyads_cli.reporting.tables.writers import Field, write, write_csv

@@ -76,7 +76,7 @@ def _joined_headings(table: Table) -> list[str]:
 
 
 def _plain(table: Table) -> str:
-    if table.journal:
+    if table.is_for_article:
         table = folded(_digits_in_line(table), LINE_WIDTH)
     widths = table.widths()
     lines = [*_wrap(table.title), *_group_lines(table, widths), *_row_lines(table.header, widths, table.labels)]

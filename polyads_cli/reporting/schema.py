@@ -1,6 +1,6 @@
 """The types of what saved files hold, and the one function that reads JSON by them.
 
-`Result` and `Description` are their own records. Those here give the parts of their open dicts on which reports rely.
+`Result` and `Description` declare their own fields. Where one is a plain dict, the keys that reports need are here.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, Required, TypedDict
 
 from polyads_cli.errors import Notice
+from polyads_cli.studies.meta import PooledTerm
 
 
 class StaggeredTerm(TypedDict):
@@ -73,21 +74,6 @@ class Disclosure(TypedDict, total=False):
     terms: dict[str, dict[str, UnitsBehind]] | None
 
 
-class PooledEstimate(TypedDict):
-    label: str
-    estimate: float
-    std_error: float
-    weight: float
-
-
-class PooledTerm(TypedDict):
-    term: str
-    tau2: float | None
-    q: float | None
-    i2: float | None
-    studies: list[PooledEstimate]
-
-
 class LeftOut(TypedDict):
     label: str
     reason: str
@@ -108,7 +94,7 @@ class Pooling(TypedDict, total=False):
     subsample: SubsampleDraws | None
 
 
-class OpenParts(TypedDict, total=False):
+class ResultDicts(TypedDict, total=False):
     """The fields that `Result` declares as plain dicts."""
 
     model: Required[SavedModel]
@@ -142,7 +128,7 @@ class DescribedGroup(TypedDict):
     disclosure: Disclosure
 
 
-class DescribedParts(TypedDict):
+class DescriptionDicts(TypedDict):
     """The fields that `Description` declares as plain dicts."""
 
     model: DescribedModel
@@ -201,7 +187,8 @@ def decode(value: Any, kind: Any, place: str = "") -> Any:
 
     A field that the type does not list is no fault, so that a release can add fields.
     """
-    container, parts = typing.get_origin(kind), typing.get_args(kind)
+    container = typing.get_origin(kind)
+    parts = typing.get_args(kind)
     if container in (types.UnionType, typing.Union):
         (inner,) = (part for part in parts if part is not types.NoneType)
         return None if value is None else decode(value, inner, place)
