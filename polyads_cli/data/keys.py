@@ -116,7 +116,25 @@ def index_of_cells(cells: np.ndarray) -> KeyIndex:
 
 def chosen(rows: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """`rows[marks]`, without a copy if that is all of them."""
-    return rows if marks.all() else np.compress(marks, rows, axis=0)
+    if marks.all():
+        return rows
+    found = np.empty((np.count_nonzero(marks), *rows.shape[1:]), rows.dtype)
+    done = 0
+    for start in range(0, len(rows), _BATCH):
+        some = rows[start : start + _BATCH].compress(marks[start : start + _BATCH], axis=0)
+        found[done : done + len(some)] = some
+        done += len(some)
+    return found
+
+
+def taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]`, in little more memory than the result takes."""
+    found = np.empty((len(rows), *values.shape[1:]), values.dtype)
+    for start in range(0, len(rows), _BATCH):
+        some = rows[start : start + _BATCH]
+        # take() is the faster, but first copies an array that has gaps.
+        found[start : start + _BATCH] = values.take(some, axis=0) if values.flags.c_contiguous else values[some]
+    return found
 
 
 def first_appearances(numbers: np.ndarray, known: int) -> np.ndarray:
@@ -152,8 +170,8 @@ def sorted_order(rows: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     order = np.arange(len(rows), dtype=np.int32)
     if not is_sorted(rows, axes):
         for axis in reversed(axes):
-            codes = rows[order, axis]
-            order = order[bucket_order(codes, int(codes.max()) + 1)[0]]
+            codes = taken(rows[:, axis], order)
+            order = taken(order, bucket_order(codes, int(codes.max()) + 1)[0])
     return order
 
 

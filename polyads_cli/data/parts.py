@@ -11,10 +11,12 @@ from typing import Any
 
 import polars as pl
 
+from polyads_cli.data.cells import select_rows
 from polyads_cli.data.covariates.columns import CellBatch, CodedColumns, evaluate_on
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.edges.observed import apply_where
-from polyads_cli.data.load import Inputs, build_dataset, read_inputs, select_rows
+from polyads_cli.data.inputs import Inputs, read_inputs
+from polyads_cli.data.load import build_dataset
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice, PolyadsError, UsageError
 from polyads_cli.formula.compile import compiled, to_polars
 from polyads_cli.formula.levels import ordered_levels

@@ -57,7 +57,8 @@ class Timeline:
             return np.ceil(times.cast(pl.Float64).to_numpy()).astype(np.int64)
         moments = self._as_dates(times)
         assert moments is not None
-        ticks, own = _ticks(moments, periods), _ticks(periods, periods)
+        ticks = _ticks(moments, periods)
+        own = _ticks(periods, periods)
         spacing = int(np.gcd.reduce(own - own.min())) or 1
         return -((own.min() - ticks) // spacing)
 

@@ -39,6 +39,7 @@ def guarded_axes(dataset: Dataset, model: ModelOptions) -> set[int]:
         return set()
     names = unit_dims(dataset, model)
     axes = {axis for axis, dim in enumerate(dataset.dims) if dim in names}
+    axes = axes.union(*(units.naming_axes for units in dataset.units.values()))
     ends = set(dataset.undirected or ())
     return axes | ends if axes & ends else axes
 
@@ -106,13 +107,28 @@ def _levels_that_are_ids(dataset: Dataset, dummy: Dummy, guarded: set[int]) -> s
     return {constant for place, constant in enumerate(dummy.levels) if place not in shared_places}
 
 
+def _columns_of_ids(dataset: Dataset, model: ModelOptions) -> list[str]:
+    """The guarded dims and units, their attributes that tell most nodes apart, as a name does, and their aliases."""
+    axes = guarded_axes(dataset, model)
+    names = [*(dataset.dims[axis] for axis in sorted(axes)), *dataset.units]
+    for name, column in dataset.columns.items():
+        if len(column.level) == 1 and column.level <= axes and not column.values.dtype.is_float():
+            (axis,) = column.level
+            if column.values.n_unique() > max(2, dataset.sizes[axis] / 2):
+                names.append(name)
+    if model.min_units:
+        names += [f"{name}.{column}" for column, name in model.key if name in names]
+    names += [name for name, text in model.define if text.strip(" `") in names]
+    return list(dict.fromkeys(names))
+
+
 class TypedIds:
-    """Finds the ids in the user's expressions: what a guarded dim is said to equal or to be in, and its `ref`."""
+    """Finds the ids in the user's expressions: what a column of ids is said to equal or to be in, and its `ref`."""
 
     def __init__(self, dataset: Dataset, model: ModelOptions) -> None:
         self._numbers: dict[str, int] = {}
         self._places = []
-        for name in (*(dataset.dims[axis] for axis in sorted(guarded_axes(dataset, model))), *dataset.units):
+        for name in _columns_of_ids(dataset, model):
             dim = rf"(?<![\w.])`?{re.escape(name)}`?(?![\w.])"
             self._places += [
                 re.compile(rf"{dim}\s*(?:[=!]=|(?:not\s+)?in\b)\s*(?P<ids>{_LITERALS})"),

@@ -2,7 +2,9 @@
 
 import datetime
 import itertools
+import json
 import math
+import re
 from collections import Counter
 
 import numpy as np
@@ -269,12 +271,19 @@ def test_spells_that_cannot_be_right_are_refused(file, said):
         ({"key": {"start": "g", "end": "g"}}, UsageError, "two columns"),
         ({"nodes": {"patients": WORLD.patients}, "spells": None}, UsageError, "Did you mean 'patient'"),
         ({"min_units": 3, "unit_dims": "patients"}, UsageError, "Did you mean 'patient'"),
+        ({"formula": "~ minutes:patient.sex"}, DataError, r"g=group\(\.\.\., patient\.sex\)"),
         ({"memory": "1M"}, ResourceError, "Raise --memory"),
     ],
 )
 def test_mistakes_get_a_message_that_says_what_to_do(changes, error, said):
     with pytest.raises(error, match=said):
         WORLD.load(**changes)
+
+
+def test_a_first_column_that_is_no_id_is_named_as_the_cause():
+    nodes = {"patient": WORLD.patients.select("sex", "commune")}
+    with pytest.raises(DataError, match=r"not in 'sex'.*--key COLUMN=patient"):
+        load(WORLD.visits, DIMS, "~ g:doctor", nodes=nodes, define=DEFINE, count_rows=True)
 
 
 def test_key_names_the_id_of_a_node_file_and_a_table_may_be_keyed_by_a_definition():
@@ -350,3 +359,21 @@ def test_thresholds_count_people_and_not_groups():
     assert [term.reason for term in fit(len(few) + 1).dropped] == ["withheld"]
     with pytest.raises(NothingToEstimateError, match="fewer than 41 nodes of patient"):
         fit(41)
+
+
+def test_an_id_is_hidden_also_behind_an_attribute_or_a_dim_that_is_made_of_it():
+    doctors = pl.DataFrame({"doctor": range(100, 108), "name": [f"Dr{k}X" for k in range(8)], "sex": list("FM" * 4)})
+    visits = WORLD.visits.with_columns(patient=pl.format("P{}X", "patient"))
+    options = {"count_rows": True, "method": "ppml", "min_units": 2, "nodes": {"doctor": doctors}}
+    result = polyads_cli.fit(
+        visits,
+        dims="g,doctor",
+        define={"g": "group(patient, age > 40)", "who": "patient"},
+        formula="~ i(g, doctor) + I(doctor.sex == 'F' and g < 'P2') | g + doctor",
+        where="doctor.name != 'Dr3X' and who != 'P7X'",
+        unit_dims="patient,doctor",
+        **options,
+    )
+    saved = json.dumps(result.to_dict())
+    assert not re.search(r"(P|Dr)[0-9]+X", saved)
+    assert "doctor.sex == 'F'" in saved

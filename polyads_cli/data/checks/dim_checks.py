@@ -100,7 +100,8 @@ def _empty_diagonal(dataset: Dataset, one: int, other: int, twin: np.ndarray) ->
     diagonal[:, other] = twin[diagonal[:, one]]
     is_expected = (leaving * arriving).sum() >= _EXPECTED_ON_DIAGONAL * len(pairs)
     if is_expected and all_hold(dataset.mask, diagonal, dataset.columns).any():
-        a, b = quoted(dataset.dims[one]), quoted(dataset.dims[other])
+        a = quoted(dataset.dims[one])
+        b = quoted(dataset.dims[other])
         yield Notice(
             "empty_diagonal",
             f"{a} and {b} share their ids, yet no count is positive where they are equal. Those cells are read as "
@@ -113,18 +114,23 @@ def _undirected(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Ite
     # Links among a sample of the nodes, so that a link comes with its image.
     share = (4 * _PROBE_CELLS / len(dataset.edges)) ** 0.5
     chosen = np.flatnonzero((twin >= 0) & (np.random.default_rng(0).random(len(twin)) < share))
-    forth, back = np.full(len(twin), -1, np.int32), np.full(dataset.sizes[other], -1, np.int32)
-    forth[chosen], back[twin[chosen]] = twin[chosen], chosen
+    forth = np.full(len(twin), -1, np.int32)
+    back = np.full(dataset.sizes[other], -1, np.int32)
+    forth[chosen] = twin[chosen]
+    back[twin[chosen]] = chosen
     rows = np.flatnonzero((forth >= 0)[dataset.edges[:, one]] & (back >= 0)[dataset.edges[:, other]])
     rows = rows[forth[dataset.edges[rows, one]] != dataset.edges[rows, other]]
     if len(rows) < _LEAST_LINKS:
         return
-    edges, counts = dataset.edges[rows], dataset.counts[rows]
+    edges = dataset.edges[rows]
+    counts = dataset.counts[rows]
     axes = range(len(dataset.dims))
     images = edges.copy()
-    images[:, one], images[:, other] = back[edges[:, other]], forth[edges[:, one]]
+    images[:, one] = back[edges[:, other]]
+    images[:, other] = forth[edges[:, one]]
     found = group_rows(edges, axes)[1].find(images, axes)
-    a, b = dataset.dims[one], dataset.dims[other]
+    a = dataset.dims[one]
+    b = dataset.dims[other]
     advice = f"If a link has no direction, give --undirected {a},{b}."
     if (found >= 0).all() and np.allclose(counts[found], counts, rtol=1e-9):
         yield Notice(

@@ -55,7 +55,8 @@ def total_nodes(dataset: Dataset, settings: Settings) -> Iterator[Notice]:
 
 def _whole_fibres(dataset: Dataset, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """The edges and counts of some fibres along an axis: those at evenly spaced nodes of the other axes."""
-    edges, counts = dataset.edges, dataset.counts
+    edges = dataset.edges
+    counts = dataset.counts
     others = [other for other in range(len(dataset.dims)) if other != axis]
     for other in sorted(others, key=lambda other: -dataset.sizes[other]):
         step = len(edges) // _SAMPLE_EDGES
@@ -64,7 +65,8 @@ def _whole_fibres(dataset: Dataset, axis: int) -> tuple[np.ndarray, np.ndarray]:
             is_chosen[::step] = True
             is_chosen[edges[0, other]] = True  # So that some edge is.
             rows = np.flatnonzero(is_chosen[edges[:, other]])
-            edges, counts = edges[rows], counts[rows]
+            edges = edges[rows]
+            counts = counts[rows]
     return edges, counts
 
 

@@ -81,7 +81,8 @@ def _diagonal(cells: np.ndarray, dataset: Dataset) -> str | None:
     ids = [labels.gather(cells[:, axis]).cast(str) for axis, labels in enumerate(dataset.labels)]
     for one, other in itertools.combinations(range(len(ids)), 2):
         if (ids[one] == ids[other]).all() and ids[one].n_unique() > 2:  # Fewer nodes may be chance.
-            a, b = quoted(dataset.dims[one]), quoted(dataset.dims[other])
+            a = quoted(dataset.dims[one])
+            b = quoted(dataset.dims[other])
             return f'They are all cells where {a} is {b}: leave them out with --where "{a} != {b}".'
     return None
 

@@ -216,7 +216,8 @@ def on_nodes(values: pl.Series, cells: np.ndarray, axis: int, size: int) -> Stor
 def varies_within(values: pl.Series, starts: np.ndarray) -> np.ndarray:
     """The rows whose value differs from an earlier one of their run. Nulls differ from nothing."""
     rows = np.flatnonzero(values.is_not_null().to_numpy())
-    numbers, runs = comparable(values)[rows], np.cumsum(starts)[rows]
+    numbers = comparable(values)[rows]
+    runs = np.cumsum(starts)[rows]
     return rows[1:][(numbers[1:] != numbers[:-1]) & (runs[1:] == runs[:-1])]
 
 

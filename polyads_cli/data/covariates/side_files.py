@@ -273,7 +273,11 @@ class NodeFile(_SideFile):
         return _Match(finder, rows, key_of_node[codes[rows]], len(labels) - self.unmatched[dim], has_lookalikes)
 
     def _for_repeated_keys(self) -> str:
-        return f"or say when each holds with --spells {self.ids[0]}=FROM,TO,WHEN"
+        name = self.ids[0]
+        advice = f"or say when each holds with --spells {name}=FROM,TO,WHEN"
+        if self.given_keys or any(map(self.source.find, self.ids)):
+            return advice
+        return f"{advice}. If the id is not in '{self.id_column(name)}', name its column with --key COLUMN={name}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,8 @@ def encode_ids(column: pl.Series) -> tuple[np.ndarray, pl.Series]:
         return np.full(len(column), -1, np.int32), column.clear()
     if column.dtype.is_integer() or column.dtype == pl.Date:
         physical = column.to_physical()
-        low, high = int(physical.min()), int(physical.max())  # type: ignore[arg-type]
+        low = int(physical.min())  # type: ignore[arg-type]
+        high = int(physical.max())  # type: ignore[arg-type]
         if high - low < min(8 * len(column) + 65536, _WIDEST_TABLE) and high < 2**63:
             codes, present = _encode_by_table(physical, low, high)
             return codes, pl.Series(column.name, present).cast(physical.dtype).cast(column.dtype)

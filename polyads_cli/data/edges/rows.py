@@ -3,17 +3,17 @@
 import copy
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
 from polyads_cli.advice.phrases import FOR_AMOUNTS
+from polyads_cli.data import keys
 from polyads_cli.data.covariates.columns import mirrored
 from polyads_cli.data.covariates.dependence import varies_within
 from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, refuse_merged_ids
-from polyads_cli.data.keys import is_sorted, run_starts, sorted_order
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice, counted
 from polyads_cli.methods.registry import CHOICES
 from polyads_cli.readers.stored_types import stacked
@@ -117,8 +117,9 @@ class Rows:
         self._drop_null_ids()
         if self.ends:
             self._mirror(self.ends)
-        if not is_sorted(self.cells, range(len(self.dims))):
-            self._take(sorted_order(self.cells, range(len(self.dims))))
+        if not keys.is_sorted(self.cells, range(len(self.dims))):
+            order = keys.sorted_order(self.cells, range(len(self.dims)))
+            self._select(lambda values: keys.taken(values, order))
 
     @property
     def sizes(self) -> list[int]:
@@ -192,11 +193,11 @@ class Rows:
 
     def column(self, name: str) -> pl.Series:
         values = self.table.column(name)
-        return values if self._origin is None else values.gather(self._origin)
+        return values if self._origin is None else values.rechunk().gather(self._origin)
 
     def in_play(self, values: np.ndarray) -> np.ndarray:
         """From a value for each row of the table, those of the rows in play."""
-        return values if self._origin is None else values[self._origin]
+        return values if self._origin is None else keys.taken(values, self._origin)
 
     def once(self, number: int) -> int:
         """A number of rows or cells, with an undirected link and its image counted once."""
@@ -210,7 +211,7 @@ class Rows:
     def keep(self, kept: np.ndarray, reason: str) -> None:
         if not kept.all():
             self.dropped[reason] += self.in_file(~kept)
-            self._take(kept)
+            self._select(lambda values: keys.chosen(values, kept))
 
     def require_some(self, message: str) -> None:
         if not len(self.cells):
@@ -227,11 +228,11 @@ class Rows:
     def ids_at(self, chosen: np.ndarray) -> str:
         return spell_cells(self.cells[chosen], self.dims, self.labels)
 
-    def _take(self, rows: np.ndarray) -> None:
-        self._origin = self.origin[rows]
-        self.cells = self.cells.compress(rows, axis=0) if rows.dtype == np.bool_ else self.cells.take(rows, axis=0)
+    def _select(self, select: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._origin = select(self.origin)
+        self.cells = select(self.cells)
         if self.flipped is not None:
-            self.flipped = self.flipped[rows]
+            self.flipped = select(self.flipped)
 
     def counts(self, name: str | None) -> np.ndarray:
         """Each row's checked count; NaN where it is null."""
@@ -253,7 +254,7 @@ class ListedCells:
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self.starts = run_starts(rows.cells)
+        self.starts = keys.run_starts(rows.cells)
         self._first = None if self.starts.all() else np.flatnonzero(self.starts)
         self.codes = rows.cells if self._first is None else rows.cells[self._first]
         self._repeats = ~self.starts
@@ -329,7 +330,12 @@ class ListedCells:
         differing = self._differing(values, guarded)
         if len(differing):
             advice = "A covariate needs one value per cell: average it first, add it to --dims, or leave it out."
-            if self._rows.ends:
+            if values.name in self._rows.table.attributes:
+                advice = (
+                    "A covariate needs one value per cell: make it part of a dim, as in "
+                    f'--define "g=group(..., {values.name})", or leave it out.'
+                )
+            elif self._rows.ends:
                 advice += " Both ways round are one cell here: give what describes one end with --nodes or --table."
             raise DataError(
                 f"Column '{values.name}' differs between the rows of one cell, on {self._rows.describe(differing)}. "

@@ -1,6 +1,7 @@
 """The people behind the edges, where `--unit-dims` names a column that is finer than the dims."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,31 @@ class RecordUnits:
             counted = is_chosen[batch.groups] & (batch.units >= 0)
             np.add.at(totals, batch.units[counted], batch.amounts[self._count][counted] if self._count else 1.0)
         return totals[totals > 0]
+
+    @functools.cached_property
+    def naming_axes(self) -> set[int]:
+        """The axes most of whose nodes hold a single unit, so that a node's id is as good as the unit's."""
+        groups = ((batch.groups, batch.units, batch.units) for batch in self._batches)
+        lowest, highest = _ranges(groups, len(self._edge_of_group))
+        on_edge = self._edge_of_group >= 0
+        axes = set()
+        for axis, nodes in enumerate(self.edges.T):
+            parts = [(nodes[self._edge_of_group[on_edge]], lowest[on_edge], highest[on_edge])]
+            low, high = _ranges(parts, int(nodes.max()) + 1)
+            if 2 * np.count_nonzero(low == high) > np.count_nonzero(high >= 0):
+                axes.add(axis)
+        return axes
+
+
+def _ranges(parts: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest unit of each group. A part has groups, and a range of units for each, or -1."""
+    lowest = np.full(size, np.iinfo(np.int32).max, np.int32)
+    highest = np.full(size, -1, np.int32)
+    for groups, low, high in parts:
+        has_unit = high >= 0
+        np.minimum.at(lowest, groups[has_unit], low[has_unit])
+        np.maximum.at(highest, groups, high)
+    return lowest, highest
 
 
 class UnitLog:
