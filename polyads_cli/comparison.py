@@ -247,7 +247,7 @@ def _not_worth_fitting(dataset: Dataset, able: Mapping[str, Settings], progress:
     skipped: dict[str, PolyadsError] = {}
     seconds = {}
     for method, settings in able.items():
-        if method == "debiased" and "ppml" in able and len(dataset.shape.effects) == 1:
+        if method == "debiased" and "ppml" in able and dataset.shape.has_one_effect:
             skipped[method] = UsageError("Under one set of effects PPML has no bias to correct.")
             continue
         progress.stage(f"{method}: Planning")

@@ -130,8 +130,8 @@ def _levels_of_columns(dataset: Dataset) -> str:
 
 
 def _refuse_unsupported(dataset: Dataset) -> None:
-    if dataset.weights or dataset.dyadic or any(effect.slopes for effect in dataset.fixed_effects):
-        raise UsageError("No method takes --weights, --dyadic or an effect with slopes yet. Leave them out.")
+    if dataset.dyadic:
+        raise UsageError("No method takes --dyadic yet. Leave it out.")
 
 
 def _refuse_overwriting(fitted: str | None, data: Any, settings: Settings) -> None:

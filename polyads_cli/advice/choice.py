@@ -73,6 +73,9 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
         reason = f"The bias of PPML is under {NEGLIGIBLE_BIAS} standard errors, and it needs only the mean to be right."
         return Choice("ppml", reason, variance="probed")
 
+    if dataset.weights_use_count:
+        return Choice("ppml", "It alone takes weights that use a total of the count.", variance="probed", is_sure=False)
+
     correction = correction_for(dataset, evidence.dispersion)
     is_poisson = correction == "poisson"
     facts = _facts(dataset, evidence)

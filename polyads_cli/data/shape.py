@@ -36,15 +36,23 @@ class Shape:
         self.periods = find_period(dataset.dims, dataset.labels, dataset.period, self._ends)
         self.lone_axes = frozenset(axis for axis in range(len(dataset.dims)) if self._is_lone(axis))
         """The dims of which one node is observed, as `--where` can leave them."""
-        self.effects = self._without_contained(dataset.fixed_effects)
-        """The fixed effects, but for those that another contains."""
+        with_levels = [effect for effect in dataset.fixed_effects if effect.has_level]
+        self.effects = self._without_contained([Grouping(own.keys) if own.slopes else own for own in with_levels])
+        """The fixed effects without their slopes, but for those that another contains."""
+        self.sloped_effects = [effect for effect in dataset.fixed_effects if effect.slopes]
+
+    @property
+    def has_one_effect(self) -> bool:
+        """Whether there is one set of levels and no slope. Poisson conditions those away at no cost."""
+        return len(self.effects) == 1 and not self.sloped_effects
 
     def _is_lone(self, axis: int) -> bool:
         dataset = self._dataset
         nodes = dataset.edges[:, axis]
         if (nodes[:_PROBED_EDGES] != nodes[0]).any() or (nodes != nodes[0]).any():
             return False
-        if all(Dim(dataset.dims[axis], axis) in effect.keys for effect in dataset.fixed_effects):
+        dim = Dim(dataset.dims[axis], axis)
+        if all(effect.has_level and dim in effect.keys for effect in dataset.fixed_effects):
             return True  # Any other node has no edge, so its effects take it out.
         others = np.delete(np.arange(dataset.sizes[axis], dtype=np.int32), nodes[0])
         some = dataset.edges[:: len(nodes) // _PROBED_EDGES + 1]
@@ -52,7 +60,7 @@ class Shape:
         cells[:, axis] = np.tile(others, len(some))
         return not all_hold(dataset.mask, cells, dataset.columns).any()
 
-    def _without_contained(self, effects: tuple[Grouping, ...]) -> list[Grouping]:
+    def _without_contained(self, effects: list[Grouping]) -> list[Grouping]:
         kept: list[Grouping] = []
         for effect in effects:
             if not any(self._contains(other, effect) for other in kept):
@@ -192,7 +200,7 @@ class Shape:
     def is_three_way(self) -> bool:
         """Three dims that vary, and an effect on each two of them."""
         axes = set(range(len(self._dataset.dims))) - self.lone_axes
-        if len(axes) != 3 or any(effect.axes is None for effect in self.effects):
+        if len(axes) != 3 or self.sloped_effects or any(effect.axes is None for effect in self.effects):
             return False
         pairs = {frozenset(two) for two in itertools.combinations(axes, 2)}
         return {effect.level - self.lone_axes for effect in self.effects} == pairs
@@ -201,6 +209,8 @@ class Shape:
     def on_dims(self) -> "Dataset":
         """The same data, with each effect on columns that only renames some dims, as a pair's id does, put on those."""
         dataset = self._dataset
+        if self.sloped_effects:
+            return dataset
         effects = tuple(
             Grouping.on_axes(dataset.dims, sorted(told_apart))
             if effect.axes is None and effect.level == set(told_apart)
@@ -215,7 +225,7 @@ class Shape:
 
         That is the three-way model, also within groups. Events can then move between the nodes of t around cycles.
         """
-        if len(self.effects) != 3:
+        if len(self.effects) != 3 or self.sloped_effects:
             return None
         for axis in (self.period, *reversed(self._candidates)):
             rest = set(range(len(self._dataset.dims))) - self.lone_axes - {axis}
@@ -244,10 +254,11 @@ class Shape:
 
     @functools.cached_property
     def edges_per_effect(self) -> float:
-        """The edges for each fixed effect, leaving out one set, which Poisson conditions away at no cost."""
+        """The edges for each level and slope, leaving out one set of levels, which Poisson conditions away."""
         free = self.pair_effects[:1]
         sizes = sorted(self.groups_with_edges(effect) for effect in self.effects if effect not in free)
         estimated = sum(sizes if free else sizes[:-1])
+        estimated += sum(len(effect.slopes) * self.groups_with_edges(effect) for effect in self.sloped_effects)
         return len(self._dataset.edges) / estimated if estimated else math.inf
 
     @functools.cached_property

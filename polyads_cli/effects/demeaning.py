@@ -1,5 +1,10 @@
-"""x~, the terms net of all fixed effects under the table's weights, and which terms have anything left."""
+"""x~, the terms demeaned by all fixed effects under the table's weights, and which terms have anything left.
 
+Terms that are nearly collinear, or nearly absorbed, would lose their digits in the sums. They are then replaced by
+what the effects and the earlier terms leave of them, so no result depends on how terms are centred, scaled or combined.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -7,209 +12,245 @@ import numpy as np
 
 from polyads_cli.data.covariates.factors import Term
 from polyads_cli.effects import kernels
-from polyads_cli.effects.lanes import LANES, zeros_in_lanes
-from polyads_cli.effects.passes import Passes, Shard
-from polyads_cli.effects.solver import ConjugateGradients, Goals
-from polyads_cli.effects.table import Run
-from polyads_cli.effects.values import values_in
+from polyads_cli.effects.lanes import LANES, by_lane, column_of, combine, in_blocks, side_by_side, zeros_in_lanes
+from polyads_cli.effects.means import Point
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.solver import Goals, Solver
+from polyads_cli.effects.values import Basis
 from polyads_cli.errors import DataError
 from polyads_cli.inference.newton import inverse
-from polyads_cli.inference.rank import Rank, rank_in_order
+from polyads_cli.inference.rank import Rank, orthogonalising
+from polyads_cli.runtime.workdir import Arrays
 
-_LEAST_PRECISION = 1e-10  # An iterative solve cannot be trusted to take an absorbed term nearer to 0.
-_ROUNDING = 1e-28
+_LEAST_PRECISION = 1e-12  # What is left of a term must be this share of it, to keep four digits above the rounding.
+_ROUNDING = 1e-28  # The squared error of a demeaned column, as a share of the column's own squares.
+_MOST_INFLATION = 1e4  # Of a column's variance, by the others. A sandwich loses the square of that in digits.
+_LEAST_LEFT = 1e-8  # The share of a column's squares that the effects may leave, before it is stored without them.
+_SQUARES_RANGE = (1e-140, 1e140)  # Fourth powers stay within double precision.
+_GOAL_SLACK = 10  # Goals are set before the solve, from sums that it then changes a little.
+_SIGNIFICANT = 10  # A term is part of a relation if it contributes so many times the noise.
 _MOST_ROUNDS = 25
 
-Scores = Callable[[Run], np.ndarray]
-"""The score of each cell of a run. It sums to 0 within each group."""
+Scores = Callable[[Shard], np.ndarray]
+"""The score of each cell of a shard. It sums to 0 within each group."""
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """x~ for the columns of a basis. It holds no cells, so it may go to the workers."""
+
+    basis: Basis
+    solutions: np.ndarray
+    """In blocks of lanes: each column's least-squares effects, and then those of the scores."""
+
+    def at(self, shard: Shard) -> np.ndarray:
+        """With a column for each of the basis."""
+        x = self.basis.mixed(shard, self.basis.stored(shard))
+        kernels.demean(shard.cells, shard.weights, self.solutions, x)
+        return side_by_side(x, len(self.basis.terms))
+
+    def step(self, coefficients: np.ndarray) -> Point:
+        """A step in the columns, with the step in the effects that goes with it and with the scores."""
+        return Point(self.basis, coefficients, combine(self.solutions, np.append(-coefficients, 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Demeaned:
-    """Vectors and matrices are over the netter's terms."""
+    """Vectors and matrices are over the columns of the demeaner's basis, but for `rank`, which is over its terms."""
 
     information: np.ndarray
+    bread: np.ndarray
+    """The inverse of the information, with 0 for the dependent columns."""
     score: np.ndarray
     reach: np.ndarray
     """The typical size of x~ where the information lies."""
     noise: np.ndarray
-    """The part of each term's information that may be rounding."""
+    """The part of each column's information that may be rounding."""
     rank: Rank
     effect_gain: float
     """The Newton decrement of the effects, with the terms held."""
     solved: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """P r = D inv(D' diag(m) D) D' r, for all the fixed effects D. It holds while the table's weights m stay."""
-
-    passes: Passes
-    amounts: Callable[[Run], np.ndarray]
-    effects: np.ndarray
-    """In blocks of lanes, for all effects but the concentrated one."""
-    solved: bool
-
-    def at(self, run: Run, amounts: np.ndarray | None = None) -> np.ndarray:
-        """P r at a run's cells. A caller that has r there already may give it as `amounts`."""
-        if amounts is None:
-            amounts = self.amounts(run)
-        negated = zeros_in_lanes(len(self.effects), len(run))
-        for own, effects in zip(negated, self.effects, strict=True):
-            kernels.net(run.table.cells, run.low, run.high, self.passes.weights, effects, own)
-        return _group_fit(self.passes, run, amounts) - _side_by_side(negated)[:, : amounts.shape[1]]
-
-
-def _group_fit(passes: Passes, run: Run, amounts: np.ndarray) -> np.ndarray:
-    """P r for the concentrated effect alone: each group's total of r over its total weight."""
-    w, begins = passes.weights[run.cells], run.group_cells
-    totals = np.add.reduceat(amounts * (w > 0)[:, None], begins[:-1])
-    weights = np.add.reduceat(w, begins[:-1])
-    return np.repeat(totals / np.where(weights > 0, weights, 1)[:, None], np.diff(begins), axis=0)
+@dataclass(eq=False)
+class _Sums:
+    information: np.ndarray
+    score: np.ndarray
+    stored_squares: np.ndarray
+    """Of the terms as stored, under the weights."""
+    fourth_powers: np.ndarray
+    weight: float
+    bread: np.ndarray | None = None
+    """Once it has been asked for."""
 
 
 class Demeaner:
     """Each solve starts from the last."""
 
-    def __init__(self, passes: Passes, terms: Sequence[Term], chosen: list[int]) -> None:
-        self.passes, self.terms = passes, list(chosen)
-        self._described, self._largest = terms, np.zeros(len(terms))
-        # Blocks of lanes: each term's least-squares effects, and then the effects' own Newton step.
-        self._solutions = zeros_in_lanes(len(chosen) // LANES + 1, passes.table.n_effects)
-        self._gradients = ConjugateGradients(passes)
+    def __init__(self, solver: Solver, described: Sequence[Term], terms: list[int]) -> None:
+        """`terms` are positions in `described`, the table's stored columns."""
+        self.solver = solver
+        self.basis = Basis(list(terms))
+        self.may_change_basis = True
+        self._described = [described[k] for k in terms]
+        self._solutions = zeros_in_lanes(self.basis.n_blocks, solver.table.n_effects)
+        # A term that is now 0 on every cell still has the effects that once fitted it, and their rounding.
+        self._largest_squares = np.zeros(len(terms))
+        self._column_squares = np.zeros(len(terms))
 
-    def net(self, run: Run) -> np.ndarray:
-        """x~ at a run's cells, with a column for each term."""
-        return _side_by_side(self._net(run))[:, : len(self.terms)]
-
-    def change(self, run: Run, beta: np.ndarray) -> np.ndarray:
-        """What a step of `beta` in the terms, and the step in the effects that goes with it, do to the log means."""
-        return sum(map(np.matmul, self._net(run), self._in_blocks(np.append(beta, -1))), np.zeros(len(run)))
-
-    def effects(self, beta: np.ndarray, step: float) -> np.ndarray:
-        """That step in the effects: `step` times their own, less those that fit the terms times `beta`."""
-        parts = map(np.matmul, self._solutions, self._in_blocks(np.append(-beta, step)))
-        return sum(parts, np.zeros(self.passes.table.n_effects))
-
-    def project(self, amounts: Callable[[Run], np.ndarray], n_columns: int, accuracy: float) -> Projection:
-        """Project columns r, given by cell, on the fixed effects. Cells that are not in use count as 0.
-
-        The weights must be those of the last `solve`. `accuracy` is the squared relative error.
-        """
-        passes, n_blocks = self.passes, -(-n_columns // LANES)
-
-        def add(part: Shard, window: np.ndarray) -> None:
-            for run in part.pieces:
-                w, given = passes.weights[run.cells, None], amounts(run)
-                rest = given * (w > 0) - w * _group_fit(passes, run, given)
-                for block, out in enumerate(window):
-                    own, columns = zeros_in_lanes(len(run)), rest[:, block * LANES :][:, :LANES]
-                    own[:, : columns.shape[1]] = columns
-                    kernels.sum_by_effect(passes.table.cells, run.low, run.high, own, part.shift, out)
-
-        residuals, effects = zeros_in_lanes(2, n_blocks, passes.table.n_effects)
-        passes.by_effect(add, residuals)
-        goals = Goals(*(np.full((n_blocks, LANES), value) for value in (np.inf, accuracy, np.nan, 0.0)))
-        solved = self._gradients.solve(residuals, effects, goals)[1]
-        return Projection(passes, amounts, effects.copy(), solved)
-
-    def keep(self, places: list[int]) -> None:
-        kept = zeros_in_lanes(len(places) // LANES + 1, self.passes.table.n_effects)
-        for new, old in enumerate([*places, len(self.terms)]):
-            _column(kept, new)[:] = _column(self._solutions, old)
-        self.terms, self._solutions = [self.terms[k] for k in places], kept
+    @property
+    def residuals(self) -> Residuals:
+        """Until the next solve."""
+        return Residuals(self.basis, self._solutions)
 
     def solve(self, scores: Scores | None, accuracy: float, effect_accuracy: float = 0.0) -> Demeaned:
-        """Squared errors end under `accuracy` times what the other terms leave of each, however little that is."""
-        n_terms, places = len(self.terms), range(len(self.terms))
-        _column(self._solutions, n_terms)[:] = 0
+        """Squared errors end under `accuracy` times what the other terms leave of each, however little that is.
+
+        The effects that fit the scores are found to the squared relative error `effect_accuracy`.
+        """
+        n_terms = len(self.basis.terms)
+        column_of(self._solutions, n_terms)[:] = 0
         residuals = zeros_in_lanes(*self._solutions.shape[:2])
-        sums = self._sum(scores, residuals, first=True)
-        self._gradients.reweigh()
-        weight = float(self.passes.weights.sum())
-        size, noise = self._sizes(sums["size"], weight)
-        floor = _ROUNDING * np.append(size, weight)
-        errors, gain, solved = np.full(n_terms, np.inf), 0.0, True
+        sums = self._sum(scores, residuals)
+        effect_gain, solved = 0.0, True
         for round_ in range(_MOST_ROUNDS):
-            information = sums["information"]
-            rank = rank_in_order(information, noise, places)
-            goals, free = np.full(n_terms, np.inf), rank.independent
-            goals[free] = accuracy / np.diag(inverse(information[np.ix_(free, free)])) if free else 0
-            if round_ and (errors <= 10 * np.maximum(goals, floor[:-1])).all():
+            goals = self._goals(sums, accuracy, effect_accuracy if round_ == 0 else None)
+            explained, done = self.solver.solve(residuals, self._solutions, goals)
+            effect_gain += float(explained.ravel()[n_terms])
+            solved &= done
+            errors = goals.given(explained).ravel()[:n_terms]
+            if n_terms:
+                sums = self._sum(scores, residuals)
+            if self.may_change_basis and not self._is_well_conditioned(sums):
+                sums = self._change_basis(sums, scores, residuals)
+            elif (errors <= _GOAL_SLACK * np.maximum(accuracy * self._unshared(sums), self._floor())).all():
                 break
-            asked = Goals(
-                absolute=self._in_blocks(np.append(goals, np.inf)),
-                relative=self._in_blocks(np.append(np.full(n_terms, accuracy), effect_accuracy)),
-                energy=self._in_blocks(np.append(np.diag(information), np.nan)),
-                noise=self._in_blocks(np.append(floor[:-1], np.inf if round_ else floor[-1])),
-            )
-            explained, done = self._gradients.solve(residuals, self._solutions, asked)
-            errors = asked.given(explained).ravel()[:n_terms]
-            gain, solved = gain + float(explained.ravel()[n_terms]), solved and done
-            sums = self._sum(scores, residuals, first=False)
         else:
             solved = False
-        reach = np.sqrt(sums["fourth"] / np.maximum(np.diag(information), np.finfo(float).tiny))
-        return Demeaned(information, sums["score"], reach, noise, rank, gain, solved)
+        return self._demeaned(sums, effect_gain, solved)
 
-    def _in_blocks(self, numbers: np.ndarray) -> np.ndarray:
-        return np.append(numbers, np.zeros(-len(numbers) % LANES)).reshape(-1, LANES)
+    def to_arrays(self) -> Arrays:
+        arrays = {"solutions": self._solutions, "largest": self._largest_squares, "squares": self._column_squares}
+        if self.basis.mixing is not None and self.basis.effects is not None:
+            arrays |= {"mixing": self.basis.mixing, "basis effects": self.basis.effects}
+        return arrays
 
-    def _raw(self, run: Run) -> np.ndarray:
-        x = zeros_in_lanes(len(self._solutions), len(run))
-        for block, own in enumerate(x):
-            values_in(run, self.passes.values, self.terms[block * LANES :][:LANES], own)
-        return x
+    def restore(self, arrays: Arrays) -> None:
+        self._solutions[...] = arrays["solutions"]
+        self._largest_squares, self._column_squares = arrays["largest"], arrays["squares"]
+        self.basis = Basis(self.basis.terms, arrays.get("mixing"), arrays.get("basis effects"))
 
-    def _net(self, run: Run, raw: np.ndarray | None = None) -> np.ndarray:
-        x = self._raw(run) if raw is None else raw
-        for own, effects in zip(x, self._solutions, strict=True):
-            kernels.net(self.passes.table.cells, run.low, run.high, self.passes.weights, effects, own)
-        return x
-
-    def _sizes(self, size: np.ndarray, weight: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each term's weighted sum of squares as stored, and the part of it that may be rounding."""
-        terms = [self._described[k] for k in self.terms]
-        for term, squares in zip(terms, size, strict=True):
-            if squares and not 1e-140 < squares < 1e140:
+    def _sum(self, scores: Scores | None, residuals: np.ndarray) -> _Sums:
+        """Overwrites `residuals` with Z' H x~ for each column, and then Z' S."""
+        n = len(self.basis.terms)
+        rows = self.solver.table.by_effect(functools.partial(_add_sums, self.residuals, scores), residuals)
+        sums = _Sums((rows[:n, :n] + rows[:n, :n].T) / 2, rows[n, :n], rows[-3, :n], rows[-2, :n], float(rows[-1, 0]))
+        for term, squares in zip(self._described, sums.stored_squares, strict=True):
+            if squares and not _SQUARES_RANGE[0] < squares < _SQUARES_RANGE[1]:
                 raise DataError(f"The term {term.name} is too large or too small to square. Change its units.")
-        # A term that is now 0 on every cell still has the effects that once fitted it, and their rounding.
-        self._largest[self.terms] = largest = np.maximum(self._largest[self.terms], size)
-        least = np.array([weight * (term.least_size * term.precision) ** 2 for term in terms])
-        stored = least + size * np.square([term.precision for term in terms])
-        return largest, np.maximum(stored, largest * _LEAST_PRECISION**2)
+        self._largest_squares = np.maximum(self._largest_squares, sums.stored_squares)
+        if self.basis.mixing is None:
+            self._column_squares = self._largest_squares
+        return sums
 
-    def _sum(self, scores: Scores | None, residuals: np.ndarray, first: bool) -> dict[str, np.ndarray]:
-        """Overwrites `residuals` with Z' H x~ for each term, and then Z' S."""
-        passes, n_terms, n_blocks = self.passes, len(self.terms), len(self._solutions)
+    def _noise(self, sums: _Sums) -> np.ndarray:
+        precision = np.array([term.precision for term in self._described])
+        least_size = np.array([term.least_size for term in self._described])
+        stored = precision**2 * (sums.stored_squares + sums.weight * least_size**2)
+        noise = np.maximum(stored, _LEAST_PRECISION**2 * self._largest_squares)
+        if self.basis.mixing is None:
+            return noise
+        return np.square(np.sqrt(noise) @ np.abs(self.basis.mixing))
 
-        @np.errstate(over="ignore", invalid="ignore")  # Terms that overflow are refused by their size.
-        def add(part: Shard, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            products, moments = np.zeros((n_blocks * LANES,) * 2), zeros_in_lanes(2, n_blocks, 2)
-            for run in part.pieces:
-                w, x, amounts = passes.weights[run.cells], self._raw(run), zeros_in_lanes(n_blocks, len(run))
-                for block in range(n_blocks if first else 0):
-                    kernels.weigh(x[block], w, amounts[block], moments[0, block])
-                for block, own in enumerate(self._net(run, x)):
-                    kernels.weigh(own, w, amounts[block], moments[1, block])
-                _column(amounts, n_terms)[:] = scores(run) if scores else 0
-                products += _side_by_side(amounts).T @ _side_by_side(x)
-                for own, out in zip(amounts, window, strict=True):
-                    kernels.sum_by_effect(passes.table.cells, run.low, run.high, own, part.shift, out)
-            return products, moments
+    def _floor(self) -> np.ndarray:
+        return _ROUNDING * self._column_squares
 
-        products, moments = (np.sum(parts, axis=0) for parts in zip(*passes.by_effect(add, residuals), strict=True))
-        return {
-            "information": (products + products.T)[:n_terms, :n_terms] / 2,
-            "score": products[n_terms, :n_terms],
-            "size": moments[0, :, 0].ravel()[:n_terms],
-            "fourth": moments[1, :, 1].ravel()[:n_terms],
-        }
+    def _independent(self, sums: _Sums) -> np.ndarray:
+        return np.flatnonzero(np.diag(sums.information) > self._noise(sums))
+
+    def _bread(self, sums: _Sums) -> np.ndarray:
+        if sums.bread is None:
+            free = self._independent(sums)
+            sums.bread = np.zeros(sums.information.shape)
+            sums.bread[np.ix_(free, free)] = inverse(sums.information[np.ix_(free, free)])
+        return sums.bread
+
+    def _unshared(self, sums: _Sums) -> np.ndarray:
+        """The information that the other columns leave of each. It is infinite for a dependent one."""
+        variances = np.diag(self._bread(sums))
+        return np.divide(1, variances, out=np.full(len(variances), np.inf), where=variances > 0)
+
+    def _is_well_conditioned(self, sums: _Sums) -> bool:
+        free = self._independent(sums)
+        left = np.diag(sums.information)[free]
+        is_inflated = left > _MOST_INFLATION * self._unshared(sums)[free]
+        return not (is_inflated | (left < _LEAST_LEFT * self._column_squares[free])).any()
+
+    def _goals(self, sums: _Sums, accuracy: float, effect_accuracy: float | None) -> Goals:
+        """Without `effect_accuracy`, the lane of the scores is left as it is."""
+        unshared, n_blocks = self._unshared(sums), self.basis.n_blocks
+        noise = np.where(np.isinf(unshared), np.inf, self._floor())
+        effect_noise = np.inf if effect_accuracy is None else _ROUNDING * sums.weight
+        return Goals(
+            absolute=by_lane(np.append(accuracy * unshared, np.inf), n_blocks),
+            relative=by_lane(np.append(np.full(len(unshared), accuracy), effect_accuracy or 0.0), n_blocks),
+            energy=by_lane(np.append(np.diag(sums.information), np.nan), n_blocks),
+            noise=by_lane(np.append(noise, effect_noise), n_blocks),
+        )
+
+    def _change_basis(self, sums: _Sums, scores: Scores | None, residuals: np.ndarray) -> _Sums:
+        """Make each column what the effects and the earlier columns leave of it."""
+        n_terms, old = len(self.basis.terms), self.basis
+        change = orthogonalising(sums.information, self._independent(sums))
+        effects = self._solutions if old.effects is None else self._solutions + old.effects
+        self.basis = Basis(
+            old.terms, old.in_terms(change), in_blocks(side_by_side(effects, n_terms) @ change, old.n_blocks)
+        )
+        for column in range(n_terms):
+            column_of(self._solutions, column)[:] = 0
+        sums = self._sum(scores, residuals)
+        self._column_squares = np.diag(sums.information).copy()
+        return sums
+
+    def _demeaned(self, sums: _Sums, effect_gain: float, solved: bool) -> Demeaned:
+        bread, noise = self._bread(sums), self._noise(sums)
+        reach = np.sqrt(sums.fourth_powers / np.maximum(np.diag(sums.information), np.finfo(float).tiny))
+        rank = _rank(self.basis, self._independent(sums).tolist(), bread, noise)
+        return Demeaned(sums.information, bread, sums.score, reach, noise, rank, effect_gain, solved)
 
 
-def _column(blocks: np.ndarray, number: int) -> np.ndarray:
-    return blocks[number // LANES, :, number % LANES]
+def _rank(basis: Basis, independent: list[int], bread: np.ndarray, noise: np.ndarray) -> Rank:
+    """A column with nothing left is a relation between its term and earlier ones."""
+    n_terms = len(basis.terms)
+    dependent = sorted(set(range(n_terms)) - set(independent))
+    if not dependent:
+        return Rank(independent, {})
+    mixing = basis.in_terms(np.eye(n_terms)).copy()
+    for k in dependent:  # No later column may lean on a term that is to go.
+        mixing[:, k + 1 :] -= np.outer(mixing[:, k], mixing[k, k + 1 :])
+    variances = np.einsum("jk,jk->j", mixing @ bread, mixing)
+    relations = {}
+    for k in dependent:
+        matters = np.square(mixing[:, k]) > _SIGNIFICANT**2 * noise[k] * variances
+        relations[k] = np.where(matters, mixing[:, k], 0)
+    return Rank(independent, relations)
 
 
-def _side_by_side(blocks: np.ndarray) -> np.ndarray:
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+@np.errstate(over="ignore", invalid="ignore")  # Terms that overflow are refused by their size.
+def _add_sums(
+    residuals: Residuals, scores: Scores | None, shard: Shard, shift: np.ndarray, window: np.ndarray
+) -> np.ndarray:
+    """Returns the rows of x~' W x~ and of S' x~; then the stored squares, the fourth powers and the total weight."""
+    basis, w = residuals.basis, shard.weights
+    n_terms, n_blocks = len(basis.terms), basis.n_blocks
+    stored, weighted = basis.stored(shard), np.empty((n_blocks, len(shard), LANES))
+    moments = np.zeros((3, n_blocks, LANES))
+    kernels.add_squares(stored, w, moments[0])
+    x = basis.mixed(shard, stored)
+    kernels.demean(shard.cells, w, residuals.solutions, x)
+    kernels.weigh(x, w, weighted, moments[1])
+    moments[2] = w.sum()
+    column_of(weighted, n_terms)[:] = scores(shard) if scores else 0
+    kernels.sum_by_effect(shard.cells, weighted, shift, window)
+    products = side_by_side(weighted, n_blocks * LANES).T @ side_by_side(x, n_blocks * LANES)
+    return np.concatenate([products, moments.reshape(3, -1)])

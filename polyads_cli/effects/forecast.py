@@ -7,7 +7,8 @@ from pathlib import Path
 
 from polyads_cli.effects import values
 from polyads_cli.effects.lanes import LANES
-from polyads_cli.effects.laplacian import BYTES_PER_EDGE, EDGES_PER_EFFECT, MOST_FACTORED_SETS
+from polyads_cli.effects.laplacian import BYTES_PER_EDGE
+from polyads_cli.effects.preconditioner import EDGES_PER_EFFECT, MOST_FACTORED_SETS
 from polyads_cli.effects.table_plan import TablePlan
 from polyads_cli.inference.forecast import Forecast, base_bytes
 from polyads_cli.runtime.limits import memory_limit, thread_count

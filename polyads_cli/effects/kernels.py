@@ -1,8 +1,8 @@
-"""Passes over a run of groups, four columns at a time.
+"""Passes over the cells of a shard, most of them on four columns at a time.
 
 The concentrated effect is removed by centring within each group, so H = diag(w) - w w' / sum(w) there. Z stands for the
-dummies of the other effects. A run adds to a window of the effects of its own: effect n of set e is at n - shift[e].
-Arrays by cell start at the run's first cell, but for the weights `w`, which cover the table.
+dummies and slopes of the other effects. Sums go to a window of the effects: effect n of set e is at n - shift[e].
+Arrays with three axes are blocks of lanes.
 """
 
 from typing import Any
@@ -10,116 +10,214 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.effects.lanes import load, spread, store
-from polyads_cli.effects.table import Cells
+from polyads_cli.effects.shard import Cells
 from polyads_cli.runtime.arrays import Floats, Ints
-from polyads_cli.runtime.kernels import inlined, kernel
+from polyads_cli.runtime.kernels import helper, inlined, kernel
+
+# The diagonal of H is a difference. This share of the weight is added to it, to stay above its rounding error.
+_DIAGONAL_GUARD = 1e-12
 
 
 @inlined
 def cells_of(cells: Cells, group: int) -> tuple[Any, Any]:
-    return np.uint64(cells.start[cells.group_start[group]]), np.uint64(cells.start[cells.group_start[group + 1]])
+    return np.uint64(cells.begins[group]), np.uint64(cells.begins[group + 1])
 
 
-@inlined
-def _net_group(cells: Cells, group: int, w: Floats, effects: Floats, sign: float, origin: Any, x: Floats) -> None:
-    """Add Z effects, times a sign, to x, and centre it."""
-    for fibre in range(cells.group_start[group], cells.group_start[group + 1]):
-        for e in range(len(cells.local_of)):
-            base, local = cells.base[fibre, e], cells.local[cells.local_of[e]]
-            for c in range(np.uint64(cells.start[fibre]), np.uint64(cells.start[fibre + 1])):
-                store(x, c - origin, load(x, c - origin) + load(effects, base + local[c]) * sign)
+@helper
+def _demean_group(cells: Cells, group: int, w: Floats, effects: Floats, origin: Any, x: Floats) -> None:
+    """Take Z effects from x, and centre it. Cell c is row c - origin of x."""
     first, end = cells_of(cells, group)
+    for e in range(len(cells.local_of)):
+        base, local = cells.base[group, e], cells.local[cells.local_of[e]]
+        if cells.slope_of[e] < 0:
+            for c in range(first, end):
+                store(x, c - origin, load(x, c - origin) - load(effects, base + local[c]))
+        else:
+            slope = cells.slopes[cells.slope_of[e]]
+            for c in range(first, end):
+                store(x, c - origin, load(x, c - origin) - load(effects, base + local[c]) * slope[c])
     mean, total = spread(0.0), 0.0
     for c in range(first, end):
-        mean, total = mean + load(x, c - origin) * w[c], total + w[c]
+        mean += load(x, c - origin) * w[c]
+        total += w[c]
     mean = mean * (1 / total if total > 0 else 0.0)
     for c in range(first, end):
         store(x, c - origin, load(x, c - origin) - mean)
 
 
-@inlined
-def _scatter(cells: Cells, low: int, high: int, amounts: Floats, shift: Ints, out: Floats) -> None:
-    origin = cells_of(cells, low)[0]
-    for fibre in range(cells.group_start[low], cells.group_start[high]):
-        for e in range(len(cells.local_of)):
-            base, local = np.uint64(cells.base[fibre, e] - shift[e]), cells.local[cells.local_of[e]]
-            for c in range(np.uint64(cells.start[fibre]), np.uint64(cells.start[fibre + 1])):
+@helper
+def _scatter_group(cells: Cells, group: int, amounts: Floats, origin: Any, shift: Ints, out: Floats) -> None:
+    first, end = cells_of(cells, group)
+    for e in range(len(cells.local_of)):
+        base, local = np.int64(cells.base[group, e]) - shift[e], cells.local[cells.local_of[e]]
+        if cells.slope_of[e] < 0:
+            for c in range(first, end):
                 store(out, base + local[c], load(out, base + local[c]) + load(amounts, c - origin))
+        else:
+            slope = cells.slopes[cells.slope_of[e]]
+            for c in range(first, end):
+                store(out, base + local[c], load(out, base + local[c]) + load(amounts, c - origin) * slope[c])
 
 
 @kernel
-def hessian_times(
-    cells: Cells, low: int, high: int, w: Floats, vectors: Floats, shift: Ints, x: Floats, out: Floats
-) -> None:
-    """Add Z' H Z vectors to `out`. `x` is scratch for one group."""
-    for group in range(low, high):
-        first, end = cells_of(cells, group)
-        for c in range(end - first):
-            store(x, c, spread(0.0))
-        _net_group(cells, group, w, vectors, 1.0, first, x)
-        for c in range(end - first):
-            store(x, c, load(x, c) * w[first + c])
-        _scatter(cells, group, group + 1, x, shift, out)
+def hessian_times(cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats) -> None:
+    """Add Z' H Z vectors to `out`, in some blocks. `x` is scratch for one group."""
+    for block in blocks:
+        vector, image = vectors[block], out[block]
+        for group in range(len(cells.base)):
+            first, end = cells_of(cells, group)
+            for c in range(end - first):
+                store(x, c, spread(0.0))
+            _demean_group(cells, group, w, vector, first, x)
+            for c in range(end - first):
+                store(x, c, load(x, c) * -w[first + c])
+            _scatter_group(cells, group, x, first, shift, image)
 
 
 @kernel
 def three_way_hessian_times(
-    cells: Cells, low: int, high: int, w: Floats, vectors: Floats, shift: Ints, x: Floats, out: Floats
+    cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats
 ) -> None:
-    """The same in two loops, where a group is one fibre and both sets of effects follow the inner axis."""
-    node = cells.local[0]
-    for fibre in range(low, high):
-        first, end = np.uint64(cells.start[fibre]), np.uint64(cells.start[fibre + 1])
-        a, b = cells.base[fibre, 0], cells.base[fibre, 1]
-        mean, total = spread(0.0), 0.0
-        for c in range(first, end):
-            both = load(vectors, a + node[c]) + load(vectors, b + node[c])
-            store(x, c - first, both)
-            mean, total = mean + both * w[c], total + w[c]
-        mean = mean * (1 / total if total > 0 else 0.0)
-        to_a, to_b = np.uint64(a - shift[0]), np.uint64(b - shift[1])
-        for c in range(first, end):
-            amount, t = (load(x, c - first) - mean) * w[c], node[c]
-            store(out, to_a + t, load(out, to_a + t) + amount)
-            store(out, to_b + t, load(out, to_b + t) + amount)
+    """The same in two loops, where there are two sets of levels and both follow the inner axis."""
+    place = cells.local[0]
+    for block in blocks:
+        vector, image = vectors[block], out[block]
+        for group in range(len(cells.base)):
+            first, end = cells_of(cells, group)
+            a, b = cells.base[group, 0], cells.base[group, 1]
+            mean, total = spread(0.0), 0.0
+            for c in range(first, end):
+                both = load(vector, a + place[c]) + load(vector, b + place[c])
+                store(x, c - first, both)
+                mean += both * w[c]
+                total += w[c]
+            mean = mean * (1 / total if total > 0 else 0.0)
+            to_a, to_b = np.int64(a) - shift[0], np.int64(b) - shift[1]
+            for c in range(first, end):
+                amount, t = (load(x, c - first) - mean) * w[c], place[c]
+                store(image, to_a + t, load(image, to_a + t) + amount)
+                store(image, to_b + t, load(image, to_b + t) + amount)
 
 
 @kernel
-def net(cells: Cells, low: int, high: int, w: Floats, effects: Floats, x: Floats) -> None:
+def demean(cells: Cells, w: Floats, effects: Floats, x: Floats) -> None:
     """Take Z effects from `x`, and centre it."""
-    origin = cells_of(cells, low)[0]
-    for group in range(low, high):
-        _net_group(cells, group, w, effects, -1.0, origin, x)
+    for block in range(len(x)):
+        for group in range(len(cells.base)):
+            _demean_group(cells, group, w, effects[block], np.uint64(0), x[block])
 
 
 @kernel
-def sum_by_effect(cells: Cells, low: int, high: int, amounts: Floats, shift: Ints, out: Floats) -> None:
+def sum_by_effect(cells: Cells, amounts: Floats, shift: Ints, out: Floats) -> None:
     """Add Z' amounts to `out`."""
-    _scatter(cells, low, high, amounts, shift, out)
+    for block in range(len(amounts)):
+        for group in range(len(cells.base)):
+            _scatter_group(cells, group, amounts[block], np.uint64(0), shift, out[block])
 
 
 @kernel
-def weigh(x: Floats, w: Floats, out: Floats, moments: Floats) -> None:
-    """Overwrite `out` with w x, and add the sums of w x^2 and w x^4 to the rows of `moments`. All are by cell."""
-    second, fourth = spread(0.0), spread(0.0)
-    for c in range(len(w)):
-        value = load(x, c)
-        store(out, c, value * w[c])
-        square = value * value * w[c]
-        second, fourth = second + square, fourth + square * value * value
-    store(moments, 0, load(moments, 0) + second)
-    store(moments, 1, load(moments, 1) + fourth)
+def remove_group_totals(cells: Cells, w: Floats, amounts: Floats) -> None:
+    """Take from `amounts` each group's total, shared out by weight. Cells without weight count as 0."""
+    for block in range(len(amounts)):
+        own = amounts[block]
+        for group in range(len(cells.base)):
+            first, end = cells_of(cells, group)
+            mean, total = spread(0.0), 0.0
+            for c in range(first, end):
+                store(own, c, load(own, c) if w[c] > 0 else spread(0.0))
+                mean += load(own, c)
+                total += w[c]
+            mean = mean * (1 / total if total > 0 else 0.0)
+            for c in range(first, end):
+                store(own, c, load(own, c) - mean * w[c])
 
 
 @kernel
-def diagonal(cells: Cells, low: int, high: int, w: Floats, out: Floats) -> None:
-    """Overwrite `out`, a number for each cell, with the diagonal of H, kept a little above its rounding error."""
-    origin = cells_of(cells, low)[0]
-    for group in range(low, high):
+def add_squares(x: Floats, w: Floats, squares: Floats) -> None:
+    """Add the sums of w x^2 to `squares`, which has a row for each block."""
+    for block in range(len(x)):
+        own, total = x[block], load(squares, block)
+        for c in range(len(w)):
+            total += load(own, c) * load(own, c) * w[c]
+        store(squares, block, total)
+
+
+@kernel
+def weigh(x: Floats, w: Floats, out: Floats, fourth_powers: Floats) -> None:
+    """Overwrite `out` with w x, and add the sums of w x^4 to `fourth_powers`, which has a row for each block."""
+    for block in range(len(x)):
+        own, weighted, total = x[block], out[block], load(fourth_powers, block)
+        for c in range(len(w)):
+            value = load(own, c)
+            store(weighted, c, value * w[c])
+            total += value * w[c] * value * value * value
+        store(fourth_powers, block, total)
+
+
+@kernel
+def add_effects(cells: Cells, effects: Floats, index: Floats) -> None:
+    """Add Z effects to `index`, a single column."""
+    for e in range(len(cells.local_of)):
+        local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+        for group in range(len(cells.base)):
+            first, end = cells_of(cells, group)
+            base = cells.base[group, e]
+            for c in range(first, end):
+                index[c] += effects[base + local[c]] * (1.0 if row < 0 else cells.slopes[row, c])
+
+
+@kernel
+def add_totals(cells: Cells, amounts: Floats, power: int, shift: Ints, out: Floats) -> None:
+    """Add Z' amounts to `out`, a single column, with the slopes in Z raised to a power."""
+    for e in range(len(cells.local_of)):
+        local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+        for group in range(len(cells.base)):
+            first, end = cells_of(cells, group)
+            base = np.int64(cells.base[group, e]) - shift[e]
+            for c in range(first, end):
+                out[np.uint64(base + local[c])] += amounts[c] * (1.0 if row < 0 else cells.slopes[row, c] ** power)
+
+
+@inlined
+def _weight_of(w: Floats, first: Any, end: Any) -> tuple[float, int]:
+    """The total of some cells' weights, and how many have any."""
+    total, members = 0.0, 0
+    for c in range(first, end):
+        total += w[c]
+        members += w[c] > 0
+    return total, members
+
+
+@kernel
+def add_diagonal(cells: Cells, w: Floats, shift: Ints, out: Floats) -> None:
+    """Add the diagonal of Z' H Z to `out`. It is too high where an effect's cells in a group are not neighbours.
+
+    What centring removes altogether adds exactly 0, or the solver would take its rounding for a direction.
+    """
+    for group in range(len(cells.base)):
         first, end = cells_of(cells, group)
-        total = 1e-300
+        total, members = _weight_of(w, first, end)
+        per_total = 1 / total if total > 0 else 0.0
+        for e in range(len(cells.local_of) if members > 1 else 0):
+            local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+            base = np.int64(cells.base[group, e]) - shift[e]
+            plain, squared, own = 0.0, 0.0, 0
+            for c in range(first, end):
+                slope = 1.0 if row < 0 else cells.slopes[row, c]
+                plain += w[c] * slope
+                squared += w[c] * slope * slope
+                own += w[c] > 0
+                if c + np.uint64(1) == end or local[c + np.uint64(1)] != local[c]:
+                    if own < members or row >= 0:
+                        out[np.uint64(base + local[c])] += squared * (1 + _DIAGONAL_GUARD) - plain * (plain * per_total)
+                    plain, squared, own = 0.0, 0.0, 0
+
+
+@kernel
+def cell_diagonal(cells: Cells, w: Floats, out: Floats) -> None:
+    """Overwrite `out` with the diagonal of H."""
+    for group in range(len(cells.base)):
+        first, end = cells_of(cells, group)
+        total, members = _weight_of(w, first, end)
         for c in range(first, end):
-            total += w[c]
-        per_total = 1 / total
-        for c in range(first, end):
-            out[c - origin] = w[c] * (1 + 1e-12 - w[c] * per_total)
+            out[c] = w[c] * (1 + _DIAGONAL_GUARD - w[c] / total) if members > 1 else 0.0

@@ -18,11 +18,50 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 64
 
 
-def zeros_in_lanes(*shape: int) -> np.ndarray:
-    """Zeros with a last axis of lanes, aligned so that no row straddles two cache lines."""
-    size = math.prod(shape) * LANES
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros, aligned so that no row of lanes straddles two cache lines."""
+    size = math.prod(shape)
     spare = np.zeros(size + _ALIGNMENT // 8)
-    return spare[-spare.__array_interface__["data"][0] % _ALIGNMENT // 8 :][:size].reshape(*shape, LANES)
+    return spare[-spare.__array_interface__["data"][0] % _ALIGNMENT // 8 :][:size].reshape(shape)
+
+
+def zeros_in_lanes(*shape: int) -> np.ndarray:
+    return aligned_zeros(*shape, LANES)
+
+
+def blocks_for(n_columns: int) -> int:
+    return math.ceil(n_columns / LANES)
+
+
+def in_blocks(columns: np.ndarray, n_blocks: int) -> np.ndarray:
+    """A matrix as blocks of lanes, filled up with zeros. Column k is [k // LANES, :, k % LANES]."""
+    blocks = zeros_in_lanes(n_blocks, len(columns))
+    for number, block in enumerate(blocks):
+        own = columns[:, number * LANES : (number + 1) * LANES]
+        block[:, : own.shape[1]] = own
+    return blocks
+
+
+def side_by_side(blocks: np.ndarray, n_columns: int) -> np.ndarray:
+    """The first columns of some blocks of lanes, as a matrix."""
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * LANES)[:, :n_columns]
+
+
+def column_of(blocks: np.ndarray, number: int) -> np.ndarray:
+    return blocks[number // LANES, :, number % LANES]
+
+
+def by_lane(numbers: np.ndarray, n_blocks: int) -> np.ndarray:
+    """A number for each column, in a row for each block."""
+    return np.append(numbers, np.zeros(n_blocks * LANES - len(numbers))).reshape(n_blocks, LANES)
+
+
+def combine(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A weighted sum of the first columns."""
+    total = np.zeros(blocks.shape[1])
+    for block, own in zip(blocks, by_lane(weights, len(blocks)), strict=True):
+        total += block @ own
+    return total
 
 
 class _LanesType(types.Type):

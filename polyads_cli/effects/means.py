@@ -1,91 +1,154 @@
-"""The means at some coefficients and effects. Within a group they share out its total count by a softmax."""
+"""The means at some coefficients and effects. Within a group they share out its total count by a softmax.
 
+Regression weights are folded in: the table holds the weighted counts, and the log of the weight joins the offset.
+"""
+
+import dataclasses
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.effects.kernels import cells_of
-from polyads_cli.effects.passes import Passes, Shard
-from polyads_cli.effects.table import Cells, Run
-from polyads_cli.effects.values import values_in
-from polyads_cli.runtime.arrays import Floats
+from polyads_cli.effects import kernels
+from polyads_cli.effects.lanes import combine
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.values import Basis, weighted_sum
+from polyads_cli.runtime.arrays import Flags, Floats, Ints
 from polyads_cli.runtime.kernels import kernel
 
 _LEAST_LOG_SHARE = -600.0  # No mean underflows to 0, which marks a cell that is not in use.
 
 
-def set_means(passes: Passes, coefficients: np.ndarray, effects: np.ndarray) -> float:
-    """Make the means the table's weights, and return the loss. `coefficients` is over all columns of values."""
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a fit explains, and the part of the index that it takes as given."""
 
-    def on_part(part: Shard) -> float:
-        cells, loss = passes.table.cells, 0.0
-        for run in part.pieces:
-            index = index_in(passes, run, coefficients, effects)
-            loss += _share_out(cells, run.low, run.high, index, passes.weights)
-        return loss
+    held: np.ndarray
+    """A fixed coefficient on each stored column: 1 on the offset, and 0 on a free term."""
+    links_only: bool = False
+    """Whether every positive count is read as 1, without regression weights."""
 
-    return math.fsum(passes.each(on_part))
+    def counts(self, shard: Shard) -> np.ndarray:
+        return (shard.y > 0).astype(np.float64) if self.links_only else shard.y
+
+    def offset(self, shard: Shard) -> np.ndarray | float:
+        offset: np.ndarray | float = 0.0
+        if self.held.any():
+            columns = np.flatnonzero(self.held)
+            offset = weighted_sum(shard, columns, self.held[columns])
+        if shard.regression_weights is not None and not self.links_only:
+            offset = offset + np.log(np.where(shard.live, shard.regression_weights, 1))
+        return offset
+
+    def starting_means(self, shard: Shard) -> tuple[np.ndarray, float]:
+        """The counts, raised a little. From there, as from no constant, Newton's first step is sound for any counts."""
+        means = np.empty(len(shard))
+        _raise_counts(shard.begins, self.counts(shard), shard.live, means)
+        return means, 0.0
+
+    def starting_scores(self, shard: Shard) -> np.ndarray:
+        """Under the starting means: those of a regression of the working response on the terms and the effects."""
+        means = np.where(shard.live, shard.weights, 1)
+        response = np.log(means) + self.counts(shard) / means - self.offset(shard)
+        return shard.weights * shard.centred(response, shard.weights)
+
+    def scores(self, shard: Shard) -> np.ndarray:
+        """While the table's weights are the means."""
+        return self.counts(shard) - shard.weights
 
 
-def index_in(passes: Passes, run: Run, coefficients: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """The index at a run's cells, without the concentrated effect."""
-    columns = np.flatnonzero(coefficients)
-    index = values_in(run, passes.values, columns.tolist()) @ coefficients[columns]
-    _add_effects(passes.table.cells, run.fibres.start, run.fibres.stop, effects, index)
-    return index
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Coefficients on the columns of a basis, and effects; or a step in both."""
+
+    basis: Basis
+    coefficients: np.ndarray
+    effects: np.ndarray
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The coefficients on the terms themselves."""
+        return self.basis.in_terms(self.coefficients)
+
+    @property
+    def plain_effects(self) -> np.ndarray:
+        """The effects that go with `beta`."""
+        if self.basis.effects is None:
+            return self.effects
+        return self.effects - combine(self.basis.effects, self.coefficients)
+
+    def index(self, shard: Shard) -> np.ndarray:
+        """Without the offset and the concentrated effect."""
+        index = self.basis.times(shard, self.coefficients)
+        kernels.add_effects(shard.cells, self.effects, index)
+        return index
+
+    def moved(self, step: "Point", length: float) -> "Point":
+        coefficients = self.coefficients + length * step.coefficients
+        return dataclasses.replace(self, coefficients=coefficients, effects=self.effects + length * step.effects)
+
+    def in_basis(self, basis: Basis) -> "Point":
+        """The same index, from other combinations of the same terms."""
+        coefficients = basis.from_terms(self.beta)
+        effects = self.plain_effects
+        if basis.effects is not None:
+            effects = effects + combine(basis.effects, coefficients)
+        return Point(basis, coefficients, effects)
 
 
-def centred(passes: Passes, run: Run, amounts: np.ndarray) -> np.ndarray:
-    """Each amount less its group's weighted mean. Every group must have some weight."""
-    w, begins = passes.weights[run.cells], run.group_cells
-    means = np.add.reduceat(w * amounts, begins[:-1]) / np.add.reduceat(w, begins[:-1])
-    return amounts - np.repeat(means, np.diff(begins))
-
-
-def set_starting_means(passes: Passes) -> None:
-    """The counts, raised a little. From there, as from no constant, Newton's first step is sound for any counts."""
-    for _ in passes.each(lambda part: _raise_counts(passes.table.cells, part.run.low, part.run.high, passes.weights)):
-        pass
+def means_at(outcome: Outcome, point: Point, shard: Shard) -> tuple[np.ndarray, float]:
+    """A shard's means, and its multinomial loss."""
+    means = point.index(shard)
+    means += outcome.offset(shard)
+    counts = outcome.counts(shard)
+    fit = _subtract_tops(shard.begins, counts, shard.live, means)
+    np.exp(means, out=means)
+    return means, _share_out(shard.begins, counts, shard.live, means) - fit
 
 
 @kernel
-def _add_effects(cells: Cells, low: int, high: int, effects: Floats, index: Floats) -> None:
-    origin = np.uint64(cells.start[low])
-    for e in range(len(cells.local_of)):
-        local = cells.local[cells.local_of[e]]
-        for fibre in range(low, high):
-            base = cells.base[fibre, e]
-            for c in range(np.uint64(cells.start[fibre]), np.uint64(cells.start[fibre + 1])):
-                index[c - origin] += effects[base + local[c]]
-
-
-@kernel
-def _share_out(cells: Cells, low: int, high: int, indices: Floats, means: Floats) -> float:
-    """Overwrite the run's part of `means`, and return its multinomial loss."""
-    origin, loss = cells_of(cells, low)[0], 0.0
-    for group in range(low, high):
-        first, end = cells_of(cells, group)
-        index, y, live = indices[first - origin : end - origin], cells.y[first:end], cells.live[first:end]
-        own, top, total, count, fit = means[first:end], -np.inf, 0.0, 0.0, 0.0
-        for c in range(len(own)):
+def _subtract_tops(begins: Ints, y: Floats, live: Flags, index: Floats) -> float:
+    """Take from `index` its largest value in each group, and return the sum of y times what is left."""
+    fit = 0.0
+    for group in range(len(begins) - 1):
+        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
+        top, fit_of_group = -np.inf, 0.0
+        for c in own:
             top = max(top, index[c] if live[c] else -np.inf)
-        for c in range(len(own)):
-            own[c] = math.exp(max(index[c] - top, _LEAST_LOG_SHARE)) if live[c] else 0.0
-            total, count, fit = total + own[c], count + y[c], fit + (y[c] * (index[c] - top) if live[c] else 0.0)
+        for c in own:
+            below = index[c] - top if live[c] else 0.0
+            fit_of_group += y[c] * below
+            index[c] = max(below, _LEAST_LOG_SHARE)
+        fit += fit_of_group
+    return fit
+
+
+@kernel
+def _share_out(begins: Ints, y: Floats, live: Flags, shares: Floats) -> float:
+    """Scale `shares` to each group's count, and return the sum of that count times the log of their total."""
+    loss = 0.0
+    for group in range(len(begins) - 1):
+        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
+        total, count = 0.0, 0.0
+        for c in own:
+            shares[c] = shares[c] if live[c] else 0.0
+            total += shares[c]
+            count += y[c]
         if count > 0:
-            loss += count * math.log(total) - fit
-            for c in range(len(own)):
-                own[c] *= count / total
+            loss += count * math.log(total)
+            scale = count / total
+            for c in own:
+                shares[c] *= scale
     return loss
 
 
 @kernel
-def _raise_counts(cells: Cells, low: int, high: int, out: Floats) -> None:
-    for group in range(low, high):
-        first, end = cells_of(cells, group)
+def _raise_counts(begins: Ints, y: Floats, live: Flags, out: Floats) -> None:
+    for group in range(len(begins) - 1):
+        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
         least, edges = np.inf, 0
-        for c in range(first, end):
-            if cells.y[c] > 0:
-                least, edges = min(least, cells.y[c]), edges + 1
-        for c in range(first, end):
-            out[c] = cells.y[c] + least * edges / (end - first)
+        for c in own:
+            least = min(least, y[c] if y[c] > 0 else np.inf)
+            edges += y[c] > 0
+        for c in own:
+            out[c] = y[c] + least * edges / (begins[group + 1] - begins[group]) if live[c] else 0.0

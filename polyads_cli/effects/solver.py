@@ -1,26 +1,36 @@
-"""Conjugate gradients on Z' H Z, four right-hand sides to a pass."""
+"""Conjugate gradients on Z' H Z, for many right-hand sides at once, and projections on the fixed effects."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from polyads_cli.effects.lanes import LANES, load, spread, store, zeros_in_lanes
-from polyads_cli.effects.laplacian import LEAST_WEIGHT, Laplacians
-from polyads_cli.effects.passes import Passes
-from polyads_cli.runtime.arrays import Floats
+from polyads_cli.effects import kernels
+from polyads_cli.effects.lanes import LANES, blocks_for, in_blocks, load, spread, store, zeros_in_lanes
+from polyads_cli.effects.preconditioner import Preconditioner, Strength
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.table import CellTable
+from polyads_cli.runtime.arrays import Floats, Ints
 from polyads_cli.runtime.kernels import kernel
 
-_STEPS_BEFORE_FACTORING, _LARGE_TABLE = (40, 8), 1_000_000  # In a small table and in a large one.
-_MOST_STEPS, _WINDOW = 5000, 2
-_ROUNDING = 1e-15
-_SLICE_EFFECTS = 1 << 16
+_MOST_STEPS = 5000
+# After so many steps, a preconditioner under which a step does not cut the squared error by this factor is too weak.
+_TRIAL_STEPS, _GOOD_RATE = 8, 0.5
+_ROUNDING = 1e-15  # Of the energy explained. One run of conjugate gradients gets no nearer.
+_SLICE_EFFECTS = 1 << 16  # A thread's share of the work on a vector.
+_BATCH_EFFECTS = 1 << 17  # Blocks are solved together up to so many rows, so that a small table is not all overhead.
+
+Amounts = Callable[[Shard], np.ndarray]
+"""Numbers at a shard's cells, with a column for each right-hand side. They are the same on every call."""
 
 
 class Goals(NamedTuple):
     """A solve ends when its squared error is under `absolute`, and under `relative` times what it has to explain.
 
     That is what is left of `energy`, the squared length of the column, or where that is NaN what has been explained.
+    Each has a row of lanes for each block.
     """
 
     absolute: np.ndarray
@@ -35,104 +45,207 @@ class Goals(NamedTuple):
         return np.maximum(wanted, np.maximum(_ROUNDING * explained, self.noise))
 
 
-class ConjugateGradients:
-    """The diagonal preconditions at first. If that proves slow the network is thin, and Laplacians take over."""
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """P r = D inv(D' diag(m) D) D' r, for all the fixed effects D. It holds while the table's weights m stay."""
 
-    def __init__(self, passes: Passes) -> None:
-        self._passes = passes
-        self._per_diagonal = np.empty(0)
-        self._laplacians: Laplacians | None = None
-        self._quick_steps = _STEPS_BEFORE_FACTORING[len(passes.table) >= _LARGE_TABLE]
-        n_effects = passes.table.n_effects
-        self._slices = [slice(low, low + _SLICE_EFFECTS) for low in range(0, n_effects, _SLICE_EFFECTS)]
+    amounts: Amounts
+    effects: np.ndarray
+    """In blocks of lanes, for all effects but the concentrated one."""
+    solved: bool
 
-    def reweigh(self) -> None:
-        """Take up the table's present weights."""
-        diagonal = self._passes.totals(self._passes.diagonal)
-        self._per_diagonal = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > LEAST_WEIGHT)
-        # A large table is dear to factor again, and its weights change little.
-        if self._laplacians and not self._laplacians.is_sample and len(self._passes.table) < _LARGE_TABLE:
-            self._laplacians = Laplacians(self._passes, self._per_diagonal)
+    def at(self, shard: Shard, amounts: np.ndarray | None = None) -> np.ndarray:
+        """P r at a shard's cells. A caller that has r there already may give it as `amounts`."""
+        if amounts is None:
+            amounts = self.amounts(shard)
+        negated = zeros_in_lanes(len(self.effects), len(shard))
+        kernels.demean(shard.cells, shard.weights, self.effects, negated)
+        fitted = np.empty(amounts.shape)
+        _add_group_fit(shard.begins, shard.weights, np.ascontiguousarray(amounts, np.float64), negated, fitted)
+        return fitted
+
+
+class Solver:
+    """It works under the table's present weights."""
+
+    def __init__(self, table: CellTable, strength: Strength = Strength.DIAGONAL) -> None:
+        self.table = table
+        self.preconditioner = Preconditioner(table, strength)
+        self.passes = 0
+        """The products of a block of lanes with Z' H Z so far."""
+        is_three_way = len(table.sets) == 2 and all(own.in_blocks and not own.is_slope for own in table.sets)
+        self._is_three_way = is_three_way
+        self._slices = [
+            (low, min(low + _SLICE_EFFECTS, table.n_effects)) for low in range(0, table.n_effects, _SLICE_EFFECTS)
+        ]
+
+    def project(self, amounts: Amounts, n_columns: int, accuracy: float, noise: float = 0.0) -> Projection:
+        """Project columns on the fixed effects, to a squared relative error. Cells without weight count as 0.
+
+        A squared error of `noise` is good enough in any case.
+        """
+        n_blocks = blocks_for(n_columns)
+        residuals = zeros_in_lanes(n_blocks, self.table.n_effects)
+        effects = zeros_in_lanes(n_blocks, self.table.n_effects)
+        self.table.by_effect(functools.partial(_add_amounts, amounts), residuals)
+        goals = Goals(*(np.full((n_blocks, LANES), value) for value in (np.inf, accuracy, np.nan, noise)))
+        return Projection(amounts, effects, self.solve(residuals, effects, goals)[1])
 
     def solve(self, residuals: np.ndarray, solutions: np.ndarray, goals: Goals) -> tuple[np.ndarray, bool]:
         """Add to `solutions`, and use up `residuals`. Returns each lane's explained energy, and if all are done."""
-        table, explained, done = self._passes.table, np.zeros((len(residuals), LANES)), True
-        for block in range(len(residuals) if table.n_effects else 0):
-            own = (residuals[block], solutions[block], Goals(*(part[block] for part in goals)), explained[block])
-            if len(table.others) > 1 and not self._laplacians:
-                if self._iterate(*own, self._quick_steps):
-                    continue
-                self._laplacians = Laplacians(self._passes, self._per_diagonal)
-            done &= self._iterate(*own, _MOST_STEPS)
+        explained, done = np.zeros((len(residuals), LANES)), True
+        if not self.table.n_effects:
+            return explained, done
+        self.preconditioner.follow_weights()
+        together = max(1, _BATCH_EFFECTS // self.table.n_effects)
+        for first in range(0, len(residuals), together):
+            own = slice(first, first + together)
+            batch = (residuals[own], solutions[own], Goals(*(part[own] for part in goals)), explained[own])
+            while not self._iterate(*batch):
+                if not self.preconditioner.can_strengthen:
+                    done = False
+                    break
+                self.preconditioner.strengthen()
         return explained, done
 
-    def _iterate(self, residual: Floats, solution: Floats, goals: Goals, explained: Floats, steps: int) -> bool:
-        direction, image = zeros_in_lanes(2, len(residual))
+    def _iterate(self, residual: Floats, solution: Floats, goals: Goals, explained: Floats) -> bool:
+        """Whether the goals were met. It gives up early if a stronger preconditioner would do better."""
+        direction, image = zeros_in_lanes(2, *residual.shape[:2])
         gains: list[np.ndarray] = []
-        before, going = np.full(LANES, np.inf), np.ones(LANES, np.bool_)
-        for _ in range(steps):
-            # The gains still to come add up to the squared error. The last few stand in for them.
-            if gains and (sum(gains[-_WINDOW - len(gains) // 6 :]) <= goals.given(explained))[going].all():
-                return True
-            search, scale = self._preconditioned(residual, image)
-            product = self._over(_dot, residual, search, scale)
+        before, going = np.full(explained.shape, np.inf), np.ones(explained.shape, np.bool_)
+        for step in range(1, _MOST_STEPS + 1):
+            blocks = np.flatnonzero(going.any(axis=1))
+            product = self._precondition(blocks, residual, image)
             going &= product > 1e-3 * goals.noise
             if not going.any():
                 return True
-            self._over(_turn, direction, search, scale, lanes=_ratio(product, before, going))
-            self._passes.hessian_times(direction, image)
-            curvature = self._over(_dot, direction, image, np.empty(0))
+            self._sweep(_turn, blocks, direction, image, _ratio(product, before, going))
+            self._multiply(blocks, direction, image)
+            curvature = self._sum(_dot, blocks, direction, image)
             going &= curvature > 0
+            # No step can explain more than the column holds. One that claims to is following rounding.
+            going &= ~(explained + product * _ratio(product, curvature, going) > 2 * goals.energy)
             length = _ratio(product, curvature, going)
-            self._over(_advance, direction, image, solution, residual, lanes=length)
+            self._sweep(_advance, blocks, direction, image, solution, residual, length)
+            before = product
             gains.append(length * product)
             explained += gains[-1]
-            before = product
-            # A lane that has reached rounding would only drift if it went on with the others.
-            going &= sum(gains[-_WINDOW - len(gains) // 6 :]) > _ROUNDING * explained
+            # The gains still to come add up to the squared error. The last few stand in for them.
+            window = 2 + step // 6
+            error = sum(gains[-window:])
+            # A lane that has reached rounding would only drift if it went on with the rest of its block.
+            going &= error > _ROUNDING * explained
+            unmet = going & (error > goals.given(explained))
+            going &= unmet.any(axis=1, keepdims=True)
+            if not going.any():
+                return True
+            if step >= _TRIAL_STEPS and self.preconditioner.can_strengthen:
+                is_slow = error > _GOOD_RATE**window * sum(gains[-2 * window : -window])
+                if (is_slow & unmet).any():
+                    return False
         return False
 
-    def _over(self, function: Callable[..., None], *arrays: np.ndarray, lanes: np.ndarray | None = None) -> np.ndarray:
-        """Run a kernel on slices of the effects. It reads `lanes`, or else sums into them."""
+    def _multiply(self, blocks: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+        self.passes += len(blocks)
+        self.table.by_effect(functools.partial(_add_product, self._is_three_way, blocks, vectors), out)
 
-        def on_slice(_: None, effects: slice) -> np.ndarray:
-            own = np.zeros((1, LANES)) if lanes is None else lanes[None]
-            function(*(array[effects] for array in arrays), own)
-            return own[0]
+    def _precondition(self, blocks: np.ndarray, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Overwrite `out` with the preconditioned residual, and return its product with the residual."""
+        product = self._sum(_scale, blocks, residual, self.preconditioner.scale, out)
+        if not self.preconditioner.has_graphs:
+            return product
+        self.preconditioner.add_graphs(blocks, residual, out)
+        return self._sum(_dot, blocks, residual, out)
 
+    def _sweep(self, function: Callable[..., None], *arguments: np.ndarray) -> None:
+        """Run a kernel on each slice of the effects."""
         if len(self._slices) == 1:
-            return on_slice(None, self._slices[0])
-        return sum(self._passes.executor.map(on_slice, None, self._slices), np.zeros(LANES))
+            function(*self._slices[0], *arguments)
+        else:
+            list(self.table.executor.map(lambda _, ends: function(*ends, *arguments), None, self._slices))
 
-    def _preconditioned(self, residual: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Lanes, and a factor on each row of them unless that is empty."""
-        if not self._laplacians:
-            return residual, self._per_diagonal
-        self._laplacians.solve(residual, self._per_diagonal, spare)
-        return spare, np.empty(0)
+    def _sum(self, function: Callable[..., None], blocks: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+        """The same for a kernel that writes a sum for each lane."""
+        sums = np.zeros((len(self._slices), len(arrays[0]), LANES))
+        self._sweep(lambda low, high: function(low, high, blocks, *arrays, sums[low // _SLICE_EFFECTS]))
+        return sums.sum(axis=0)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, going: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(LANES), where=going)
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=going)
+
+
+def _add_product(
+    is_three_way: bool, blocks: np.ndarray, vectors: np.ndarray, shard: Shard, shift: np.ndarray, window: np.ndarray
+) -> int:
+    multiply = kernels.three_way_hessian_times if is_three_way else kernels.hessian_times
+    scratch = np.empty((len(shard), LANES))  # Only the rows of the longest group are touched.
+    multiply(shard.cells, shard.weights, blocks, vectors, shift, scratch, window)
+    return 0
+
+
+def _add_amounts(amounts: Amounts, shard: Shard, shift: np.ndarray, window: np.ndarray) -> int:
+    own = in_blocks(amounts(shard), len(window))
+    kernels.remove_group_totals(shard.cells, shard.weights, own)
+    kernels.sum_by_effect(shard.cells, own, shift, window)
+    return 0
 
 
 @kernel
-def _dot(one: Floats, other: Floats, scale: Floats, out: Floats) -> None:
-    total = spread(0.0)
-    for n in range(len(one)):
-        total += load(one, n) * load(other, n) * (scale[n] if len(scale) else 1.0)
-    store(out, 0, total)
+def _add_group_fit(begins: Ints, w: Floats, amounts: Floats, negated: Floats, out: Floats) -> None:
+    """Overwrite `out` with each group's total amount over its total weight, less `negated`, which is in lanes."""
+    for group in range(len(begins) - 1):
+        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
+        for k in range(amounts.shape[1]):
+            amount, total = 0.0, 0.0
+            for c in own:
+                amount += amounts[c, k] if w[c] > 0 else 0.0
+                total += w[c]
+            mean = amount / total if total > 0 else 0.0
+            for c in own:
+                out[c, k] = mean - negated[k // LANES, c, k % LANES]
 
 
 @kernel
-def _turn(direction: Floats, search: Floats, scale: Floats, kept: Floats) -> None:
-    for n in range(len(direction)):
-        store(direction, n, load(direction, n) * load(kept, 0) + load(search, n) * (scale[n] if len(scale) else 1.0))
+def _scale(low: int, high: int, blocks: Ints, residual: Floats, scale: Floats, out: Floats, sums: Floats) -> None:
+    for block in blocks:
+        own, scaled, total = residual[block], out[block], spread(0.0)
+        for n in range(low, high):
+            store(scaled, n, load(own, n) * scale[n])
+            total += load(own, n) * load(scaled, n)
+        store(sums, block, total)
 
 
 @kernel
-def _advance(direction: Floats, image: Floats, solution: Floats, residual: Floats, lengths: Floats) -> None:
-    length = load(lengths, 0)
-    for n in range(len(direction)):
-        store(solution, n, load(solution, n) + load(direction, n) * length)
-        store(residual, n, load(residual, n) - load(image, n) * length)
+def _dot(low: int, high: int, blocks: Ints, one: Floats, other: Floats, sums: Floats) -> None:
+    for block in blocks:
+        total = spread(0.0)
+        for n in range(low, high):
+            total += load(one[block], n) * load(other[block], n)
+        store(sums, block, total)
+
+
+@kernel
+def _turn(low: int, high: int, blocks: Ints, direction: Floats, search: Floats, kept: Floats) -> None:
+    for block in blocks:
+        own, share = direction[block], load(kept, block)
+        for n in range(low, high):
+            store(own, n, load(own, n) * share + load(search[block], n))
+
+
+@kernel
+def _advance(
+    low: int,
+    high: int,
+    blocks: Ints,
+    direction: Floats,
+    image: Floats,
+    solution: Floats,
+    residual: Floats,
+    lengths: Floats,
+) -> None:
+    for block in blocks:
+        length = load(lengths, block)
+        for n in range(low, high):
+            store(solution[block], n, load(solution[block], n) + load(direction[block], n) * length)
+            store(residual[block], n, load(residual[block], n) - load(image[block], n) * length)

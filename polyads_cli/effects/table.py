@@ -1,113 +1,243 @@
-"""The table: cells in fibres, and fibres in the groups of the concentrated effect."""
+"""The table of the cells that can matter, and passes over its shards.
+
+Shards are gathered in parts, which run on threads or on Dask's workers. Shards and parts depend on the data alone, and
+their sums are added in order, so no digit depends on where a pass ran.
+"""
 
 import functools
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NoReturn, Protocol, TypeVar
 
 import numpy as np
 
-from polyads_cli.data.covariates.factors import BATCH_CELLS
 from polyads_cli.data.groupings import Grouping
-from polyads_cli.runtime.arrays import Flags, Floats, Ints, Places
+from polyads_cli.effects import kernels
+from polyads_cli.effects.lanes import aligned_zeros
+from polyads_cli.effects.shard import Layout, Shard, Storage, Stored
+from polyads_cli.runtime.executors import Executor
 
+Output = TypeVar("Output")
 
-class Cells(NamedTuple):
-    """The other effects are numbered in one sequence.
+_LEAST_PART_CELLS = 1 << 14  # A smaller task costs more to hand to a thread than to do.
+_MOST_PARTS = 32
+_CELLS_PER_SHARED_EFFECT = 24  # Each part sums into its own copy of the effects that it shares with others.
 
-    Cell c of fibre f has, of set e, the effect base[f, e] + local[local_of[e], c].
-    """
-
-    group_start: Ints
-    """Where each group's fibres begin."""
-    start: Ints
-    """Where each fibre's cells begin."""
-    base: Places
-    local: Places
-    """Row 0 is each cell's place among the table's `inner_nodes`."""
-    local_of: Ints
-    y: Floats
-    live: Flags
-    """False, with `y` at 0, once a cell is found not to matter."""
+Weighing = Callable[[Shard], tuple[np.ndarray, float]]
+"""A shard's weights, and its share of some total. It must not read the weights that it replaces."""
 
 
 @dataclass(frozen=True, eq=False)
+class EffectSet:
+    """The levels of a fixed effect, or one of its slopes."""
+
+    grouping: Grouping
+    is_slope: bool
+    first: int
+    end: int
+    in_blocks: bool
+    """Whether each group of the table meets one block of effects, which has one for each inner node."""
+
+    @property
+    def numbers(self) -> slice:
+        return slice(self.first, self.end)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some shards, and the window of effects that they touch: of set e, those from `low[e]` up to `high[e]`."""
+
+    shards: range
+    low: np.ndarray
+    high: np.ndarray
+
+    @functools.cached_property
+    def shift(self) -> np.ndarray:
+        """Effect n of set e is at n - shift[e] in the window."""
+        return self.high - np.cumsum(self.high - self.low)
+
+    @functools.cached_property
+    def n_effects(self) -> int:
+        return int((self.high - self.low).sum())
+
+    def add_window(self, window: np.ndarray, total: np.ndarray) -> None:
+        for low, high, shift in zip(self.low, self.high, self.shift, strict=True):
+            total[..., low:high, :] += window[..., low - shift : high - shift, :]
+
+
+PartTask = Callable[[Part, Iterable[Shard]], Output]
+
+
+class Remote(Protocol):
+    """Workers that hold copies of the parts."""
+
+    def map(self, task: PartTask[Output]) -> Iterator[Output]: ...
+
+    def weigh(self, weighing: Weighing) -> Iterator[float]: ...
+
+    def cells_changed(self) -> None: ...
+
+
 class CellTable:
-    cells: Cells
-    fibres: np.ndarray
-    """Each fibre's node on every axis; 0 on the inner one."""
-    inner: int
-    inner_nodes: np.ndarray
-    """Those in use."""
-    concentrated: Grouping
-    others: list[Grouping]
-    first_effect: np.ndarray
-    """Where the numbers of each set of `others` begin, and where the last ends."""
-    reach: np.ndarray
-    """For each set, how far past its `base` a fibre's effects may lie."""
+    """The concentrated effect is solved for exactly, group by group. `sets` are all the other effects.
+
+    `each` runs a function here. `gather`, `weigh` and `by_effect` run theirs on the workers if there are any, so those
+    must hold nothing but small things and vectors of effects.
+    """
+
+    def __init__(self, layout: Layout, concentrated: Grouping, executor: Executor, storage: Storage) -> None:
+        self.layout = layout
+        self.concentrated = concentrated
+        self.executor = executor
+        self.storage = storage
+        self.stored: list[dict[str, Stored]] = []
+        self.sets: list[EffectSet] = []
+        self.parts: list[Part] = []
+        self.mirrored: tuple[int, int] | None = None
+        """The two ends of an undirected link. The table then holds every cell twice, once from each end."""
+        self.remote: Remote | None = None
+        self.n_weighings = 0
+        self._pending: Weighing | None = None
 
     def __len__(self) -> int:
-        return len(self.cells.y)
+        return sum(int(arrays["live"].shape[0]) for arrays in self.stored)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A function for the workers must not hold the table.")
 
     @property
     def width(self) -> int:
-        return len(self.inner_nodes)
+        return len(self.layout.inner_nodes)
 
     @property
     def n_effects(self) -> int:
-        return int(self.first_effect[-1])
+        return self.sets[-1].end if self.sets else 0
 
     @property
-    def group_cells(self) -> np.ndarray:
-        """Where each group's cells begin."""
-        return self.cells.start[self.cells.group_start]
-
-    def runs(self, n_cells: float = BATCH_CELLS) -> Iterator["Run"]:
-        """Whole groups, about so many cells at a time."""
-        begins = self.group_cells
-        cuts = np.searchsorted(begins, np.arange(0, len(self), n_cells))
-        cuts = np.unique(np.append(cuts, len(begins) - 1)).tolist()
-        return (Run(self, low, high) for low, high in itertools.pairwise(cuts))
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """The groups from `low` up to `high`."""
-
-    table: CellTable
-    low: int
-    high: int
-
-    def __len__(self) -> int:
-        return int(self.cells.stop - self.cells.start)
-
-    @functools.cached_property
-    def fibres(self) -> slice:
-        return slice(*self.table.cells.group_start[[self.low, self.high]])
-
-    @functools.cached_property
-    def cells(self) -> slice:
-        return slice(*self.table.cells.start[[self.fibres.start, self.fibres.stop]])
+    def n_groups(self) -> int:
+        return sum(int(arrays["begins"].shape[0]) - 1 for arrays in self.stored)
 
     @property
-    def lengths(self) -> np.ndarray:
-        """The number of cells in each fibre."""
-        return np.diff(self.table.cells.start[self.fibres.start : self.fibres.stop + 1])
+    def images(self) -> int:
+        return 2 if self.mirrored else 1
 
-    @property
-    def group_cells(self) -> np.ndarray:
-        """Where each group's cells begin, counted from the run's first."""
-        cells = self.table.cells
-        return cells.start[cells.group_start[self.low : self.high + 1]] - self.cells.start
+    def count(self, marks: Callable[[Shard], np.ndarray]) -> int:
+        """The marked cells, with an undirected link counted once."""
+        return sum(self.each(lambda shard: int(np.count_nonzero(marks(shard))))) // self.images
 
-    def nodes(self) -> np.ndarray:
-        """Each cell's node on every axis."""
-        nodes = np.repeat(self.table.fibres[self.fibres], self.lengths, axis=0)
-        nodes[:, self.table.inner] = self.table.inner_nodes[self.table.cells.local[0, self.cells]]
-        return nodes
+    def is_original(self, nodes: np.ndarray) -> np.ndarray:
+        """True for one of the two images of an undirected link, and for every directed cell."""
+        if self.mirrored is None:
+            return np.ones(len(nodes), np.bool_)
+        return nodes[:, self.mirrored[0]] < nodes[:, self.mirrored[1]]
 
-    def effects(self) -> np.ndarray:
-        """Each cell's effect of every other set, in a row for each set."""
-        cells = self.table.cells
-        return np.repeat(cells.base[self.fibres].T, self.lengths, axis=1) + cells.local[cells.local_of, self.cells]
+    def shard(self, number: int) -> Shard:
+        """With the present weights, unless workers hold those and `each` has not fetched them since."""
+        return Shard(number, self.stored[number], self.layout, self.storage)
+
+    def each(self, function: Callable[[Shard], Output], with_weights: bool = True) -> Iterator[Output]:
+        """What `function` gives for each shard in turn, on this machine's threads."""
+        if with_weights:
+            self.fetch_weights()
+        if len(self.stored) == 1:
+            return iter([function(self.shard(0))])
+        return self.executor.map(lambda _, number: function(self.shard(number)), None, range(len(self.stored)))
+
+    def fetch_weights(self) -> None:
+        """If workers have weighed the cells, do the same here."""
+        if self._pending:
+            weighing, self._pending = self._pending, None
+            self.update(functools.partial(weigh_shard, weighing))
+
+    def update(self, function: Callable[[Shard], object]) -> None:
+        """Run a function that adds to the shards, or changes them."""
+        for _ in self.each(function, with_weights=False):
+            pass
+
+    def gather(self, function: Callable[[Shard], Output]) -> list[Output]:
+        """What `function` gives for each shard."""
+        by_part = self._on_parts(lambda _, shards: [function(shard) for shard in shards])
+        return [found for own in by_part for found in own]
+
+    def weigh(self, weighing: Weighing) -> float:
+        """Give the cells new weights, and return the total that comes with them."""
+        self.n_weighings += 1
+        if self.remote:
+            self._pending = weighing
+            return sum(self.remote.weigh(weighing))
+        return sum(self._on_parts(lambda _, shards: sum(weigh_shard(weighing, shard) for shard in shards)))
+
+    def by_effect(self, function: Callable[[Shard, np.ndarray, np.ndarray], Any], total: np.ndarray) -> Any:
+        """Overwrite `total` with what `function(shard, shift, window)` adds to the windows.
+
+        The effects are the last axis but one. Returns the sum of what `function` returns, which is an array or 0.
+        """
+        outer, columns = total.shape[:-2], total.shape[-1]
+
+        def on_part(part: Part, shards: Iterable[Shard]) -> tuple[np.ndarray, Any]:
+            window = aligned_zeros(*outer, part.n_effects, columns)
+            return window, sum(function(shard, part.shift, window) for shard in shards)
+
+        total[...] = 0
+        returned = 0
+        for part, (window, found) in zip(self.parts, self._on_parts(on_part), strict=True):
+            part.add_window(window, total)
+            returned = returned + found
+        return returned
+
+    def totals(self, amounts: Callable[[Shard], np.ndarray], power: int = 1) -> np.ndarray:
+        """For each effect, the sum of a number at every cell, times a power of the effect's slope there."""
+
+        def add(shard: Shard, shift: np.ndarray, window: np.ndarray) -> int:
+            kernels.add_totals(shard.cells, np.asarray(amounts(shard), np.float64), power, shift, window[:, 0].ravel())
+            return 0
+
+        total = np.empty((self.n_effects, 1))
+        self.by_effect(add, total)
+        return total[:, 0]
+
+    def _on_parts(self, task: PartTask[Output]) -> Iterator[Output]:
+        def here(_: None, part: Part) -> Output:
+            return task(part, map(self.shard, part.shards))
+
+        if self.remote:
+            return self.remote.map(task)
+        if len(self.parts) == 1:
+            return iter([here(None, self.parts[0])])
+        return self.executor.map(here, None, self.parts)
+
+    def divide(self) -> None:
+        """Gather the shards in as many parts as pay, once their effects are numbered."""
+        windows = np.array(list(self.each(_window)), np.int64).reshape(len(self.stored), 2, len(self.sets))
+        ends = np.cumsum([arrays["live"].shape[0] for arrays in self.stored])
+        n_cells = int(ends[-1])
+
+        def in_parts(n_parts: int) -> list[Part]:
+            middles = (np.append(0, ends[:-1]) + ends) // 2
+            cuts = np.unique(np.searchsorted(middles, np.linspace(0, n_cells, n_parts + 1))).tolist()
+            spans = map(range, cuts[:-1], cuts[1:])
+            return [Part(span, windows[span, 0].min(axis=0), windows[span, 1].max(axis=0)) for span in spans]
+
+        n_parts = 1
+        while n_parts < _MOST_PARTS and n_cells >= 2 * n_parts * _LEAST_PART_CELLS:
+            copies = sum(part.n_effects for part in in_parts(2 * n_parts)) - self.n_effects
+            if n_parts > 1 and copies * _CELLS_PER_SHARED_EFFECT > n_cells:
+                break
+            n_parts *= 2
+        self.parts = in_parts(n_parts)
+
+
+def weigh_shard(weighing: Weighing, shard: Shard) -> float:
+    weights, total = weighing(shard)
+    shard.keep(weights=weights)
+    return total
+
+
+def unit_weights(shard: Shard) -> tuple[np.ndarray, float]:
+    return shard.live.astype(np.float64), 0.0
+
+
+def _window(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+    cells = shard.cells
+    low = cells.base.min(axis=0) + cells.local.min(axis=1)[cells.local_of]
+    return low, cells.base.max(axis=0) + cells.local.max(axis=1)[cells.local_of] + 1

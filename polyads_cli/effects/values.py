@@ -1,6 +1,4 @@
-"""The nodes that each term rests on, for the rules on disclosure.
-
-The terms and the offset at the table's cells.
+"""The terms and the offset at the table's cells, and the nodes that each term rests on.
 
 A column is a number for the fibre times a profile along the inner axis. Where fibres share their profiles, as under
 `distance:post`, it takes next to no memory.
@@ -8,47 +6,38 @@ A column is a number for the fibre times a profile along the inner axis. Where f
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from polyads_cli.data.checks.unusable import explain_unusable
 from polyads_cli.data.covariates.columns import CellBatch
-from polyads_cli.data.covariates.factors import BATCH_CELLS, Factor, Term, batches, product
+from polyads_cli.data.covariates.factors import BATCH_CELLS, Factor, Term, product
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
-from polyads_cli.effects.table import Cells, CellTable, Run
+from polyads_cli.effects import kernels
+from polyads_cli.effects.lanes import LANES, in_blocks, side_by_side, zeros_in_lanes
+from polyads_cli.effects.shard import Columns, Shard, narrowed
+from polyads_cli.effects.table import CellTable
 from polyads_cli.inference.estimate import Support
-from polyads_cli.runtime.arrays import Codes, Flags, Floats, Ints
-from polyads_cli.runtime.executors import Executor
+from polyads_cli.runtime.arrays import Codes, Flags, Floats, Ints, Places
 from polyads_cli.runtime.kernels import kernel
 
-_MOST_BAD_CELLS = 200_000
+MOST_BAD_CELLS = 200_000
+_LEAST_SHARING = 2  # Profiles are shared only if that halves the numbers to store.
 Product = tuple[Factor, ...]
 
 
-class TermValues(NamedTuple):
-    """Column k is scale[scale_of[k], fibre] times an entry of `profiles`. The offset is the last column.
-
-    The entry is first[k] + cell if shared_of[k] is -1, and else first[k] + shared[shared_of[k], fibre] * width + node.
-    """
-
-    profiles: Floats
-    first: Ints
-    scale: Floats
-    scale_of: Ints
-    shared: Codes
-    shared_of: Ints
-    width: int
-
-
 def columns_of(dataset: Dataset) -> list[Term]:
-    return [*dataset.terms, *([dataset.offset] if dataset.offset else [])]
+    """The offset is the last."""
+    return [*dataset.terms, dataset.offset] if dataset.offset else list(dataset.terms)
 
 
-def _split(term: Term, inner: int) -> tuple[Product, Product]:
-    """The factors that are fixed along a fibre, and the others."""
-    return tuple(f for f in term.factors if inner not in f.level), tuple(f for f in term.factors if inner in f.level)
+def _split(terms: list[Term], inner: int) -> tuple[list[Product], list[Product]]:
+    """Of each term, the factors that are fixed along a fibre; and the others."""
+    fixed = [tuple(factor for factor in term.factors if inner not in factor.level) for term in terms]
+    return fixed, [tuple(factor for factor in term.factors if inner in factor.level) for term in terms]
 
 
 def _axes(moving: Product, inner: int) -> frozenset[int]:
@@ -56,130 +45,242 @@ def _axes(moving: Product, inner: int) -> frozenset[int]:
 
 
 def about_bytes(dataset: Dataset, inner: int, n_fibres: int, n_cells: int) -> int:
-    fixed, moving = map(set, zip(*(_split(term, inner) for term in columns_of(dataset)), strict=True))
+    fixed, moving = map(set, _split(columns_of(dataset), inner))
     full = (math.prod(dataset.sizes[axis] for axis in _axes(part, inner) | {inner}) for part in moving)
-    return 8 * (n_fibres * (len(fixed) + 1) + sum(min(size, n_cells) for size in full))
+    return 8 * (n_fibres * len(fixed) + sum(min(size, n_cells) for size in full))
 
 
-def tabulate(table: CellTable, dataset: Dataset, needed_by: str) -> TermValues:
-    inner, width = table.inner, table.width
-    fixed, moving = zip(*(_split(term, inner) for term in columns_of(dataset)), strict=True)
-    groupings = {axes: group_rows(table.fibres, sorted(axes)) for axes in {_axes(part, inner) for part in moving}}
-    sharing = [axes for axes, (_, index) in groupings.items() if 2 * len(index) * width <= len(table)]
-    parts, scales = list(dict.fromkeys(moving)), list(dict.fromkeys(fixed))
-    shared_of = {part: sharing.index(axes) if (axes := _axes(part, inner)) in sharing else -1 for part in parts}
-    sizes = [len(groupings[sharing[shared_of[p]]][1]) * width if shared_of[p] >= 0 else len(table) for p in parts]
-    first = dict(zip(parts, np.cumsum([0, *sizes]).tolist(), strict=False))
-    profiles = np.empty(sum(sizes))
-
-    def fill(number: int, cells: np.ndarray, done: int) -> None:
-        batch = CellBatch(cells, dataset.columns)
-        for part in (part for part in parts if shared_of[part] == number):
-            profiles[first[part] + done :][: len(cells)] = product(part, batch)
-
-    for run in table.runs() if -1 in shared_of.values() else ():
-        fill(-1, run.nodes(), run.cells.start)
-    for number, axes in enumerate(sharing):
-        examples = table.fibres[first_rows(groupings[axes][0], len(groupings[axes][1]))]
-        for low in range(0, len(examples), step := max(1, BATCH_CELLS // width)):
-            cells = np.repeat(examples[low : low + step], width, axis=0)
-            cells[:, inner] = np.tile(table.inner_nodes, len(cells) // width)
-            fill(number, cells, low * width)
-    by_batch = [[product(part, batch) for part in scales] for batch in batches(table.fibres, dataset.columns)]
-    values = TermValues(
-        profiles=profiles,
-        first=np.array([first[part] for part in moving], np.int64),
-        scale=np.concatenate(by_batch, axis=1),
+def tabulate(table: CellTable, dataset: Dataset, needed_by: str) -> None:
+    """Give the shards the values of the terms and the offset."""
+    inner = table.layout.inner
+    fixed, moving = _split(columns_of(dataset), inner)
+    scales, parts = list(dict.fromkeys(fixed)), list(dict.fromkeys(moving))
+    examples = {axes: _example_fibres(table, axes) for axes in dict.fromkeys(_axes(part, inner) for part in parts)}
+    sharing = [axes for axes, found in examples.items() if found is not None]
+    own = [part for part in parts if _axes(part, inner) not in sharing]
+    indices = []
+    profiles: list[np.ndarray] = []
+    first: dict[Product, int] = {}
+    for axes in sharing:
+        fibres = examples[axes]
+        assert fibres is not None
+        indices.append(group_rows(fibres, sorted(axes))[1])
+        shared = [part for part in parts if _axes(part, inner) == axes]
+        for part, profile in zip(shared, _profiles(table, dataset, fibres, shared), strict=True):
+            first[part] = sum(map(len, profiles))
+            profiles.append(profile)
+    table.layout.columns = Columns(
         scale_of=np.array([scales.index(part) for part in fixed], np.int64),
-        shared=np.array([groupings[axes][0] for axes in sharing], np.int32).reshape(-1, len(table.fibres)),
-        shared_of=np.array([shared_of[part] for part in moving], np.int64),
-        width=width,
+        own_of=np.array([-1 if part in first else own.index(part) for part in moving], np.int64),
+        shared_of=np.array([sharing.index(_axes(part, inner)) if part in first else -1 for part in moving], np.int64),
+        first=np.array([first.get(part, 0) for part in moving], np.int64),
+        profiles=np.concatenate([np.empty(0), *profiles]),
     )
-    _require_finite(table, values, dataset, needed_by)
-    return values
+
+    def fill(shard: Shard) -> bool:
+        by_fibre = _products(scales, shard.fibres, dataset)
+        by_cell = _products(own, shard.nodes(), dataset) if own else np.empty((0, len(shard)))
+        numbers = np.empty((len(sharing), len(shard.fibres)), np.int32)
+        for row, (axes, index) in enumerate(zip(sharing, indices, strict=True)):
+            numbers[row] = index.find(shard.fibres, sorted(axes))
+        shard.keep(scales=by_fibre, own_profiles=narrowed(by_cell), profile_numbers=narrowed(numbers))
+        return bool(np.isfinite(by_fibre).all() and np.isfinite(by_cell).all())
+
+    are_finite = list(table.each(fill))
+    if not all(are_finite) or not np.isfinite(table.layout.columns.profiles).all():
+        _refuse_unusable(table, dataset, needed_by)
 
 
-def values_in(run: Run, values: TermValues, columns: Sequence[int], out: np.ndarray | None = None) -> np.ndarray:
-    """Some columns at a run's cells, side by side. `out` may have more."""
-    out = np.empty((len(run), len(columns))) if out is None else out
-    _gather(run.table.cells, values, run.fibres.start, run.fibres.stop, np.array(columns, np.int64), out)
+def _example_fibres(table: CellTable, axes: frozenset[int]) -> np.ndarray | None:
+    """A fibre for each combination of nodes on some axes, if those are few enough to share their profiles."""
+
+    def distinct(fibres: np.ndarray) -> np.ndarray:
+        numbers, index = group_rows(fibres, sorted(axes))
+        return fibres[first_rows(numbers, len(index))]
+
+    if len(axes) == table.shard(0).fibres.shape[1] - 1:
+        return None
+    examples = distinct(np.concatenate(list(table.each(lambda shard: distinct(shard.fibres)))))
+    return examples if _LEAST_SHARING * len(examples) * table.width <= len(table) else None
+
+
+def _profiles(table: CellTable, dataset: Dataset, fibres: np.ndarray, parts: list[Product]) -> np.ndarray:
+    """A row for each of `parts`, with its values all along each fibre."""
+    pieces, step = [], max(1, BATCH_CELLS // table.width)
+    for low in range(0, len(fibres), step):
+        cells = np.repeat(fibres[low : low + step], table.width, axis=0)
+        cells[:, table.layout.inner] = np.tile(table.layout.inner_nodes, len(cells) // table.width)
+        pieces.append(_products(parts, cells, dataset))
+    return np.concatenate(pieces, axis=1)
+
+
+def _products(parts: list[Product], cells: np.ndarray, dataset: Dataset) -> np.ndarray:
+    batch = CellBatch(cells, dataset.columns)
+    return np.array([product(part, batch) for part in parts]).reshape(len(parts), len(cells))
+
+
+def _refuse_unusable(table: CellTable, dataset: Dataset, needed_by: str) -> None:
+    """A shared profile may be unknown where no cell reads it."""
+    columns = range(len(columns_of(dataset)))
+    bad: list[np.ndarray] = []
+    for cells in table.each(lambda shard: shard.nodes()[~np.isfinite(values_in(shard, columns)).all(axis=1)]):
+        bad.append(cells)
+        if sum(map(len, bad)) >= MOST_BAD_CELLS:
+            break
+    cells = np.concatenate(bad)
+    if len(cells):
+        raise explain_unusable(dataset, cells, needed_by, len(cells) < MOST_BAD_CELLS)
+
+
+class _Values(NamedTuple):
+    """The fields of `Columns`, with a shard's own arrays."""
+
+    start: Ints
+    place: Places
+    scales: Floats
+    own_profiles: Floats
+    profile_numbers: Codes
+    scale_of: Ints
+    own_of: Ints
+    shared_of: Ints
+    first: Ints
+    profiles: Floats
+    width: int
+
+
+def _values(shard: Shard) -> _Values:
+    columns = shard.layout.columns
+    assert columns
+    own = (shard.load("scales"), shard.load("own_profiles", np.float64), shard.load("profile_numbers", np.int32))
+    rows = (columns.scale_of, columns.own_of, columns.shared_of)
+    return _Values(
+        shard.start, shard.places, *own, *rows, columns.first, columns.profiles, len(shard.layout.inner_nodes)
+    )
+
+
+def values_in_lanes(shard: Shard, columns: Sequence[int], n_blocks: int) -> np.ndarray:
+    out, numbers = zeros_in_lanes(n_blocks, len(shard)), np.arange(len(columns))
+    targets = numbers // LANES * len(shard) * LANES + numbers % LANES
+    _add_columns(_values(shard), np.array(columns, np.int64), np.ones(len(columns)), targets, LANES, out.reshape(-1))
     return out
 
 
-def _require_finite(table: CellTable, values: TermValues, dataset: Dataset, needed_by: str) -> None:
-    if np.isfinite(values.profiles).all() and np.isfinite(values.scale).all():
-        return
-    bad: list[np.ndarray] = []
-    for run in table.runs():
-        bad.append(run.nodes()[~np.isfinite(values_in(run, values, range(len(values.first)))).all(axis=1)])
-        if sum(map(len, bad)) >= _MOST_BAD_CELLS:
-            break
-    if len(cells := np.concatenate(bad)):
-        raise explain_unusable(dataset, cells, needed_by, len(cells) < _MOST_BAD_CELLS)
+def values_in(shard: Shard, columns: Sequence[int]) -> np.ndarray:
+    """Some columns, side by side."""
+    out, count = np.zeros((len(columns), len(shard))), len(columns)
+    targets = np.arange(count) * len(shard)
+    _add_columns(_values(shard), np.array(columns, np.int64), np.ones(count), targets, 1, out.reshape(-1))
+    return out.T
+
+
+def weighted_sum(shard: Shard, columns: Sequence[int] | np.ndarray, weights: np.ndarray) -> np.ndarray:
+    out, targets = np.zeros(len(shard)), np.zeros(len(columns), np.int64)
+    _add_columns(_values(shard), np.array(columns, np.int64), np.array(weights, np.float64), targets, 1, out)
+    return out
 
 
 @kernel
-def _gather(cells: Cells, values: TermValues, low: int, high: int, columns: Ints, out: Floats) -> None:
-    """Overwrite out[cell, n] with column columns[n], for the fibres from `low` to `high`."""
-    origin, node, profiles = np.uint64(cells.start[low]), cells.local[0], values.profiles
+def _add_columns(values: _Values, columns: Ints, weights: Floats, targets: Ints, stride: int, out: Floats) -> None:
+    """Add column columns[n], times weights[n], to out[targets[n] + stride * cell]."""
+    step = np.uint64(stride)
     for n, k in enumerate(columns):
-        scales, shared_of = values.scale[values.scale_of[k]], values.shared_of[k]
-        for fibre in range(low, high):
-            scale, first = scales[fibre], np.uint64(values.first[k])
-            own = range(np.uint64(cells.start[fibre]), np.uint64(cells.start[fibre + 1]))
-            if shared_of < 0:
+        scales, target = values.scales[values.scale_of[k]], out[targets[n] :]
+        for fibre in range(len(scales)):
+            scale = weights[n] * scales[fibre]
+            own = range(np.uint64(values.start[fibre]), np.uint64(values.start[fibre + 1]))
+            if values.own_of[k] >= 0:
+                profile = values.own_profiles[values.own_of[k]]
                 for c in own:
-                    out[c - origin, n] = scale * profiles[first + c]
+                    target[step * c] += scale * profile[c]
             else:
-                first += np.uint64(values.shared[shared_of, fibre] * values.width)
+                first = np.uint64(values.first[k] + values.profile_numbers[values.shared_of[k], fibre] * values.width)
                 for c in own:
-                    out[c - origin, n] = scale * profiles[first + node[c]]
+                    target[step * c] += scale * values.profiles[first + values.place[c]]
 
 
-_RUN_NUMBERS = 1 << 20
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The columns of a fit: the terms themselves, or X mixing - Z effects, centred on each group's edges.
+
+    The latter span the same model. They are rounded in the same way on every pass, so they are as good as data that
+    were well conditioned to begin with.
+    """
+
+    terms: list[int]
+    """Positions among the stored columns."""
+    mixing: np.ndarray | None = None
+    """Upper triangular, with 1 on the diagonal."""
+    effects: np.ndarray | None = None
+    """In blocks of lanes."""
+
+    def in_terms(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients on the columns, as those on the terms. A matrix is taken column by column."""
+        return coefficients if self.mixing is None else self.mixing @ coefficients
+
+    def from_terms(self, beta: np.ndarray) -> np.ndarray:
+        return beta if self.mixing is None else np.linalg.solve(self.mixing, beta)
+
+    @property
+    def n_blocks(self) -> int:
+        """They leave a lane free after the last column."""
+        return len(self.terms) // LANES + 1
+
+    def stored(self, shard: Shard) -> np.ndarray:
+        return values_in_lanes(shard, self.terms, self.n_blocks)
+
+    def mixed(self, shard: Shard, stored: np.ndarray) -> np.ndarray:
+        """The columns in blocks of lanes, from the terms as stored."""
+        if self.mixing is None or self.effects is None:
+            return stored
+        x = in_blocks(side_by_side(stored, len(self.terms)) @ self.mixing, self.n_blocks)
+        kernels.demean(shard.cells, (shard.y > 0).astype(np.float64), self.effects, x)
+        return x
+
+    def times(self, shard: Shard, coefficients: np.ndarray) -> np.ndarray:
+        if self.mixing is None:
+            return weighted_sum(shard, self.terms, coefficients)
+        return side_by_side(self.mixed(shard, self.stored(shard)), len(self.terms)) @ coefficients
 
 
-def support_of(
-    table: CellTable, values: TermValues, terms: list[int], sizes: tuple[int, ...], executor: Executor
-) -> Support:
+def support_of(table: CellTable, terms: list[int], sizes: tuple[int, ...]) -> Support:
     """A term rests on the cells in use where it is not 0, within the groups where it varies."""
-    by_fibre = np.zeros((len(terms) + 1, len(table.fibres)), np.bool_)
     marks = [np.zeros((len(terms) + 1, size), np.bool_) for size in sizes]
-    cells = np.zeros(len(terms), np.int64)
 
-    def mark(_: None, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    def mark(shard: Shard) -> np.ndarray:  # Threads may mark the same node, as all write True.
+        x = values_in(shard, terms).T
         by_node = np.zeros((len(terms) + 1, table.width), np.bool_)
-        x = values_in(run, values, terms)
-        _mark(table.cells, run.low, run.high, x, by_fibre, by_node)
-        return by_node, np.count_nonzero((x != 0)[table.cells.live[run.cells]], axis=0)
+        by_fibre = np.zeros((len(terms) + 1, len(shard.fibres)), np.bool_)
+        _mark(shard.begins, shard.start, shard.places, shard.live, x, by_fibre, by_node)
+        for axis, own in enumerate(marks):
+            if axis == table.layout.inner:
+                rows, places = np.nonzero(by_node)
+                own[rows, table.layout.inner_nodes[places]] = True
+            else:
+                for row, chosen in zip(own, by_fibre, strict=True):
+                    row[shard.fibres[:, axis][chosen]] = True
+        return np.asarray(np.count_nonzero((x != 0) & shard.live, axis=1))
 
-    for by_node, in_run in executor.map(mark, None, table.runs(_RUN_NUMBERS // len(terms))):
-        marks[table.inner][:, table.inner_nodes] |= by_node
-        cells += in_run
-    for axis in set(range(len(sizes))) - {table.inner}:
-        for row, chosen in zip(marks[axis], by_fibre, strict=True):
-            row[table.fibres[chosen, axis]] = True
+    cells = np.sum(list(table.each(mark, with_weights=False)), axis=0)
     return Support(terms, marks, cells)
 
 
 @kernel
-def _mark(cells: Cells, low: int, high: int, x: Floats, by_fibre: Flags, by_node: Flags) -> None:
-    """`x` has a column for each term. The marks have a row for each, and a last one for the fit."""
-    group_start, start, live, node = cells.group_start, cells.start, cells.live, cells.local[0]
-    origin = np.uint64(start[group_start[low]])
-    for group in range(low, high):
-        first, end = np.uint64(start[group_start[group]]), np.uint64(start[group_start[group + 1]])
-        for k in range(len(by_node)):
-            is_fit, seen = k == x.shape[1], np.nan
-            varies = is_fit
-            for c in range(first, first if is_fit else end):
+def _mark(begins: Ints, start: Ints, place: Places, live: Flags, x: Floats, by_fibre: Flags, by_node: Flags) -> None:
+    """`x` has a row for each term. The marks have a row for each, and a last one for the fit."""
+    for k in range(len(by_node)):
+        is_fit, fibre = k == len(x), 0
+        for group in range(len(begins) - 1):
+            varies, seen = is_fit, np.nan
+            for c in range(np.uint64(begins[group]), np.uint64(begins[group + 1])):
+                if varies:
+                    break
                 if live[c]:
-                    varies, seen = not np.isnan(seen) and x[c - origin, k] != seen, x[c - origin, k]
-                    if varies:
-                        break
-            for fibre in range(group_start[group], group_start[group + 1] if varies else 0):
+                    varies = not np.isnan(seen) and x[k, c] != seen
+                    seen = x[k, c]
+            while start[fibre] < begins[group + 1]:
                 rests = False
-                for c in range(np.uint64(start[fibre]), np.uint64(start[fibre + 1])):
-                    if live[c] and (is_fit or x[c - origin, k] != 0):
-                        by_node[k, node[c]] = rests = True
+                for c in range(np.uint64(start[fibre]), np.uint64(start[fibre + 1] if varies else 0)):
+                    if live[c] and (is_fit or x[k, c] != 0):
+                        by_node[k, place[c]] = rests = True
                 by_fibre[k, fibre] = rests
+                fibre += 1

@@ -1,11 +1,14 @@
 """Which terms get a number, as the methods on the table find out."""
 
+import json
+
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import NothingToEstimateError
 from polyads_cli.inference.rank import Rank
 from polyads_cli.inference.result import Dropped
+from polyads_cli.runtime.workdir import Arrays
 
 
 class DroppedTerms:
@@ -14,9 +17,10 @@ class DroppedTerms:
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
         self._dropped: dict[int, Dropped] = {}
+        on_dims = [effect for effect in dataset.fixed_effects if effect.has_level and effect.axes is not None]
         for k, term in enumerate(dataset.terms):
             level = frozenset(axis for factor in term.factors for axis in factor.level)
-            effect = next((e for e in dataset.fixed_effects if e.axes is not None and level <= e.axes), None)
+            effect = next((e for e in on_dims if level <= e.level), None)
             if not level:
                 self.drop(k, "absorbed", "is constant, so any fixed effect absorbs it")
             elif effect:
@@ -38,6 +42,14 @@ class DroppedTerms:
             else "The data are too few: merge nodes or periods into larger ones, or"
         )
         raise NothingToEstimateError(f"No term is left to estimate. {listed}. {advice} name fewer effects after |.")
+
+    def to_arrays(self) -> Arrays:
+        entries = [(k, dropped.reason, dropped.detail) for k, dropped in self._dropped.items()]
+        return {"dropped terms": np.frombuffer(json.dumps(entries).encode(), np.uint8)}
+
+    def restore(self, arrays: Arrays) -> None:
+        for entry in json.loads(arrays["dropped terms"].tobytes()):
+            self.drop(*entry)
 
     def drop(self, term: int, reason: str, detail: str) -> None:
         self._dropped.setdefault(term, Dropped(self._dataset.terms[term].name, reason, detail))

@@ -39,3 +39,19 @@ def rank_in_order(gram: np.ndarray, noise: np.ndarray, terms: Sequence[int]) -> 
             relation[both] = weights * spread[term] / spread[both]
         relations[term] = relation
     return Rank(independent, relations)
+
+
+def orthogonalising(gram: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """A matrix whose column k is what the earlier `usable` columns leave of column k.
+
+    A column of which the sums show nothing but rounding is not taken from later ones. A second round sees to that.
+    """
+    change = np.eye(len(gram))
+    left = gram.copy()
+    for k in usable:
+        if left[k, k] > _GRAM_NOISE**2 * gram[k, k]:
+            later = slice(k + 1, None)
+            shares = left[k, later] / left[k, k]
+            change[:, later] -= np.outer(change[:, k], shares)
+            left[later, later] -= np.outer(left[later, k], shares)
+    return change

@@ -48,6 +48,8 @@ class Method:
     """Those that it takes, of the options that not all methods do."""
     needs_counts: bool = False
     """Whether its Poisson model needs whole numbers."""
+    is_regression: bool = False
+    """Whether it takes --weights and effects with slopes. A method that conditions on the margins cannot."""
     is_compared: bool = True
     """Whether `polyads compare` fits it without being asked."""
 
@@ -57,6 +59,12 @@ class Method:
         return cast(Estimator, importlib.import_module(f"polyads_cli.methods.{self.module}"))
 
     def why_not(self, dataset: "Dataset", model: "ModelOptions") -> str | None:
+        if dataset.weights_use_count and self.name != "ppml":
+            return f"--method {self.name} cannot take --weights that use a total of the count. Only ppml can."
+        if not self.is_regression and (dataset.weights or dataset.shape.sloped_effects):
+            asked = "--weights" if dataset.weights else "an effect with slopes"
+            able = " and ".join(other.name for other in METHODS.values() if other.is_regression)
+            return f"--method {self.name} cannot take {asked}, as {able} can."
         if self.needs_counts and model.model == "poisson" and not dataset.shape.has_counts:
             return f"--method {self.name} needs whole counts, and these are amounts."
         return self.estimator.why_not(dataset, model)
@@ -76,7 +84,9 @@ METHODS = {
             options=("min_count", "max_polyads", "weighting", "chunk_size", "workdir", "scheduler"),
             needs_counts=True,
         ),
-        Method("ppml", "PPML", "ppml.method", _PPML_VARIANCES, options=("exact_leverage", "fitted")),
+        Method(
+            "ppml", "PPML", "ppml.method", _PPML_VARIANCES, options=("exact_leverage", "fitted"), is_regression=True
+        ),
         Method(
             "debiased",
             "debiased PPML",
@@ -84,6 +94,7 @@ METHODS = {
             variances=_PPML_VARIANCES,
             picks_variance=True,
             options=("exact_leverage", "correction"),
+            is_regression=True,
         ),
         Method(
             "cycles",

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import logging
 import os
@@ -10,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +109,26 @@ def open_workers(scheduler: str, folder: Path, progress: Progress) -> Iterator["
         yield workers
 
 
+@dataclass(frozen=True)
+class Shared:
+    """Something that the driver has put in the work folder for the workers."""
+
+    path: Path
+    digest: str
+
+    def load(self) -> Any:
+        try:
+            content = self.path.read_bytes()
+        except OSError:
+            raise UsageError("A worker cannot read the work folder. Give --workdir on a disk that all share.") from None
+        if hashlib.sha256(content).hexdigest() != self.digest:
+            raise ResourceError("A file in the work folder changed while the job ran. Run the same command again.")
+        return pickle.loads(content)
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+
 class Workers:
     """The executor for the workers of one scheduler."""
 
@@ -114,7 +136,10 @@ class Workers:
         self._client = client
         self._folder = folder.resolve()
         self._progress = progress
-        self._shared: dict[int, tuple[Any, Path, str]] = {}
+        self._contexts: dict[int, tuple[Any, Shared]] = {}
+        self._files: list[Shared] = []
+        self._serial = itertools.count()
+        self._homes: dict[int, str] = {}
         self.width = self._threads()
         if not self.width:
             progress.say(f"Waiting up to {in_time(WAIT_FOR_WORKERS_SECONDS)} for a worker to join the scheduler.")
@@ -123,16 +148,56 @@ class Workers:
     def map(
         self, function: Callable[[Context, Item], Output], context: Context, items: Iterable[Item]
     ) -> Iterator[Output]:
-        _, path, digest = self._share(context)
-
-        def submit(item: Item) -> _WatchedFuture:
-            # Bytes, because Dask would look inside tuples and dataclasses for tasks of its own.
-            call = pickle.dumps((function, item))
-            with _talking_to_scheduler():
-                future = self._client.submit(_run, __version__, str(path), digest, call, pure=False)
-            return _WatchedFuture(future, self._require_a_worker)
-
+        if id(context) not in self._contexts:
+            self._contexts[id(context)] = (context, self.share(context))  # Holding the context keeps its id unique.
+        submit = functools.partial(self._submit, function, self._contexts[id(context)][1])
         yield from in_order(submit, items, 8 * max(self.width, self._threads()))
+
+    def map_pinned(self, function: Callable[[Context, int], Output], context: Context, count: int) -> Iterator[Output]:
+        """`map` on the numbers up to `count`, for a context that is used once. A number stays with its worker."""
+        self._find_homes(count)
+        shared = self.share(context)
+        try:
+            yield from in_order(lambda n: self._submit(function, shared, n, self._homes.get(n)), range(count), count)
+        finally:
+            self._files.remove(shared)
+            shared.remove()
+
+    def share(self, context: Any) -> Shared:
+        """It is removed when the job ends, if not before."""
+        import cloudpickle
+
+        content = cloudpickle.dumps(context, protocol=5)
+        digest = hashlib.sha256(content).hexdigest()
+        shared = Shared(self._folder / f"context-{digest[:16]}-{next(self._serial):x}{SUFFIX}", digest)
+        write_private(shared.path, [content])
+        self._files.append(shared)
+        return shared
+
+    def run_everywhere(self, function: Callable[[], None]) -> None:
+        """For tidying up, so a failure is passed over."""
+        with suppress(Exception):
+            self._client.run(function, callback_timeout=CONNECT_SECONDS)
+
+    def _find_homes(self, count: int) -> None:
+        """Give each number without a living worker to the one that has the fewest for its threads."""
+        with _talking_to_scheduler():
+            threads = self._client.nthreads(callback_timeout=ANSWER_SECONDS)
+        self._homes = {number: home for number, home in self._homes.items() if home in threads}
+        for number in range(count if threads else 0):
+            if number not in self._homes:
+                homes = list(self._homes.values())
+                self._homes[number] = min((homes.count(home) / threads[home], home) for home in threads)[1]
+
+    def _submit(
+        self, function: Callable[[Any, Any], Any], context: Shared, item: Any, home: str | None = None
+    ) -> "_WatchedFuture":
+        # Bytes, because Dask would look inside tuples and dataclasses for tasks of its own.
+        call = pickle.dumps((function, context, item))
+        place = {"workers": [home], "allow_other_workers": True} if home else {}
+        with _talking_to_scheduler():
+            future = self._client.submit(_run, __version__, call, pure=False, **place)
+        return _WatchedFuture(future, self._require_a_worker)
 
     def _threads(self) -> int:
         with _talking_to_scheduler():
@@ -156,20 +221,9 @@ class Workers:
             time.sleep(POLL_SECONDS / 10)
         return threads
 
-    def _share(self, context: Any) -> tuple[Any, Path, str]:
-        import cloudpickle
-
-        if id(context) not in self._shared:
-            content = cloudpickle.dumps(context, protocol=5)
-            digest = hashlib.sha256(content).hexdigest()
-            path = self._folder / f"context-{digest[:16]}{SUFFIX}"
-            write_private(path, [content])
-            self._shared[id(context)] = (context, path, digest)  # Holding the context keeps its id unique.
-        return self._shared[id(context)]
-
     def close(self) -> None:
-        for _, path, _ in self._shared.values():
-            path.unlink(missing_ok=True)
+        for shared in self._files:
+            shared.remove()
 
 
 class _WatchedFuture:
@@ -224,21 +278,15 @@ def _explained(failure: BaseException) -> BaseException:
     return failure
 
 
-def _run(version: str, path: str, digest: str, call: bytes) -> Any:
+def _run(version: str, call: bytes) -> Any:
     if version != __version__:
         raise UsageError(f"A worker has polyads {__version__} and this job has {version}. Install the same on all.")
+    function, shared, item = pickle.loads(call)
     with _loading:
-        context = _load(path, digest)
-    function, item = pickle.loads(call)
+        context = _load(shared)
     return function(context, item)
 
 
 @functools.lru_cache(maxsize=1)
-def _load(path: str, digest: str) -> Any:
-    try:
-        content = Path(path).read_bytes()
-    except OSError:
-        raise UsageError("A worker cannot read the work folder. Give --workdir on a disk that all share.") from None
-    if hashlib.sha256(content).hexdigest() != digest:
-        raise ResourceError("A file in the work folder changed while the job ran. Run the same command again.")
-    return pickle.loads(content)
+def _load(shared: Shared) -> Any:
+    return shared.load()

@@ -107,6 +107,14 @@ class Store:
     def load(self, name: str) -> Arrays | None:
         return read_record(self.folder / (name + SUFFIX), self.fingerprint)
 
+    def owner(self) -> str:
+        """The fingerprint of the job that last claimed the folder. Empty if none did."""
+        try:
+            content = (self.folder / f"job{SUFFIX}").read_bytes()
+            return str(json.loads(content[_OPENING.size : -_CHECKSUM.size])["fingerprint"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return ""
+
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         """What an earlier run saved under this name, or else the computed value, saved for a later run."""
         if not self.durable:

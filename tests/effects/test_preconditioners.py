@@ -12,11 +12,16 @@ PANEL = full_panel(10, 4)
 FORMULA = "y ~ x + d:post"
 
 
+def always_factor(monkeypatch):
+    monkeypatch.setattr("polyads_cli.effects.solver._TRIAL_STEPS", 3)
+    monkeypatch.setattr("polyads_cli.effects.solver._GOOD_RATE", 0)
+
+
 def test_a_preconditioner_in_pieces_gives_the_same_fit_on_any_threads(monkeypatch):
     edges, sizes = drawn(ThreeWay(200, sparse=True)), []
     whole = fit(edges, "i,j,t", method="ppml").coefficients[0]
     monkeypatch.setattr(laplacian, "_PIECE_VERTICES", 64)
-    monkeypatch.setattr("polyads_cli.effects.solver._STEPS_BEFORE_FACTORING", (1, 1))
+    always_factor(monkeypatch)
     split = laplacian.split
     monkeypatch.setattr(laplacian, "split", lambda *graph: sizes.append(len((found := split(*graph)).edges)) or found)
     one, other = (fit(edges, "i,j,t", method="ppml", threads=threads).coefficients[0] for threads in (1, 3))
@@ -28,8 +33,10 @@ def test_a_preconditioner_in_pieces_gives_the_same_fit_on_any_threads(monkeypatc
 @pytest.mark.parametrize("edges_per_effect", [100, 2], ids=["whole", "sampled"])
 def test_the_preconditioner_changes_nothing_but_rounding(edges_per_effect, monkeypatch):
     plain = fit(PANEL, "i,j,t", FORMULA, method="ppml")
-    monkeypatch.setattr("polyads_cli.effects.solver._STEPS_BEFORE_FACTORING", (0, 0))
-    monkeypatch.setattr("polyads_cli.effects.laplacian.EDGES_PER_EFFECT", edges_per_effect)
+    always_factor(monkeypatch)
+    monkeypatch.setattr("polyads_cli.effects.preconditioner._LEAST_SAMPLED_EDGES", 0)
+    monkeypatch.setattr("polyads_cli.effects.preconditioner.WHOLE_EDGES_PER_EFFECT", edges_per_effect)
+    monkeypatch.setattr("polyads_cli.effects.preconditioner.EDGES_PER_EFFECT", edges_per_effect)
     factored = fit(PANEL, "i,j,t", FORMULA, method="ppml")
     assert np.array(factored.covariance) == pytest.approx(np.array(plain.covariance), rel=1e-5)
     assert [c.estimate for c in factored.coefficients] == pytest.approx([c.estimate for c in plain.coefficients])

@@ -15,8 +15,9 @@ FORMULA = "y ~ x + d:post"
 
 @pytest.mark.parametrize("method", ON_CELLS)
 def test_threads_and_the_order_of_rows_and_dims_change_no_digit(method, monkeypatch):
-    monkeypatch.setattr("polyads_cli.effects.passes._LEAST_PART_CELLS", 16)
-    monkeypatch.setattr("polyads_cli.effects.passes._CELLS_PER_SHARED_EFFECT", 1)
+    monkeypatch.setattr("polyads_cli.effects.building._SHARD_CELLS", 32)
+    monkeypatch.setattr("polyads_cli.effects.table._LEAST_PART_CELLS", 16)
+    monkeypatch.setattr("polyads_cli.effects.table._CELLS_PER_SHARED_EFFECT", 1)
     monkeypatch.setattr("polyads_cli.effects.solver._SLICE_EFFECTS", 32)
     one = fit(PANEL, "i,j,t", FORMULA, method=method, threads=1)
     other = fit(PANEL.sample(fraction=1, shuffle=True, seed=1), "i,j,t", FORMULA, method=method, threads=3)

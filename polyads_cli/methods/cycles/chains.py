@@ -3,6 +3,7 @@
 What all chains share, and one chain's run. A run depends on its order alone, on a thread or on a worker.
 """
 
+import functools
 import hashlib
 from dataclasses import dataclass
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.clusters import Clustering
-from polyads_cli.effects.demeaning import Demeaner
-from polyads_cli.effects.means import set_means
-from polyads_cli.effects.passes import Passes
-from polyads_cli.effects.table import Run
-from polyads_cli.effects.values import columns_of
+from polyads_cli.effects.demeaning import Demeaned, Demeaner
+from polyads_cli.effects.means import Outcome, Point, means_at
+from polyads_cli.effects.solver import Solver
+from polyads_cli.effects.table import CellTable
+from polyads_cli.effects.values import Basis, columns_of, values_in
 from polyads_cli.inference.dropped import DroppedTerms
+from polyads_cli.inference.rank import rank_in_order
 from polyads_cli.methods.cycles.worms import Events, WormScratch, run_round
 from polyads_cli.runtime.arrays import Codes, Floats, Places
 from polyads_cli.runtime.kernels import kernel
@@ -36,12 +38,8 @@ class EventNetwork:
     clusterings: list[tuple[np.ndarray, int]]
     """The cluster of each pair, in one column, or of each pair and period; and the number of clusters."""
     seed: int
-
-    def digest(self) -> str:
-        hasher = hashlib.sha256(repr((self.seed, self.events.links_only, self.events.x.shape)).encode())
-        for array in (*self.events[:3], self.observed, self.offset, *(numbers for numbers, _ in self.clusterings)):
-            hasher.update(np.ascontiguousarray(array).data)
-        return hasher.hexdigest()
+    digest: str
+    """Of the seed, the data and the clusters. It leaves out x~, whose last digits depend on the solver."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,49 +114,62 @@ class Scales:
 
 
 def make_network(
-    passes: Passes, dataset: Dataset, verdicts: DroppedTerms, clusterings: list[Clustering], links_only: bool, seed: int
+    table: CellTable,
+    dataset: Dataset,
+    dropped: DroppedTerms,
+    clusterings: list[Clustering],
+    links_only: bool,
+    seed: int,
 ) -> tuple[EventNetwork, Scales]:
-    """Terms and offset are taken net of the effects. No cycle's odds change, and worms are not trapped."""
-    table, cells = passes.table, passes.table.cells
-    _weigh_by_margins(passes)
-    netter = Demeaner(passes, columns_of(dataset), verdicts.standing())
-    netted = netter.solve(None, _ACCURACY)
-    verdicts.note_redundant(netter.terms, netted.rank)
-    verdicts.standing()
-    netter.keep(free := netted.rank.independent)
-    for_offset = Demeaner(passes, columns_of(dataset), [len(dataset.terms)]) if dataset.offset else None
-    if for_offset:
-        for_offset.solve(None, _ACCURACY)
+    """The table is one shard. Terms and offset are demeaned: no cycle's odds change, and worms are not trapped."""
+    _weigh_by_margins(table, dataset)
+    shard, solver, terms = table.shard(0), Solver(table), dropped.standing()
 
-    shape = (len(table.fibres), table.width)
+    def demeaned_values(columns: list[int]) -> tuple[np.ndarray, Demeaned]:
+        demeaner = Demeaner(solver, columns_of(dataset), columns)
+        demeaner.may_change_basis = False
+        demeaned = demeaner.solve(None, _ACCURACY)
+        return demeaner.residuals.at(shard), demeaned
+
+    values, demeaned = demeaned_values(terms)
+    rank = rank_in_order(demeaned.information, demeaned.noise, range(len(terms)))
+    dropped.note_redundant(terms, rank)
+    dropped.standing()
+    free = rank.independent
+
+    shape = (len(shard.fibres), table.width)
+    pair, period = np.repeat(np.arange(shape[0], dtype=np.uint32), np.diff(shard.start)), shard.places
     x, offset = np.zeros((*shape, len(free))), np.full(shape, -np.inf)
-    pair, period = np.repeat(np.arange(shape[0], dtype=np.uint32), np.diff(cells.start)), cells.local[0]
-    for run in table.runs():
-        x[pair[run.cells], period[run.cells]] = netter.net(run)
-        offset[pair[run.cells], period[run.cells]] = for_offset.net(run)[:, 0] if for_offset else 0
+    x[pair, period] = values[:, free]
+    offset[pair, period] = demeaned_values([len(dataset.terms)])[0][:, 0] if dataset.offset else 0
     by_cluster = []
     for clustering in clusterings:
-        if clustering.by_fibre and clustering.numbers is not None:
-            numbers = clustering.numbers[:, None].copy()
+        numbers = clustering.places(shard, clustering.by_fibre)
+        if clustering.by_fibre:
+            by_cluster.append((numbers[:, None].copy(), clustering.size))
         else:
-            numbers = np.zeros(shape, np.int32)
-            numbers[pair, period] = clustering.of_cells(Run(table, 0, shape[0]))
-        by_cluster.append((numbers, clustering.size))
-    counts = cells.y.astype(np.int64)
-    observed, ends = np.repeat(period, counts), cells.base // np.uint32(table.width)
+            by_period = np.zeros(shape, np.int32)
+            by_period[pair, period] = numbers
+            by_cluster.append((by_period, clustering.size))
+    counts = shard.y.astype(np.int64)
+    observed, ends = np.repeat(period, counts), shard.cells.base // np.uint32(table.width)
     per_period = np.bincount(observed, minlength=table.width)
     events = Events(np.repeat(pair, counts), ends, x, per_period, table.n_effects // table.width, links_only)
-    information = netted.information[np.ix_(free, free)]
-    noise = np.maximum(netted.noise[free], _LEAST_PRECISION**2 * np.diag(information))
-    return EventNetwork(events, observed, offset, by_cluster, seed), Scales(
-        netter.terms, information, netted.reach[free], noise
-    )
+
+    hasher = hashlib.sha256(repr((seed, links_only, x.shape, bool(dataset.offset))).encode())
+    stored = values_in(shard, range(len(columns_of(dataset))))
+    for array in (pair, period, counts, ends, stored, *(numbers for numbers, _ in by_cluster)):
+        hasher.update(np.ascontiguousarray(array).data)
+    information = demeaned.information[np.ix_(free, free)]
+    noise = np.maximum(demeaned.noise[free], _LEAST_PRECISION**2 * np.diag(information))
+    scales = Scales([terms[k] for k in free], information, demeaned.reach[free], noise)
+    return EventNetwork(events, observed, offset, by_cluster, seed, hasher.hexdigest()), scales
 
 
-def _weigh_by_margins(passes: Passes) -> None:
-    """Rough means that depend on the margins alone, so that the net terms are fixed along the chain."""
-    table = passes.table
-    totals = passes.totals(lambda run: table.cells.y[run.cells]).reshape(-1, table.width)
-    effects, second = np.log(np.maximum(totals, 1)), table.first_effect[1] // table.width
+def _weigh_by_margins(table: CellTable, dataset: Dataset) -> None:
+    """Rough means that depend on the margins alone, so that the demeaned terms are fixed along the chain."""
+    totals = table.totals(lambda shard: shard.y).reshape(-1, table.width)
+    effects, second = np.log(np.maximum(totals, 1)), table.sets[1].first // table.width
     effects[second:] -= np.log(np.maximum(totals[second:].sum(axis=0), 1))
-    set_means(passes, np.zeros(len(passes.values.first)), effects.ravel())
+    without_offset = Outcome(np.zeros(len(columns_of(dataset))))
+    table.weigh(functools.partial(means_at, without_offset, Point(Basis([]), np.empty(0), effects.ravel())))

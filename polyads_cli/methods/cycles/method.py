@@ -17,9 +17,8 @@ from polyads_cli.data.groupings import Grouping
 from polyads_cli.effects.building import build_table
 from polyads_cli.effects.clusters import Clusters, cluster, clustering
 from polyads_cli.effects.forecast import Size, forecast
-from polyads_cli.effects.passes import Passes
 from polyads_cli.effects.table_plan import TablePlan, plan_table
-from polyads_cli.effects.values import support_of, tabulate
+from polyads_cli.effects.values import support_of
 from polyads_cli.errors import Notice, ResourceError, counted
 from polyads_cli.inference import covariance as covariances
 from polyads_cli.inference.dropped import DroppedTerms
@@ -39,7 +38,7 @@ from polyads_cli.spec.options import ModelOptions, Settings
 
 THIN_CLUSTERS = 30
 """Under this many informing clusters, coverage falls off: see docs/validation.md."""
-_RECORD_VERSION = 1
+_RECORD_VERSION = 2
 _MOST_EVENTS = 2**31 - 1
 _LONG_SECONDS = 120
 _SECONDS_PER_EVENT_AND_ROUND, _ROUNDS, _ROUNDS_PER_TERM, _SECONDS_TO_NET = 150e-9, 3000, 500, 2e-6
@@ -70,20 +69,22 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
     planned.require_room()
     verdicts, links_only = DroppedTerms(dataset), model.model == "logit"
     with closing(Threads(planned.threads)) as threads, journal.timed("index"):
-        table = build_table(outline, links_only, in_blocks=True)
-        passes = Passes(table, tabulate(table, dataset, "the cycles"), threads)
+        table = build_table(outline, threads, "the cycles", in_blocks=True, links_only=links_only, in_one_shard=True)
         units = dataset.shape.units
         clusters = cluster(table, dataset if dataset.clusters else dataset.clustered_on(units))
         clusterings = list(clusters.terms)
         if dataset.clusters:  # The dispersion is judged on the units, whatever the clusters.
             clusterings.append(clustering(table, Grouping.on_axes(dataset.dims, units)))
-        network, scales = make_network(passes, dataset, verdicts, clusterings, links_only, model.seed)
-        support, n_cells = support_of(table, passes.values, scales.terms, dataset.sizes, threads), len(table)
-        del outline, table, passes
-    store = Store(folder, f"cycles {_RECORD_VERSION} {model.tol!r} {network.digest()}" if durable else "", durable)
-    store.claim(progress, lambda: True)
+        network, scales = make_network(table, dataset, verdicts, clusterings, links_only, model.seed)
+        support, n_cells = support_of(table, scales.terms, dataset.sizes), len(table)
+        del outline, table
+    store = Store(folder, f"cycles {_RECORD_VERSION} {model.tol!r} {network.digest}" if durable else "", durable)
     with open_executor(settings.run, folder, progress) as executor, journal.timed("solve"):
-        outcome = Search(network, scales, model, executor, progress).run(store)
+        search = Search(network, scales, model, executor, progress)
+        if durable and (owner := store.owner()).startswith(f"cycles 1 {model.tol!r} "):
+            search.adopt(Store(folder, owner, durable), store, keep_sums=not dataset.clusters)
+        store.claim(progress, lambda: True)
+        outcome = search.run(store)
     with journal.timed("variance"):
         return _estimate(dataset, model, verdicts, network, scales, outcome, clusters, support, n_cells)
 

@@ -32,6 +32,7 @@ _LONGEST_STEP = 1.5
 _NEAR, _NEAR_ENOUGH = 3.0, 0.5
 _LEAST_EFFICIENCY, _MOST_HELD_UP = 0.3, 0.25
 _ROUNDS_PER_DRAW = 6  # A guess, for scouting runs that are too short to tell.
+_SAME_RUN = 1e-8  # Of the spread of a sample. Rounding is far below it.
 _RECORD = "chain-0"
 
 
@@ -109,6 +110,27 @@ class Search:
             if store.durable:
                 store.save(_RECORD, state.to_arrays())
 
+    def adopt(self, old: Store, new: Store, keep_sums: bool) -> None:
+        """Take over a work folder of version 1, if it is this job's.
+
+        Its fingerprint held the last digits of x~, which cannot be found again. But the first run of a chain is
+        repeated only by the same data, terms, offset and seed. That shows nothing of the clusters, so without
+        `keep_sums` the samples since the last move are drawn again.
+        """
+        saved = old.load(_RECORD)
+        if saved is None:
+            return
+        state, start = State.from_arrays(saved), self._start()
+        if (state.colours.shape, state.totals.shape) != (start.colours.shape, start.totals.shape):
+            return
+        first = run_chain(self._network, self._orders(start)[0])["samples"]
+        if (np.abs(state.history[: len(first)] - first) > _SAME_RUN * np.sqrt(np.diag(start.curvature))).any():
+            return
+        if not keep_sums or "sum_1" in state.kept:
+            state = dataclasses.replace(state, kept={})
+        new.save(_RECORD, state.to_arrays())
+        new.save("job", {})
+
     def _is_at_limit(self, stages: int, rounds: int) -> bool:
         return stages >= self._model.max_iter or rounds >= ROUNDS_PER_ITERATION * self._model.max_iter
 
@@ -127,12 +149,15 @@ class Search:
             self._progress.stage("Cycles: shrinking the Monte Carlo error", CHAINS * self._rounds_shown)
         self._rounds_shown -= state.rounds
 
-    def _advanced(self, state: State) -> State:
+    def _orders(self, state: State) -> list[Order]:
         burn = 0 if state.kept else max(state.rounds // 4, _FEWEST_ROUNDS // 2)
-        orders = [
+        return [
             Order(chain, state.stage, state.beta, *own, burn, state.rounds, state.is_scouting)
             for chain, own in enumerate(zip(state.colours, state.totals, strict=True))
         ]
+
+    def _advanced(self, state: State) -> State:
+        orders = self._orders(state)
         colours, runs, kept = np.empty_like(state.colours), [], dict(state.kept)
         for chain, found in enumerate(self._executor.map(run_chain, self._network, orders)):
             colours[chain] = found.pop("colours")

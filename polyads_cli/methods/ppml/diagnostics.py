@@ -1,74 +1,109 @@
 """PPML's dispersion, and the warnings that its intervals may be too narrow."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.table import Cells
+from polyads_cli.effects.components import join
+from polyads_cli.effects.kernels import cells_of
+from polyads_cli.effects.shard import Cells, Shard
+from polyads_cli.effects.table import CellTable
+from polyads_cli.effects.table_plan import count_observed
 from polyads_cli.errors import Notice
-from polyads_cli.inference.covariance import FEW_CLUSTERS, listed
+from polyads_cli.inference.covariance import DEGENERATE, FEW_CLUSTERS, listed
 from polyads_cli.methods.ppml.leverage import Leverage
 from polyads_cli.methods.ppml.newton import Fit
 from polyads_cli.methods.ppml.probes import effects_in_use
 from polyads_cli.methods.ppml.variance import Sandwich
-from polyads_cli.runtime.arrays import Codes
+from polyads_cli.runtime.arrays import Codes, Flags
 from polyads_cli.runtime.kernels import kernel
 
 MOST_JACKKNIFE_RATIO = 1.3
 
 
-def dispersion_of(fit: Fit, dataset: Dataset, pearson: float) -> float | None:
-    """Pearson's ratio, where the outcome is a count."""
+class Totals(NamedTuple):
+    """Over the cells in use, with both images of an undirected link, and without regression weights."""
+
+    cells: float
+    edges: float
+    counts: float
+    squared_counts: float
+    pearson: float
+
+    @classmethod
+    def of(cls, table: CellTable) -> "Totals":
+        return cls(*np.sum(table.gather(_totals_in), axis=0).tolist())
+
+    @property
+    def is_perfect_fit(self) -> bool:
+        return self.pearson < DEGENERATE**2 * self.counts
+
+
+def _totals_in(shard: Shard) -> tuple[float, ...]:
+    y, means = shard.unweighted(shard.y), shard.unweighted(shard.weights)
+    pearson = (np.square(y - means) / np.where(means > 0, means, 1)).sum()
+    return int(np.count_nonzero(shard.live)), int(np.count_nonzero(y)), y.sum(), y @ y, pearson
+
+
+def separated_cells(dataset: Dataset, totals: Totals) -> int | None:
+    """The observed zeros that are not in use. The mean of each goes to 0, most often with all others of an effect."""
+    observed = count_observed(dataset)
+    if observed is None:
+        return None
+    separated = observed - len(dataset.edges) - round(totals.cells - totals.edges)
+    return separated // 2 if dataset.undirected else separated
+
+
+def dispersion_of(fit: Fit, dataset: Dataset, totals: Totals) -> float | None:
+    """Pearson's ratio, where the outcome is a count. Regression weights say nothing of its variance."""
     if not dataset.shape.has_counts:
         return None
-    cells = fit.netter.passes.table.cells
-    freedom = np.count_nonzero(cells.live) - _rank_of_effects(fit, dataset) - len(fit.beta)
+    freedom = totals.cells - _rank_of_effects(fit, dataset) - len(fit.beta)
     if freedom < 1:
         return None
     # Where means are tiny the ratio runs high. Variance over mean cannot pass the mean square over the mean.
-    return min(float(pearson / freedom), float(cells.y @ cells.y / cells.y.sum()))
+    return min(totals.pearson / freedom, totals.squared_counts / totals.counts)
 
 
 def _rank_of_effects(fit: Fit, dataset: Dataset) -> float:
     """Counted in the three-way model and under one or two sets of effects, and else found by probes."""
-    passes, shape = fit.netter.passes, dataset.shape
-    table = passes.table
-    if len(table.others) > 1 and not shape.is_three_way:
+    table, shape = fit.table, dataset.shape
+    if shape.sloped_effects or (len(table.sets) > 1 and not shape.is_three_way):
         return effects_in_use(fit, dataset)
-    in_use = passes.totals(lambda run: passes.weights[run.cells]) > 0
-    groups = np.count_nonzero(np.logical_or.reduceat(table.cells.live, table.group_cells[:-1]))
-    # Each connected part has one effect to spare: in a period under three-way effects, or overall under two-way.
+    in_use = table.totals(lambda shard: shard.weights) > 0
     parent = np.arange(table.n_effects, dtype=np.int32)
-    if table.others:
-        _join(table.cells, parent)
+    has_pairs = [np.zeros(size, np.bool_) for size in dataset.sizes]
+    groups = 0
+    for shard in map(table.shard, range(len(table.stored))):
+        groups += int(np.count_nonzero(np.logical_or.reduceat(shard.live, shard.begins[:-1])))
+        if table.sets:
+            _join_effects(shard.cells, shard.live, parent)
+        for axis in shape.pair:
+            has_pairs[axis][shard.fibres[:, axis]] = True
+    # Each connected part has one effect to spare: in a period under three-way effects, or overall under two-way.
     rank = groups + in_use.sum() - np.count_nonzero(in_use & (parent == np.arange(len(parent))))
     if shape.is_three_way:  # The pairs span each node's mean.
-        rank -= sum(len(np.unique(table.fibres[:, axis])) for axis in shape.pair) - 1
+        rank -= sum(map(np.count_nonzero, has_pairs)) - 1
     return float(rank)
 
 
 @kernel
-def _join(cells: Cells, parent: Codes) -> None:
+def _join_effects(cells: Cells, live: Flags, parent: Codes) -> None:
     """Link the two effects of each cell in use or, with one set, the effects that share a group."""
-    for group in range(len(cells.group_start) - 1):
-        first = np.int64(-1)
-        for fibre in range(cells.group_start[group], cells.group_start[group + 1]):
-            for c in range(cells.start[fibre], cells.start[fibre + 1]):
-                if not cells.live[c]:
-                    continue
-                one = np.int64(cells.base[fibre, 0] + cells.local[cells.local_of[0], c])
-                if first < 0:
-                    first = one
-                other = first
+    for group in range(len(cells.base)):
+        first, end = cells_of(cells, group)
+        other = np.int64(-1)
+        for c in range(first, end):
+            if live[c]:
+                one = np.int64(cells.base[group, 0] + cells.local[cells.local_of[0], c])
                 if len(cells.local_of) > 1:
-                    other = np.int64(cells.base[fibre, 1] + cells.local[cells.local_of[1], c])
-                while parent[one] != parent[other]:  # Rem's algorithm: climb from the side with the smaller parent.
-                    if parent[one] > parent[other]:
-                        one, other = other, one
-                    above = np.int64(parent[one])
-                    parent[one] = parent[other]
-                    one = above
+                    other = np.int64(cells.base[group, 1] + cells.local[cells.local_of[1], c])
+                elif other < 0:
+                    other = one
+                if parent[one] != parent[other]:
+                    join(parent, one, other)
 
 
 def on_periods(dataset: Dataset) -> Iterator[Notice]:
@@ -86,11 +121,11 @@ def on_periods(dataset: Dataset) -> Iterator[Notice]:
 
 
 def on_leverage(
-    leverage: Leverage | None, sums: Sandwich, shown: np.ndarray, names: list[str], variance: str
+    fit: Fit, leverage: Leverage | None, sums: Sandwich, shown: np.ndarray, names: list[str], variance: str
 ) -> Iterator[Notice]:
     if leverage is None:
         return
-    jackknife, adjusted = (np.diag(sums.covariances[kind])[shown] for kind in ("jackknife", "adjusted"))
+    jackknife, adjusted = (np.diag(fit.in_terms(sums.covariances[kind]))[shown] for kind in ("jackknife", "adjusted"))
     carried = (jackknife > MOST_JACKKNIFE_RATIO**2 * adjusted) & (adjusted > 0)
     if not carried.any():
         return

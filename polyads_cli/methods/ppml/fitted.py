@@ -7,8 +7,8 @@ import polars as pl
 import pyarrow.parquet as pq
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.means import index_in
-from polyads_cli.effects.table import Run
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.values import weighted_sum
 from polyads_cli.errors import NOT_WRITTEN, Notice, PolyadsError, UsageError
 from polyads_cli.methods.ppml.newton import Fit
 from polyads_cli.runtime.files import atomic_path
@@ -33,7 +33,7 @@ def write_fitted(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> Not
 
 
 def _write(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> None:
-    frames = (_frame(fit, dataset, run, has_counts).to_arrow() for run in fit.netter.passes.table.runs())
+    frames = fit.table.each(lambda shard: _frame(fit, dataset, shard, has_counts).to_arrow())
     first = next(frames)
     with (
         atomic_path(path, keep_mode=False) as temporary,
@@ -45,17 +45,26 @@ def _write(fit: Fit, dataset: Dataset, has_counts: bool, path: str) -> None:
             writer.write_table(frame)
 
 
-def _frame(fit: Fit, dataset: Dataset, run: Run, has_counts: bool) -> pl.DataFrame:
-    table, passes = run.table, fit.netter.passes
-    nodes, chosen = run.nodes(), table.cells.live[run.cells].copy()
-    if dataset.undirected:
-        chosen &= nodes[:, dataset.undirected[0]] < nodes[:, dataset.undirected[1]]
-    means = passes.weights[run.cells][chosen]
-    effects = dict(zip(table.others, fit.effects[run.effects()[:, chosen]], strict=True))
-    rest = np.log(means) - index_in(passes, run, fit.coefficients, fit.effects)[chosen]
-    holder = table.concentrated if table.concentrated.keys else table.others[0]  # A constant joins any effect.
-    effects[holder] = effects.get(holder, 0) + rest
+def _frame(fit: Fit, dataset: Dataset, shard: Shard, has_counts: bool) -> pl.DataFrame:
+    nodes = shard.nodes()
+    chosen = shard.live & fit.table.is_original(nodes)
+    counts = shard.unweighted(shard.y)
+    if has_counts:
+        counts = np.rint(counts).astype(np.int64)
+    numbers = [counts, shard.unweighted(shard.weights), *_effects(fit, dataset, shard)]
     columns = [labels.gather(nodes[chosen, axis]) for axis, labels in enumerate(dataset.labels)]
-    numbers = [table.cells.y[run.cells][chosen].astype(np.int64 if has_counts else float), means]
-    numbers += [effects.get(effect, np.zeros(len(means))) for effect in dataset.fixed_effects]
-    return pl.DataFrame(dict(zip(column_names(dataset), [*columns, *map(pl.Series, numbers)], strict=True)))
+    columns += [pl.Series(own[chosen]) for own in numbers]
+    return pl.DataFrame(dict(zip(column_names(dataset), columns, strict=True)))
+
+
+def _effects(fit: Fit, dataset: Dataset, shard: Shard) -> np.ndarray:
+    """What each of the model's effects, with its slopes, adds to the log mean. One that another contains adds 0."""
+    table, effects = fit.table, dataset.fixed_effects
+    owners = {effect.keys: k for k, effect in reversed(list(enumerate(effects))) if effect.has_level}
+    parts = np.zeros((len(effects), len(shard)))
+    for own, part in zip(table.sets, fit.point.plain_effects[shard.effects()] * shard.multipliers(), strict=True):
+        parts[effects.index(own.grouping) if own.is_slope else owners[own.grouping.keys]] += part
+    index = weighted_sum(shard, fit.terms, fit.point.beta) + fit.outcome.offset(shard) + parts.sum(axis=0)
+    # A constant, which is concentrated if no effect can be, joins the first.
+    parts[owners.get(table.concentrated.keys, 0)] += np.log(np.where(shard.live, shard.weights, 1)) - index
+    return parts

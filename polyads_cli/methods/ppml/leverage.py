@@ -3,8 +3,6 @@
 A unit is a group of the concentrated effect, such as a pair, if no cluster cuts one; otherwise it is a cell. The exact
 L needs the inverse Hessian of all the other effects. Where they are too many, each set is undone in turn.
 
-The kernels of `leverage`. Arrays by cell cover one run, and `begins` says where each of its groups starts.
-
 With L = H M and s the root of the means, I - L is similar to the symmetric I - P diag(s) M diag(s) P, where P projects
 away from s. Scores are divided by s, solved for in that form, and multiplied back.
 """
@@ -14,8 +12,8 @@ import math
 import numpy as np
 
 from polyads_cli.effects.clusters import Clusters
-from polyads_cli.effects.passes import Passes
-from polyads_cli.effects.table import Run
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.table import CellTable
 from polyads_cli.errors import UsageError
 from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks, generalised_inverse, multiply
 from polyads_cli.runtime.arrays import Floats, Ints, Places
@@ -88,19 +86,20 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
 
 
 @vector_kernel
-def add_hessian(begins: Ints, w: Floats, effects: Places, hessian: Floats) -> None:
-    """Add Z' H Z to `hessian`. `effects` has a row for each set."""
+def add_hessian(begins: Ints, w: Floats, effects: Places, slopes: Floats, hessian: Floats) -> None:
+    """Add Z' H Z to `hessian`. `effects` has a row for each set, and `slopes` says how many times each counts."""
     for group in range(len(begins) - 1):
         first, end, total = begins[group], begins[group + 1], 1e-300
         for c in range(first, end):
             total += w[c]
-        for one in effects:
-            for other in effects:
+        for one in range(len(effects)):
+            for other in range(len(effects)):
                 for c in range(first, end):
-                    row, share = hessian[one[c]], w[c] / total
-                    row[other[c]] += w[c]
+                    row, own = hessian[effects[one, c]], w[c] * slopes[one, c]
+                    row[effects[other, c]] += own * slopes[other, c]
+                    share = own / total
                     for d in range(np.uint64(first), np.uint64(end)):
-                        row[other[d]] -= share * w[d]
+                        row[effects[other, d]] -= share * w[d] * slopes[other, d]
 
 
 @vector_kernel
@@ -108,6 +107,7 @@ def undo_exactly(
     begins: Ints,
     w: Floats,
     effects: Places,
+    slopes: Floats,
     inverse: Floats,
     x: Floats,
     solved: Floats,
@@ -125,9 +125,10 @@ def undo_exactly(
             total += means[c]
             for d in range(c + 1):
                 entry = _dot(x[first + c], solved[first + d], x.shape[1])
-                for one in effects:
-                    for other in effects:
-                        entry += inverse[one[first + c], other[first + d]]
+                for one in range(len(effects)):
+                    row, slope = inverse[effects[one, first + c]], slopes[one, first + c]
+                    for other in range(len(effects)):
+                        entry += slope * slopes[other, first + d] * row[effects[other, first + d]]
                 matrix[c, d] = matrix[d, c] = entry
         if total > 0 and by_group:
             for c in range(size):
@@ -203,22 +204,19 @@ _FITTED_EXACTLY = 1e-9
 
 
 class Leverage:
-    def __init__(
-        self, passes: Passes, clusters: Clusters, nodes: NodeBlocks | None, is_mirrored: bool, must_be_exact: bool
-    ) -> None:
-        table = passes.table
-        self._passes, self._nodes = passes, nodes
+    def __init__(self, table: CellTable, clusters: Clusters, nodes: NodeBlocks | None, must_be_exact: bool) -> None:
+        self._nodes = nodes
         self.by_group = clusters.nest(table, table.concentrated)
         # An effect within one cluster has no leverage on that cluster's score.
-        self._sets = [e for e, effect in enumerate(table.others) if not clusters.nest(table, effect)]
-        self._totals = passes.totals(lambda run: passes.weights[run.cells])
-        lengths, in_use = np.diff(table.group_cells), self._totals > 0
-        self._longest = int(lengths.max())
+        self._sets = [e for e, own in enumerate(table.sets) if not clusters.nest(table, own.grouping)]
+        self._totals = table.totals(lambda shard: shard.weights, power=2)
+        lengths = np.concatenate(list(table.each(lambda shard: np.diff(shard.begins))))
+        in_use = self._totals > 0
         is_possible = bool(
-            len(self._sets) == len(table.others)
-            and not is_mirrored
-            and self._longest <= _LONGEST_EXACT_GROUP
-            and np.square(lengths * max(1.0, len(table.others))).sum() <= _MOST_EXACT_STEPS
+            len(self._sets) == len(table.sets)
+            and not table.mirrored
+            and lengths.max() <= _LONGEST_EXACT_GROUP
+            and np.square(lengths * max(1.0, len(table.sets))).sum() <= _MOST_EXACT_STEPS
         )
         if must_be_exact and not is_possible:
             raise UsageError(
@@ -230,8 +228,8 @@ class Leverage:
         if self.is_exact:
             self._number = np.where(in_use, np.cumsum(in_use), 0).astype(np.uint32)  # 0 stands for all unused.
             hessian = np.zeros((in_use.sum() + 1,) * 2)
-            for run in table.runs():
-                add_hessian(run.group_cells, passes.weights[run.cells], self._effects(run), hessian)
+            for shard in map(table.shard, range(len(table.stored))):
+                add_hessian(shard.begins, shard.weights, *self._design(shard), hessian)
             self._inverse = generalised_inverse(hessian, np.append(0.0, self._totals[in_use]))
 
     @property
@@ -239,28 +237,27 @@ class Leverage:
         """Whether `undo` multiplies each score by a number, so that it can be applied to any other amount."""
         return not self.by_group or not (self.is_exact or self._nodes)
 
-    def undo(self, run: Run, scores: np.ndarray, x: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    def undo(self, shard: Shard, scores: np.ndarray, x: np.ndarray, solved: np.ndarray) -> np.ndarray:
         """`x` has the terms whose leverage counts too, and `solved` is x times the inverse of their information."""
-        w, begins, out = self._passes.weights[run.cells], run.group_cells, scores.copy()
+        w, begins, out = shard.weights, shard.begins, scores.copy()
         if self.is_exact:
             longest = int(np.diff(begins).max())
             scratch = (np.empty((longest, longest)), np.empty((VECTORS, longest)))
-            blocks = (begins, w, self._effects(run), self._inverse, x, solved)
+            blocks = (begins, w, *self._design(shard), self._inverse, x, solved)
             undo_exactly(*blocks, self.by_group, _FITTED_EXACTLY, *scratch, out)
         elif self.by_group and self._nodes:
-            table = self._passes.table
-            scratch = (np.empty((table.width, table.width)), np.empty((VECTORS + 3, table.width)))
-            nodes = table.cells.base[run.fibres][:, self._sets] // np.uint32(table.width)
-            pairs = (begins, w, table.cells.local[0, run.cells], np.ascontiguousarray(nodes))
-            undo_by_node(*pairs, self._nodes.inverses, x, solved, *scratch, out)
+            width = len(shard.layout.inner_nodes)
+            scratch = (np.empty((width, width)), np.empty((VECTORS + 3, width)))
+            nodes = np.ascontiguousarray(shard.cells.base[:, self._sets] // np.uint32(width))
+            undo_by_node(begins, w, shard.places, nodes, self._nodes.inverses, x, solved, *scratch, out)
         else:
-            shares = [w * (x * solved).sum(axis=1)]
-            shares += [w / np.maximum(self._totals[effects], 1e-300) for effects in run.effects()[self._sets]]
+            totals = np.maximum(self._totals[shard.effects()[self._sets]], 1e-300)
+            shares = [w * (x * solved).sum(axis=1), *(w * np.square(shard.multipliers()[self._sets]) / totals)]
             if not self.by_group:
-                shares.append(w / np.repeat(np.maximum(np.add.reduceat(w, begins[:-1]), 1e-300), np.diff(begins)))
+                shares.append(w / shard.from_groups(np.maximum(shard.group_sums(w), 1e-300)))
             for share in shares:
                 out /= np.where(share < 1 - _FITTED_EXACTLY, 1 - share, np.inf)
         return out
 
-    def _effects(self, run: Run) -> np.ndarray:
-        return np.ascontiguousarray(self._number[run.effects()])
+    def _design(self, shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+        return np.ascontiguousarray(self._number[shard.effects()]), np.ascontiguousarray(shard.multipliers())

@@ -13,15 +13,16 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.building import build_table
 from polyads_cli.effects.clusters import cluster
 from polyads_cli.effects.forecast import Size, forecast
-from polyads_cli.effects.passes import Passes
+from polyads_cli.effects.solver import Solver
+from polyads_cli.effects.table import CellTable
 from polyads_cli.effects.table_plan import TablePlan, plan_table
-from polyads_cli.effects.values import support_of, tabulate
+from polyads_cli.effects.values import support_of
 from polyads_cli.errors import Notice
 from polyads_cli.inference import covariance as covariances
 from polyads_cli.inference.dropped import DroppedTerms
 from polyads_cli.inference.estimate import Estimate, Evidence
 from polyads_cli.inference.forecast import Forecast
-from polyads_cli.inference.newton import inverse, not_converged
+from polyads_cli.inference.newton import not_converged
 from polyads_cli.inference.result import Concentration
 from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.ppml import diagnostics
@@ -78,16 +79,15 @@ def solve(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) 
     planned.require_room()
     with closing(Threads(planned.threads)) as threads:
         with journal.timed("index"):
-            table = build_table(table_plan, in_blocks=_needs_node_blocks(dataset, settings.model))
+            table = build_table(table_plan, threads, "PPML", in_blocks=_needs_node_blocks(dataset, settings.model))
             del table_plan
-            passes = Passes(table, tabulate(table, dataset, "PPML"), threads)
-        yield Ppml(passes, dataset, settings, journal)
+        yield Ppml(table, dataset, settings, journal)
 
 
 class Ppml:
     """PPML's solution and its sums over clusters, from which an estimate with any correction by probes can be made."""
 
-    def __init__(self, passes: Passes, dataset: Dataset, settings: Settings, journal: Journal) -> None:
+    def __init__(self, table: CellTable, dataset: Dataset, settings: Settings, journal: Journal) -> None:
         model = settings.model
         self._dataset = dataset
         self._journal = journal
@@ -95,30 +95,29 @@ class Ppml:
         self._is_by_node = _is_weidner_zylkin(dataset, model)
         self._dropped = DroppedTerms(dataset)
         with journal.timed("solve"):
-            self._newton = Newton(passes, dataset, self._dropped, model, journal.progress)
+            self._newton = Newton(Solver(table), dataset, self._dropped, model, journal.progress)
             self._fit = self._newton.run(every_effect=bool(settings.run.fitted))
         with journal.timed("variance"):
             journal.progress.stage("Leverage")
-            self._clusters = cluster(passes.table, dataset)
-            nodes = invert_nodes(passes) if _needs_node_blocks(dataset, model) else None
+            self._clusters = cluster(table, dataset)
+            nodes = invert_nodes(table, self._is_by_node) if _needs_node_blocks(dataset, model) else None
             self._leverage = None
             if _variance_of(dataset, model) in _BY_LEVERAGE:
-                is_mirrored = bool(dataset.undirected)
-                self._leverage = Leverage(passes, self._clusters, nodes, is_mirrored, model.exact_leverage)
+                self._leverage = Leverage(table, self._clusters, nodes, model.exact_leverage)
             self._sums = sandwich(self._fit, self._clusters, self._leverage, nodes, journal.progress)
-            self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._sums.pearson)
+            self._totals = diagnostics.Totals.of(table)
+            self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._totals)
 
         self._terms = self._dropped.standing()
-        self._reported = np.array([self._fit.netter.terms.index(term) for term in self._terms])
-        self._support = support_of(passes.table, passes.values, self._terms, dataset.sizes, passes.executor)
+        self._reported = np.array([self._fit.terms.index(term) for term in self._terms])
+        self._support = support_of(table, self._terms, dataset.sizes)
         self._shown = self._reported[shown_terms(dataset, model, self._support, self._terms)]
-        self._is_perfect = self._sums.pearson < covariances.DEGENERATE**2 * passes.weights.sum()
-        robust = self._sums.covariances["robust"]
+        robust = self._fit.in_terms(self._sums.covariances["robust"])
         has_none = covariances.is_degenerate(robust, self._sums.cell_variances)
         self._errors = np.sqrt(np.where(has_none, self._sums.cell_variances, np.diag(robust)))
         """The standard errors in which biases are measured, whatever variance is reported."""
         self._probes: dict[str, Probes] = {}
-        self._most_probes = int(np.clip(_MOST_PROBED_CELLS / len(passes.table), _FEWEST_PROBES, _MOST_PROBES))
+        self._most_probes = int(np.clip(_MOST_PROBED_CELLS / len(table), _FEWEST_PROBES, _MOST_PROBES))
 
     @functools.cached_property
     def evidence(self) -> Evidence:
@@ -149,7 +148,7 @@ class Ppml:
     @property
     def _has_no_bias(self) -> bool:
         """One set of effects can be conditioned away, and PPML is then the conditional estimate."""
-        return len(self._dataset.shape.effects) == 1 or self._is_perfect
+        return self._dataset.shape.has_one_effect or self._totals.is_perfect_fit
 
     def _in_errors(self, shift: np.ndarray) -> float:
         scale = np.maximum(self._errors, np.finfo(float).tiny)
@@ -164,7 +163,7 @@ class Ppml:
 
     def _precise_draws(self, correction: str, for_shift: bool) -> Draws:
         def is_precise(draws: Draws) -> bool:
-            variances = np.square(self._errors) + np.abs(np.diag(draws.added_covariance))
+            variances = np.square(self._errors) + np.abs(np.diag(self._fit.in_terms(draws.added_covariance)))
             precise = draws.variance_error <= 2 * _MOST_VARIANCE_ERROR * variances
             if for_shift:
                 precise &= draws.shift_error <= MOST_ERROR * np.sqrt(variances)
@@ -184,7 +183,7 @@ class Ppml:
         if draws and variance == "probed":
             covariance = self._sums.plain + draws.added_covariance
         else:
-            covariance = self._sums.covariances[variance].copy()
+            covariance = self._sums.covariances[variance]
 
         notices = [] if fit.converged else [not_converged(fit.iterations, model.max_iter)]
         beta, shift, errors = fit.beta, np.zeros(len(fit.beta)), None
@@ -195,17 +194,15 @@ class Ppml:
             errors = np.zeros((len(beta), len(beta)))
         elif correction and draws:
             shift, errors = draws.shift, draws.shift_covariance
-            beta, failure = self._corrected(shift)
+            beta, failure = self._corrected(draws)
             notices += failure
         is_solved = not notices
 
         chosen = np.ix_(self._reported, self._reported)
-        covariance = covariance[chosen]
-        if len(self._clusters.ways) > 1:
-            covariance, notice = covariances.without_negative_part(covariance, inverse(fit.information)[chosen])
-            notices += filter(None, [notice])
+        covariance, notice = self._of_reported(covariance)
+        notices += filter(None, [notice])
         unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
-        unknown |= self._clusters.fewest < 2 or self._is_perfect
+        unknown |= self._clusters.fewest < 2 or self._totals.is_perfect_fit
         if errors is not None:
             covariance += errors[chosen]
         covariances.blank(covariance, unknown)
@@ -224,7 +221,6 @@ class Ppml:
             from polyads_cli.methods.ppml.fitted import write_fitted
 
             self._journal.warn(write_fitted(fit, dataset, dataset.shape.has_counts, settings.run.fitted))
-        images = 2 if dataset.undirected else 1
         return Estimate(
             terms=self._terms,
             beta=beta[self._reported],
@@ -238,12 +234,25 @@ class Ppml:
             unsuited=(unsuited,) if unsuited else (),
             evidence=evidence,
             dispersion=self._dispersion,
-            concentration=self._concentration(images, len(draws) if draws else None),
-            n_cells=int(np.count_nonzero(fit.netter.passes.table.cells.live)) // images,
+            concentration=self._concentration(len(draws) if draws else None),
+            n_cells=round(self._totals.cells) // fit.table.images,
             correction=correction,
             uncorrected=fit.beta[self._reported] if correction else None,
             monte_carlo_error=None if errors is None else np.sqrt(np.diag(errors))[self._reported],
         )
+
+    def _of_reported(self, covariance: np.ndarray) -> tuple[np.ndarray, Notice | None]:
+        """From a covariance over the basis. Negative eigenvalues are found there, where rounding cannot mimic them."""
+        fit = self._fit
+        if len(self._clusters.terms) == 1:
+            return fit.in_terms(covariance)[np.ix_(self._reported, self._reported)], None
+        scale = np.sqrt(np.diag(fit.bread))
+        directions, back = np.linalg.qr(fit.point.basis.in_terms(np.diag(scale))[self._reported].T)
+        directions /= scale[:, None]
+        within = (directions.T @ matrix @ directions for matrix in (covariance, fit.bread))
+        mended, notice = covariances.without_negative_part(*within)
+        in_terms = back.T @ mended @ back
+        return (in_terms + in_terms.T) / 2, notice
 
     def _correction_of(self, model: ModelOptions) -> str | None:
         if model.method != "debiased":
@@ -252,27 +261,27 @@ class Ppml:
             return WEIDNER_ZYLKIN
         return model.correction or correction_for(self._dataset, self._dispersion)
 
-    def _corrected(self, shift: np.ndarray) -> tuple[np.ndarray, list[Notice]]:
-        """The root of the corrected score. The single step `shift` would overshoot in thin data."""
+    def _corrected(self, draws: Draws) -> tuple[np.ndarray, list[Notice]]:
+        """The root of the corrected score. The single step would overshoot in thin data."""
         with self._journal.timed("solve"):
             self._journal.progress.stage("Correcting the bias")
-            refit = self._newton.refit(self._fit.information @ shift)
+            refit = self._newton.refit(draws.pull)
         if refit.converged:
             return refit.beta, []
         finding = "The corrected score has no root, as when very few edges inform a term. One step toward it is shown."
         remedy = "Leave out such terms, or merge nodes or periods into larger ones."
-        return self._fit.beta + shift, [Notice("not_converged", finding, remedy)]
+        return self._fit.beta + draws.shift, [Notice("not_converged", finding, remedy)]
 
     def _diagnostics(self, variance: str, correction: str | None, unknown: np.ndarray) -> Iterator[Notice]:
         dataset, clusters, shown = self._dataset, self._clusters, self._shown
-        if correction and len(dataset.shape.effects) == 1:
+        if correction and dataset.shape.has_one_effect:
             finding = "Under one set of effects PPML has no bias to correct, so these estimates are its own."
             yield Notice("no_bias_to_correct", finding)
         if dataset.shape.pair_effects_rest_on_guess:
             yield dataset.shape.period_notice()
         yield from diagnostics.on_periods(dataset)
-        names = [dataset.terms[self._fit.netter.terms[place]].name for place in shown]
-        yield from diagnostics.on_leverage(self._leverage, self._sums, shown, names, variance)
+        names = [dataset.terms[self._fit.terms[place]].name for place in shown]
+        yield from diagnostics.on_leverage(self._fit, self._leverage, self._sums, shown, names, variance)
         yield from covariances.on_clusters(
             names,
             unknown[np.isin(self._reported, shown)],
@@ -282,15 +291,15 @@ class Ppml:
             jackknife=variance == "jackknife",
         )
 
-    def _concentration(self, images: int, probes: int | None) -> Concentration:
+    def _concentration(self, probes: int | None) -> Concentration:
         shape, leverage = self._dataset.shape, self._leverage
         informing = self._sums.informing[self._shown]
         return {
             "clusters": self._clusters.fewest,
             "clustered_on": self._clusters.name,
             "fewest_informing_clusters": float(informing.min()) if len(informing) else None,
-            "edges_per_effect": shape.edges_per_effect if len(shape.effects) > 1 else None,
-            "separated_cells": self._fit.separated_cells // images,
+            "edges_per_effect": None if shape.has_one_effect else shape.edges_per_effect,
+            "separated_cells": diagnostics.separated_cells(self._dataset, self._totals),
             "leverage": ("exact" if leverage.is_exact else "approximate") if leverage else None,
             "ppml_bias": self.evidence.bias,
             "probes": probes,

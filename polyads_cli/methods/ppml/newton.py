@@ -1,256 +1,512 @@
-"""Newton's method on the terms and the effects together, each step solved by conjugate gradients.
+"""PPML by Newton's method on the terms and the effects together. Conjugate gradients solve for each step.
 
-A zero cell is separated if some direction lowers its mean and changes that of no positive cell. Once all else has
-settled, the Newton step is such a direction, so it names the cells to drop.
+    start from a regression on the log counts
+    repeat:
+        find the step, and what it would do to every cell
+        if it only lowers some zero cells, drop those that are proved to be separated
+        stop if it is negligible
+        move along it as far as the loss falls
+
+A term that turns out to have nothing of its own is dropped, and the fit starts again without it.
 """
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.building import prune
-from polyads_cli.effects.demeaning import Demeaned, Demeaner, Scores
-from polyads_cli.effects.means import centred, set_means, set_starting_means
-from polyads_cli.effects.passes import Passes, Shard
-from polyads_cli.effects.table import Run
-from polyads_cli.effects.values import values_in
+from polyads_cli.effects import pruning
+from polyads_cli.effects.demeaning import Demeaned, Demeaner, Residuals, Scores
+from polyads_cli.effects.means import Outcome, Point, means_at
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.solver import Solver
+from polyads_cli.effects.table import CellTable, unit_weights
+from polyads_cli.effects.values import columns_of
 from polyads_cli.errors import DataError
 from polyads_cli.inference.dropped import DroppedTerms
-from polyads_cli.inference.newton import inverse
+from polyads_cli.methods.ppml.separation import drop_separated
+from polyads_cli.runtime.arrays import Floats, Ints
+from polyads_cli.runtime.kernels import kernel
 from polyads_cli.runtime.progress import Progress
+from polyads_cli.runtime.workdir import Arrays, Store
 from polyads_cli.spec.options import ModelOptions
 
-# Squared relative errors of the solves: at the start, and for the x~ behind the variance.
-_ROUGH, _FINE, _LEAST_EFFECT_ERROR = 1e-3, 1e-12, 1e-6
-_ALMOST, _LARGE_TABLE = 1e-3, 1_000_000
-_LONGEST_STEP, _NEAR = 20.0, 1.0
+# The squared relative errors of the solves.
+_ROUGH = 1e-3  # Far from the solution a better step saves no iteration.
+_FINE = 1e-12  # For the x~ behind the variance: standard errors then have six digits.
+_FINE_IN_LARGE_TABLE = 1e-6  # There the errors of x~ are independent, and vanish in the sums over many clusters.
+_SMALL_TABLE, _LARGE_TABLE = 1e4, 1e6  # Cells. Between them the accuracy slides.
+
+# Changes in a cell's log mean.
+_LONGEST_STEP = 20.0  # Beyond it the quadratic model says nothing, and a mean could overflow.
+_FAR, _NEAR = 10.0, 1.0  # Steps are damped from the first of these down to the second.
+_ALMOST = 1e-3  # The next step will be about its square, so it may be the last.
+_FALLING = 0.3  # A separated cell falls by about 1 at every step, and any other by less and less.
+_SETTLED_ENOUGH = 0.1  # With no larger change at any other cell, those that fall are worth the test.
+_TERMS_AT_REST = 1e-2  # A term that takes part in a separation moves the index by far more.
+_TIMES_TOL_FOR_EFFECTS = 100  # The last step in the effects is not taken, so they are reported to this many --tol.
+
+# The line search.
 _MOST_BACKTRACKS = 40
-_SUFFICIENT_FALL = 1e-4
+_SUFFICIENT_FALL = 1e-4  # Armijo's rule: the share of the fall that the slope promises.
 _LOSS_ROUNDING = 1e-13
 # A full step gains 1/2 of the decrement on a parabola and 1 - 1/e on an exponential, where a longer one does better.
 _EXPONENTIAL_FALL, _STRETCH = 0.58, 2.5
-# A cell is separated if its log mean steps down by `_FALLING` while no step that must be 0 is over `_STILL`.
-_FALLING, _STILL = 0.3, 1e-5
-# Long before that, some may fade to nothing, and would upset the solver. They go once the terms are about at rest.
-_NEGLIGIBLE_MEAN, _TERMS_AT_REST = 1e-9, 1e-2
-_UNDERFLOW = 1e-100
+
+# The limits of double precision.
+_WIDE_RANGE = 1e6  # Among means that differ by more, the solver may overlook the small ones.
+_WIDEST_RANGE = 1e13  # A term that rests on means so far below the largest is lost in the rounding of the sums.
+_NEGLIGIBLE_MEAN = 1e-9  # Of the least positive count. Such a zero cell need not settle.
+_GAIN_ROUNDING = 1e-26  # Of the total count.
+_TOL_FOR_LINKS = 1e-3  # The fit to the links need only show that no zero cell still falls.
+
+_CHECKPOINT = "newton-0"
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The table's weights are the means, and the netter gives x~ under them. Vectors are over `netter.terms`."""
+    """While the table's weights are its means, `residuals` gives x~ under them.
 
-    netter: Demeaner
+    That has a column for each of the basis, which need not be the terms themselves: `influence` leads back to those.
+    """
+
+    solver: Solver
+    outcome: Outcome
+    point: Point
+    """Where the means are. It is one negligible step short of `beta`."""
+    residuals: Residuals
     beta: np.ndarray
-    coefficients: np.ndarray
-    """Over all columns of values, at the point of `effects`."""
-    effects: np.ndarray
+    """Over `terms`."""
     information: np.ndarray
-    separated_cells: int
+    bread: np.ndarray
+    """The inverse of the information."""
     converged: bool
     iterations: int
+
+    @property
+    def table(self) -> CellTable:
+        return self.solver.table
+
+    @property
+    def terms(self) -> list[int]:
+        """Positions in the dataset's terms. One that is separated may still be here, as a control."""
+        return self.point.basis.terms
+
+    @property
+    def influence(self) -> np.ndarray:
+        """A score in the columns of the basis, times this, is the change that it makes in `beta`."""
+        return self.point.basis.in_terms(self.bread).T
+
+    def in_terms(self, covariance: np.ndarray) -> np.ndarray:
+        """A covariance of the coefficients on the basis, as that of `beta`."""
+        in_terms = self.point.basis.in_terms
+        both = in_terms(in_terms(covariance).T)
+        return np.asarray((both + both.T) / 2)
+
+
+class _Changes(NamedTuple):
+    """What a step would do to the log means of the cells in use."""
+
+    largest: float
+    unsettled: float
+    """The largest change at a positive cell, or rise at a zero."""
+    falling: float
+    faded: float
+    """The zero cells whose means are negligible."""
+    misfit: float
+    """The squared residuals, each over the larger of its count and its mean."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """A Newton step, and what it does to the log means of the cells in use."""
-
-    beta: np.ndarray
-    coefficients: np.ndarray
-    effects: np.ndarray
+    direction: Point
+    demeaned: Demeaned
+    is_fine: bool
     gain: float
-    largest: float = 0.0
-    unsettled: float = 0.0
-    """The largest change at a positive cell, or rise at a zero."""
-    falling: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))
+    """The Newton decrement: twice the fall in the loss that the step promises."""
+    moved: float
+    """The most that any one term moves the index, where its information lies."""
+    changes: _Changes
+
+
+@dataclass
+class _Pace:
+    """What one iteration tells the next."""
+
+    iteration: int = 0
+    is_far: bool = False
+    is_near: bool = False
+    has_stretched: bool = False
+    unsettled: float = math.inf
+    test_below: float = _SETTLED_ENOUGH
+    """Falling cells are tested once no other changes by more."""
+
+
+class _Range(NamedTuple):
+    least: float
+    """Of the positive counts."""
+    most: float
+    total: float
+    offsets: float
+    """The widest spread of the offset within a shard."""
+
+    @property
+    def is_wide(self) -> bool:
+        return self.most > _WIDE_RANGE * self.least or self.offsets > math.log(_WIDE_RANGE)
 
 
 class Newton:
     def __init__(
-        self, passes: Passes, dataset: Dataset, verdicts: DroppedTerms, model: ModelOptions, progress: Progress
+        self,
+        solver: Solver,
+        dataset: Dataset,
+        dropped: DroppedTerms,
+        model: ModelOptions,
+        progress: Progress,
+        held: dict[int, float] | None = None,
     ) -> None:
-        self._passes, self._verdicts, self._model, self._progress = passes, verdicts, model, progress
-        self._cells = passes.table.cells
-        self._netter = Demeaner(passes, dataset.terms, verdicts.standing())
-        self._coefficients = np.append(np.zeros(len(dataset.terms)), [1.0] * bool(dataset.offset))
-        self._has_stretched = False
-        self._pull, self._separated = np.zeros(len(self._coefficients)), 0
-        self._has_offset = dataset.offset is not None
-        self._effects = np.zeros(passes.table.n_effects)
-        self._total = float(self._cells.y.sum())
-        sample = self._cells.y[:: len(self._cells.y) // 100_000 | 1]
-        self._negligible = _NEGLIGIBLE_MEAN * float(sample[sample > 0].min(initial=self._cells.y.max()))
+        """With `held`, a coefficient for each of some terms, no term is free and the effects alone are fitted."""
+        self._solver = solver
+        self._table = solver.table
+        self._dataset = dataset
+        self._dropped = dropped
+        self._model = model
+        self._progress = progress
+        self._columns = columns_of(dataset)
+        fixed = np.zeros(len(self._columns))
+        fixed[len(dataset.terms) :] = 1  # The offset.
+        for term, coefficient in (held or {}).items():
+            fixed[term] = coefficient
+        self._outcome = Outcome(fixed)
+        has_free_terms = held is None and bool(dataset.terms)
+        self._demeaner = Demeaner(solver, self._columns, dropped.standing() if has_free_terms else [])
+        self._range = _range_of(self._table, self._outcome)
+        self._has_dropped_cells = False
+        self._every_effect = False
+        self._tol = model.tol
+        self._pull: np.ndarray | None = None
+        self._pace = _Pace()
+        self._point: Point
+        self._loss: float
 
-    def run(self, every_effect: bool) -> Fit:
-        self._progress.stage("Starting values")
-        set_starting_means(self._passes)
-        start = self._step(self._net(self._starting_scores, _ROUGH, _ROUGH, at_start=True))
-        self._coefficients, self._effects = self._coefficients + start.coefficients, start.effects
-        loss, tol = set_means(self._passes, self._coefficients, self._effects), self._model.tol
-        separated, accuracy, effect_accuracy, converged = 0, _ROUGH, _ROUGH, False
-        # In a large table, a few unsettled effects and small errors in x~ are lost in the sums over all the others.
-        fine = _FINE * float(np.clip((100 * len(self._cells.y) / _LARGE_TABLE) ** 3, 1, 1e6))
-        enough = self._total * (0.1 * tol if len(self._cells.y) >= _LARGE_TABLE and not every_effect else 1e-6 * tol**2)
-        is_far, weights = False, self._passes.weights
-        for iteration in range(1, self._model.max_iter + 1):
-            self._progress.stage(f"Newton step {iteration}")
-            netted = self._net(self._damped_scores() if is_far else self._scores, accuracy, effect_accuracy)
-            step = self._traced(self._step(netted))
-            moved = float(np.abs(step.beta * netted.reach).max())
-            self._progress.detail(f"Newton step {iteration}: loss {loss:.12g}, terms move the index by {moved:.2g}")
-            is_settled = moved <= tol and (step.largest <= 100 * tol or step.gain <= enough)
-            if is_settled and accuracy <= fine:
-                converged, separated = netted.solved, separated + len(step.falling)
-                break
-            if step.unsettled <= _STILL and len(step.falling):
-                separated += self._drop(step.falling)
-                loss = set_means(self._passes, self._coefficients, self._effects)
-                continue
-            if step.unsettled > _LONGEST_STEP and not is_far:
-                is_far = True
-                continue
-            is_far = is_far and step.unsettled > _NEAR
-            if (lower := self._search(step, loss)) is None:
-                break
-            loss = lower
-            if moved < _TERMS_AT_REST and len(faded := step.falling[weights[step.falling] < self._negligible]):
-                separated += self._drop(faded)
-                loss = set_means(self._passes, self._coefficients, self._effects)
-            accuracy = fine if is_settled or step.largest < _ALMOST or step.gain < 1e3 * enough else _ROUGH
-            effect_accuracy = float(np.clip(step.unsettled, max(_LEAST_EFFECT_ERROR, 1e3 * fine), _ROUGH))
-        beta = self._coefficients[self._netter.terms] + step.beta * converged
-        state = (self._coefficients, self._effects)
-        self._separated, self._fine, self._enough = separated, fine, enough
-        return Fit(self._netter, beta, *state, netted.information, separated, converged, iteration)
+    def run(self, every_effect: bool = False, store: Store | None = None) -> Fit:
+        """Under `every_effect` each one settles, even in a large table. A `store` lets a later run resume."""
+        self._every_effect = every_effect
+        saved = store.load(_CHECKPOINT) if store else None
+        if saved:
+            self._restore(saved)
+        else:
+            if self._range.is_wide:
+                self._fit_links()
+            self._start()
+        fit = self._iterate(self._model.max_iter, store)
+        if not fit.converged and fit.iterations < self._model.max_iter and self._range.is_wide:
+            raise self._beyond_precision()
+        return fit
 
     def refit(self, pull: np.ndarray) -> Fit:
         """After `run`, solve sum(x (y - mu)) + pull = 0, with the effects fitted afresh. No term or cell is dropped.
 
-        The table's weights and x~ move to the new solution, so an earlier Fit keeps only its vectors and matrices.
+        `pull` is over the columns of the basis. The table's weights and x~ move to the new solution.
         """
-        terms, tol = self._netter.terms, self._model.tol
-        self._pull[terms] = pull
-        loss = self._loss()
-        accuracy, converged, iteration = _ROUGH, False, 0
-        while iteration < self._model.max_iter:
-            iteration += 1
-            netted = self._netter.solve(self._scores, accuracy, _ROUGH)
-            step = self._traced(self._step(netted))
-            if netted.rank.relations:  # The terms are running off, so there is no root.
+        self._pull = pull
+        self._demeaner.may_change_basis = False
+        self._pace = _Pace()
+        self._move_to(self._point)
+        return self._iterate(self._model.max_iter)
+
+    def _iterate(self, max_iter: int, store: Store | None = None) -> Fit:
+        while True:
+            if store:
+                store.save(_CHECKPOINT, self._to_arrays())
+            self._pace.iteration += 1
+            self._progress.stage(f"Newton step {self._pace.iteration}")
+            step = self._find_step()
+            if step.demeaned.rank.relations:  # Under a pull, the terms are running off.
+                return self._fit(step, converged=False)
+            is_last = self._pace.iteration >= max_iter
+            if self._suggests_separation(step) and not is_last and self._drop_separated(step):
+                continue
+            if step.is_fine and self._is_settled(step):
+                return self._fit(step, converged=step.demeaned.solved)
+            if is_last or not self._move_along(step):
+                return self._fit(step, converged=False)
+
+    # The start.
+
+    def _start(self) -> None:
+        """A regression of the working response on the terms and the effects, under weights near the counts."""
+        self._progress.stage("Starting values")
+        while True:
+            self._table.weigh(self._outcome.starting_means)
+            demeaned = self._demeaner.solve(self._outcome.starting_scores, _ROUGH, _ROUGH)
+            if not demeaned.rank.relations:
                 break
-            moved = float(np.abs(step.beta * netted.reach).max())
-            is_settled = moved <= tol and (step.unsettled <= 100 * tol or step.gain <= self._enough)
-            if is_settled and accuracy <= self._fine:
-                converged = netted.solved
-                break
-            if (lower := self._search(step, loss)) is None:
-                break
-            loss = lower
-            is_near = is_settled or step.largest < _ALMOST or step.gain < 1e3 * self._enough
-            accuracy = self._fine if is_near else _ROUGH
-        beta = self._coefficients[terms] + (step.beta if converged else 0)
-        state = (self._coefficients, self._effects)
-        return Fit(self._netter, beta, *state, netted.information, self._separated, converged, iteration)
+            self._drop_dependent_terms(None if self._range.is_wide else demeaned)
+        self._pace = _Pace(self._pace.iteration)
+        self._move_to(self._demeaner.residuals.step(demeaned.bread @ demeaned.score))
 
-    def _loss(self) -> float:
-        """Set the means at the present point, and return the loss there."""
-        return set_means(self._passes, self._coefficients, self._effects) - float(self._pull @ self._coefficients)
+    def _fit_links(self) -> None:
+        """Separation and collinearity depend only on which counts are positive. Where sizes differ widely, they are
+        settled first, in a fit that reads every positive count as 1."""
+        outcome, sizes, tol = self._outcome, self._range, self._tol
+        self._outcome = Outcome(np.zeros(len(self._columns)), links_only=True)
+        self._range = _range_of(self._table, self._outcome)
+        self._tol = _TOL_FOR_LINKS
+        self._start()
+        if self._table.count(lambda shard: shard.live & (shard.y == 0)):
+            self._iterate(ModelOptions.max_iter)
+        self._outcome, self._range, self._tol = outcome, sizes, tol
+        self._demeaner = Demeaner(self._solver, self._columns, self._demeaner.basis.terms)
+        self._pace = _Pace()
 
-    def _drop(self, cells: np.ndarray) -> int:
-        self._cells.live[cells] = False
-        prune(self._passes.table)
-        return len(cells)
+    # The step.
 
-    def _scores(self, run: Run) -> np.ndarray:
-        return self._cells.y[run.cells] - self._passes.weights[run.cells]
+    def _find_step(self) -> _Step:
+        while True:
+            step = self._solve_step()
+            if step.demeaned.rank.relations and self._pull is None:
+                self._drop_dependent_terms(None)
+                self._start()
+            elif step.changes.unsettled > _FAR and not self._pace.is_far:
+                self._pace.is_far = True
+            else:
+                detail = f"loss {self._loss:.12g}, terms move the index by {step.moved:.2g}"
+                self._progress.detail(f"Newton step {self._pace.iteration}: {detail}")
+                return step
 
-    def _damped_scores(self) -> Scores:
-        """Where a count is far above its mean, a Newton step is their ratio and not its log. A secant mends that."""
-        y, weights = self._cells.y, self._passes.weights
-        scores, low = y - weights, np.flatnonzero(y > 2 * weights)
-        weights[low] = scores[low] / np.log(y[low] / weights[low])
-        return lambda run: scores[run.cells]
+    def _solve_step(self) -> _Step:
+        pace, outcome = self._pace, self._outcome
+        scores: Scores = outcome.scores
+        if pace.is_far:
+            self._table.weigh(functools.partial(_secant_weights, outcome, self._point))
+            scores = functools.partial(_scores_at, outcome, self._point)
+        # The step in the effects need be no more exact than the error that the next one will mend anyway.
+        effect_accuracy = min(_ROUGH, max(pace.unsettled, 1e3 * self._fine, _ROUGH**2))
+        demeaned = self._demeaner.solve(scores, self._fine if pace.is_near else _ROUGH, effect_accuracy)
+        score = demeaned.score if self._pull is None else demeaned.score + self._pull
+        direction = self._demeaner.residuals.step(demeaned.bread @ score)
+        negligible = _NEGLIGIBLE_MEAN * self._range.least
+        found = np.array(self._table.gather(functools.partial(_changes_in, outcome, direction, negligible)))
+        changes = _Changes(*found[:, :2].max(axis=0), *found[:, 2:].sum(axis=0))
+        if direction.basis is not self._point.basis:
+            self._move_to(self._point.in_basis(direction.basis))
+        gain = demeaned.effect_gain + float(direction.coefficients @ score)
+        moved = float(np.abs(direction.coefficients * demeaned.reach).max(initial=0))
+        return _Step(direction, demeaned, pace.is_near and not pace.is_far, gain, moved, changes)
 
-    def _starting_scores(self, run: Run) -> np.ndarray:
-        """Those of a regression of the working response, less the offset, on the terms and effects."""
-        w = self._passes.weights[run.cells]
-        response = np.log(w) + self._cells.y[run.cells] / w
-        if self._has_offset:
-            response -= values_in(run, self._passes.values, [len(self._coefficients) - 1])[:, 0]
-        return w * centred(self._passes, run, response)
+    @property
+    def _fine(self) -> float:
+        if self._outcome.links_only:
+            return _ROUGH
+        size = min(max(len(self._table), _SMALL_TABLE), _LARGE_TABLE)
+        slide = math.log(size / _SMALL_TABLE) / math.log(_LARGE_TABLE / _SMALL_TABLE)
+        return float(_FINE * (_FINE_IN_LARGE_TABLE / _FINE) ** (slide / 2 if self._range.is_wide else slide))
 
-    def _net(self, scores: Scores, accuracy: float, effect_accuracy: float, at_start: bool = False) -> Demeaned:
-        """Terms that have become dependent leave, and hand their part of the index to the others."""
-        netter = self._netter
-        netted = netter.solve(scores, accuracy, effect_accuracy)
-        if not netted.rank.relations:
-            return netted
-        if (self._passes.weights < _UNDERFLOW * self._cells.y).any():
-            raise DataError(
-                "The means of some positive cells are too small to work with. Look for extreme values in the offset "
-                "and the terms: an exposure goes in as its log, as in offset(log(population))."
-            )
-        (self._verdicts.note_redundant if at_start else self._verdicts.note_separated)(netter.terms, netted.rank)
-        self._verdicts.standing()
-        for k, relation in netted.rank.relations.items():
-            moved = self._coefficients[netter.terms[k]] * relation
-            self._coefficients[netter.terms] -= moved
-            self._effects -= netter.effects(moved, 0)
-        free = netted.rank.independent
-        netter.keep(free)
-        information = netted.information[np.ix_(free, free)]
-        return dataclasses.replace(netted, information=information, score=netted.score[free], reach=netted.reach[free])
+    # When to stop.
 
-    def _step(self, netted: Demeaned) -> _Step:
-        score = netted.score + self._pull[self._netter.terms]
-        beta, coefficients = inverse(netted.information) @ score, np.zeros(len(self._coefficients))
-        coefficients[self._netter.terms] = beta
-        effects = self._netter.effects(beta, 1)
-        return _Step(beta, coefficients, effects, netted.effect_gain + float(beta @ score))
+    def _is_settled(self, step: _Step) -> bool:
+        """The terms are at rest, and the residuals are as exact as the variance needs them."""
+        if step.moved > self._tol:
+            return False
+        if step.gain <= _GAIN_ROUNDING * self._range.total and not self._range.is_wide:
+            return True
+        if step.gain > self._enough(step):
+            return False
+        is_large = len(self._table) >= _LARGE_TABLE and not self._every_effect and not self._range.is_wide
+        return is_large or step.changes.largest <= _TIMES_TOL_FOR_EFFECTS * self._tol
 
-    def _traced(self, step: _Step) -> _Step:
-        passes = self._passes
+    def _enough(self, step: _Step) -> float:
+        """The gain below which the error of the residuals is that of x~, at the default --tol."""
+        relative = 0.1 * self._fine * (self._tol / ModelOptions.tol) ** 2
+        return max(relative * step.changes.misfit, _GAIN_ROUNDING * self._range.total)
 
-        def on_part(part: Shard) -> tuple[float, float, np.ndarray]:
-            largest, unsettled, falling = 0.0, 0.0, []
-            for run in part.pieces:
-                change = self._netter.change(run, step.beta)
-                change *= self._cells.live[run.cells]
-                is_edge = self._cells.y[run.cells] > 0
-                falling.append(run.cells.start + np.flatnonzero((change < -_FALLING) & ~is_edge))
-                change *= is_edge | (passes.weights[run.cells] > self._negligible)
-                largest = max(largest, change.max(), -change.min())
-                unsettled = max(unsettled, change.max(), -(change * is_edge).min())
-            return largest, unsettled, np.concatenate(falling)
+    def _rests_on_faded_cells(self, step: _Step) -> bool:
+        """Whether the terms are held only by means that are as good as 0. Then rounding has stopped them."""
+        if not step.changes.faded or self._range.is_wide:
+            return False
+        variances = functools.partial(_largest_variance, self._demeaner.residuals, step.demeaned.bread)
+        return max(self._table.gather(variances)) * _NEGLIGIBLE_MEAN * self._range.least > 1
 
-        largest, unsettled, falling = zip(*passes.each(on_part), strict=True)
-        return dataclasses.replace(
-            step, largest=max(largest), unsettled=max(unsettled), falling=np.concatenate(falling)
-        )
+    def _fit(self, step: _Step, converged: bool) -> Fit:
+        demeaned, point = step.demeaned, self._point
+        if self._pace.is_far:
+            self._move_to(point)
+        # The weight of the cells on which each term rests.
+        support = np.diag(demeaned.information) / np.maximum(np.square(demeaned.reach), np.finfo(float).tiny)
+        if self._range.is_wide and self._pull is None and (_WIDEST_RANGE * support < self._range.most).any():
+            raise self._beyond_precision()
+        converged = converged and not self._rests_on_faded_cells(step)
+        beta = point.moved(step.direction, 1).beta if converged else point.beta
+        state = (self._solver, self._outcome, point, self._demeaner.residuals)
+        return Fit(*state, beta, demeaned.information, demeaned.bread, converged, self._pace.iteration)
 
-    def _search(self, step: _Step, loss: float) -> float | None:
-        """Move along the step, and return the loss there; or stay, if it falls nowhere."""
-        coefficients, effects = self._coefficients, self._effects
-        rounding = _LOSS_ROUNDING * (abs(loss) + self._total)
+    # The line search.
 
-        def go(length: float) -> float:
-            self._coefficients = coefficients + length * step.coefficients
-            self._effects = effects + length * step.effects
-            return self._loss()
-
-        length = _LONGEST_STEP / max(step.unsettled, _LONGEST_STEP)
+    def _move_along(self, step: _Step) -> bool:
+        """Move as far as the loss falls. If it falls nowhere, stay and return False."""
+        pace, start, loss = self._pace, self._point, self._loss
+        rounding = _LOSS_ROUNDING * (abs(loss) + self._range.total)
+        length = _LONGEST_STEP / max(step.changes.unsettled, _LONGEST_STEP)
         for _ in range(_MOST_BACKTRACKS):
-            if (there := go(length)) <= loss - _SUFFICIENT_FALL * length * step.gain + rounding:
+            self._move_to(start.moved(step.direction, length))
+            if self._loss <= loss - _SUFFICIENT_FALL * length * step.gain + rounding:
                 break
             length /= 2
         else:
-            go(0)
-            return None
-        is_exponential = length == 1 and loss - there > _EXPONENTIAL_FALL * step.gain + rounding
-        self._has_stretched = is_exponential and not self._has_stretched  # In between, the rest must settle.
-        if self._has_stretched:
-            further = go(_STRETCH)
-            return further if further < there else go(1)
-        return there
+            self._move_to(start)
+            return False
+
+        is_exponential = length == 1 and loss - self._loss > _EXPONENTIAL_FALL * step.gain + rounding
+        pace.has_stretched = is_exponential and not pace.has_stretched  # In between, the rest must settle.
+        if pace.has_stretched:
+            full_step, loss = self._point, self._loss
+            self._move_to(start.moved(step.direction, _STRETCH))
+            if self._loss >= loss:
+                self._move_to(full_step)
+
+        pace.unsettled = step.changes.unsettled
+        pace.is_far = pace.is_far and pace.unsettled > _NEAR
+        pace.is_near = step.changes.largest < _ALMOST or _ROUGH * step.gain < self._enough(step)
+        pace.is_near |= self._outcome.links_only
+        return True
+
+    def _move_to(self, point: Point) -> None:
+        self._point = point
+        self._loss = self._table.weigh(functools.partial(means_at, self._outcome, point))
+        if self._pull is not None:
+            self._loss -= float(self._pull @ point.coefficients)
+
+    # Separation and collinearity.
+
+    def _suggests_separation(self, step: _Step) -> bool:
+        if not step.changes.falling or self._pull is not None or self._range.is_wide:
+            return False
+        return step.changes.unsettled <= self._pace.test_below or (step.is_fine and self._is_settled(step))
+
+    def _drop_separated(self, step: _Step) -> bool:
+        # The cells that are not separated change by about as much as the positive ones.
+        least_fall = min(_FALLING, 10 * step.changes.unsettled + _ALMOST**2)
+        residuals, terms_move = self._demeaner.residuals, step.moved > _TERMS_AT_REST
+        found = drop_separated(self._solver, self._columns, residuals, step.direction, least_fall, terms_move)
+        self._progress.detail(f"Of {step.changes.falling:,.0f} falling zero cells, {found:,} are proved separated.")
+        self._pace.test_below = _SETTLED_ENOUGH if found else step.changes.unsettled / 10
+        self._has_dropped_cells |= found > 0
+        self._move_to(self._point)
+        return found > 0
+
+    def _drop_dependent_terms(self, demeaned: Demeaned | None) -> None:
+        """Unless `demeaned` is to be trusted, the terms are judged again under unit weights, which hide no cell."""
+        terms = self._demeaner.basis.terms
+        if demeaned is None:
+            self._table.weigh(unit_weights)
+            solver = Solver(self._table, self._solver.preconditioner.strength)
+            demeaned = Demeaner(solver, self._columns, terms).solve(None, _ROUGH)
+        if not demeaned.rank.relations:
+            raise self._beyond_precision()
+        if self._has_dropped_cells:
+            self._dropped.note_separated(terms, demeaned.rank)
+        else:
+            self._dropped.note_redundant(terms, demeaned.rank)
+        self._dropped.standing()
+        self._demeaner = Demeaner(self._solver, self._columns, [terms[k] for k in demeaned.rank.independent])
+
+    def _beyond_precision(self) -> DataError:
+        if self._range.most > _WIDE_RANGE * self._range.least:
+            orders = math.log10(self._range.most / self._range.least)
+            outcome = "outcome, times its weights," if self._dataset.weights else "outcome"
+            return DataError(
+                f"The {outcome} spans {orders:.0f} orders of magnitude, and a term rests on its smallest values. "
+                "Double precision cannot hold that fit. Look for values in the wrong units, or fit the large and the "
+                "small apart with --where."
+            )
+        return DataError(
+            "The means of some cells are too small to work with. Look for extreme values in the offset and the terms: "
+            "an exposure goes in as its log, as in offset(log(population))."
+        )
+
+    # Resuming.
+
+    def _to_arrays(self) -> Arrays:
+        """All that the next iteration depends on, so that a resumed fit has the digits of an unbroken one."""
+        return {
+            "terms": np.array(self._demeaner.basis.terms, np.int64),
+            "coefficients": self._point.coefficients,
+            "effects": self._point.effects,
+            "pace": np.array(dataclasses.astuple(self._pace), np.float64),
+            "has_dropped_cells": np.array(self._has_dropped_cells),
+            "live": np.concatenate(list(self._table.each(lambda shard: np.packbits(shard.live), with_weights=False))),
+            **self._dropped.to_arrays(),
+            **self._demeaner.to_arrays(),
+            **self._solver.preconditioner.to_arrays(),
+        }
+
+    def _restore(self, saved: Arrays) -> None:
+        sizes = [math.ceil(len(self._table.shard(number)) / 8) for number in range(len(self._table.stored))]
+        live = np.split(saved["live"], np.cumsum(sizes)[:-1])
+        pruning.drop(self._table, lambda shard: np.unpackbits(live[shard.number], count=len(shard)) == 0)
+        self._has_dropped_cells = bool(saved["has_dropped_cells"])
+        self._dropped.restore(saved)
+        self._demeaner = Demeaner(self._solver, self._columns, saved["terms"].tolist())
+        self._demeaner.restore(saved)
+        self._solver.preconditioner.restore(saved)
+        kinds = map(type, dataclasses.astuple(_Pace()))
+        self._pace = _Pace(*(kind(value) for kind, value in zip(kinds, saved["pace"], strict=True)))
+        self._move_to(Point(self._demeaner.basis, saved["coefficients"], saved["effects"]))
+
+
+def _range_of(table: CellTable, outcome: Outcome) -> _Range:
+    def on_shard(shard: Shard) -> tuple[float, float, float, float]:
+        y, offset = outcome.counts(shard), outcome.offset(shard)
+        return np.where(y > 0, y, np.inf).min(), y.max(), y.sum(), np.ptp(offset)
+
+    least, most, total, offsets = np.array(table.gather(on_shard)).T
+    return _Range(float(least.min()), float(most.max()), float(total.sum()), float(offsets.max()))
+
+
+def _scores_at(outcome: Outcome, point: Point, shard: Shard) -> np.ndarray:
+    return np.asarray(outcome.counts(shard) - means_at(outcome, point, shard)[0])
+
+
+def _secant_weights(outcome: Outcome, point: Point, shard: Shard) -> tuple[np.ndarray, float]:
+    """Where a count is far above its mean, a Newton step is their ratio and not its log. A secant mends that."""
+    y, weights = outcome.counts(shard), means_at(outcome, point, shard)[0]
+    low = np.flatnonzero(y > 2 * weights)
+    weights[low] = (y[low] - weights[low]) / (np.log(y[low]) - np.log(weights[low]))
+    return weights, 0.0
+
+
+def _largest_variance(residuals: Residuals, bread: np.ndarray, shard: Shard) -> float:
+    """Of the terms' part of a cell's log mean, under Poisson."""
+    x = residuals.at(shard)[shard.live]
+    return float(((x @ bread) * x).sum(axis=1).max(initial=0))
+
+
+def _changes_in(outcome: Outcome, direction: Point, negligible: float, shard: Shard) -> tuple[float, ...]:
+    return _measure(shard.begins, outcome.counts(shard), shard.weights, direction.index(shard), negligible)
+
+
+@kernel
+def _measure(begins: Ints, y: Floats, w: Floats, index: Floats, negligible: float) -> tuple[float, ...]:
+    """The fields of `_Changes`, for a step that changes the index by `index` before it is centred."""
+    largest = unsettled = falling = faded = misfit = 0.0
+    for group in range(len(begins) - 1):
+        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
+        mean = total = 0.0
+        for c in own:
+            mean += w[c] * index[c]
+            total += w[c]
+        mean = mean / total if total > 0 else 0.0
+        for c in own:
+            change, is_edge = index[c] - mean if w[c] > 0 else 0.0, y[c] > 0
+            falling += (change < -_FALLING) & ~is_edge
+            faded += (0 < w[c] < negligible) & ~is_edge
+            change = change if is_edge | (w[c] * max(1.0, change * change) > negligible) else 0.0
+            largest = max(largest, abs(change))
+            unsettled = max(unsettled, abs(change) if is_edge else change)
+            misfit += (y[c] - w[c]) * (y[c] - w[c]) / max(y[c], w[c], 1e-300)
+    return largest, unsettled, falling, faded, misfit

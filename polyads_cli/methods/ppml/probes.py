@@ -11,10 +11,13 @@ for each cell, s one for each unit that is followed over time, and h the leverag
     poisson      r = z sqrt(m)
     empirical    r = s e + z sqrt(phi h m)    The second part puts back what the fit took out of the residuals.
 
+Under regression weights w, m and e are w times the means and residuals, and the noise z sqrt(m) is z sqrt(w m).
+
 The empirical pull has a second sum, sum(m x~ s P(s e)), since x~ is estimated from the same units. The same probes show
 what the fit took out of each cluster's score, d = sum(m x~ (P r + x~ B sum(x~ r))), which the `probed` variance adds.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,9 +25,10 @@ import numpy as np
 
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.clusters import Clusters
+from polyads_cli.effects.demeaning import Residuals
 from polyads_cli.effects.lanes import LANES
-from polyads_cli.effects.table import Run
-from polyads_cli.inference.newton import inverse
+from polyads_cli.effects.shard import Shard
+from polyads_cli.effects.solver import Amounts, Projection
 from polyads_cli.methods.ppml.newton import Fit
 from polyads_cli.runtime.arrays import Floats, Ints, Words
 from polyads_cli.runtime.kernels import kernel, scramble
@@ -32,29 +36,33 @@ from polyads_cli.runtime.kernels import kernel, scramble
 _ACCURACY = 1e-3  # The squared relative error of P r. It lowers the pull by about that share.
 # A batch is four probes in a large table, where they are dear and precise, and more in a small one.
 _LARGE_TABLE, _SMALL_TABLE_PROBES = 200_000, 16
-_RUN_NUMBERS = 1 << 18
 _CELL_SIGNS, _UNIT_SIGNS, _LEVERAGE_SIGNS = range(3)
-
-Columns = Callable[[Run], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """What some probes say. Vectors and matrices are over the fit's terms."""
+    """What some probes say. Vectors are over the fit's terms, but for those over the columns of its basis."""
 
     shifts: np.ndarray
     """B pull for each probe: the first step from PPML to the corrected estimate."""
+    pulls: np.ndarray
+    """Their sum, over the basis."""
     variances: np.ndarray
-    """For each probe, the diagonal of what it adds to the covariance."""
+    """For each probe, what it adds to the variances."""
     added: np.ndarray
-    """The sum over the probes of B sum(d d') B."""
+    """The sum over the probes of B sum(d d') B, over the basis."""
 
     def __len__(self) -> int:
         return len(self.shifts)
 
     def __add__(self, other: "Draws") -> "Draws":
         shifts = np.concatenate([self.shifts, other.shifts])
-        return Draws(shifts, np.concatenate([self.variances, other.variances]), self.added + other.added)
+        variances = np.concatenate([self.variances, other.variances])
+        return Draws(shifts, self.pulls + other.pulls, variances, self.added + other.added)
+
+    @property
+    def pull(self) -> np.ndarray:
+        return self.pulls / len(self)
 
     @property
     def shift(self) -> np.ndarray:
@@ -86,14 +94,10 @@ class Probes:
     """
 
     def __init__(self, fit: Fit, dataset: Dataset, clusters: Clusters, correction: str, seed: int) -> None:
-        self._demeaner = fit.netter
-        self._passes = fit.netter.passes
-        self._bread = inverse(fit.information)
+        self._fit = fit
         self._clusters = clusters
         self._is_empirical = correction == "empirical"
-        self._signs = _Signs(dataset, seed)
-        self._size = _batch_size(len(self._passes.table))
-        self._runs = list(self._passes.table.runs(max(1024, _RUN_NUMBERS // max(self._size, len(fit.beta)))))
+        self._signs = _Signs(dataset, seed, _batch_size(len(fit.table)))
         self._so_far: list[Draws] = []
 
     def until(self, is_enough: Callable[[Draws], bool], most: int) -> Draws:
@@ -109,96 +113,98 @@ class Probes:
             batch += 1
 
     def _draw(self, batch: int) -> Draws:
-        def at_means(stream: int) -> Columns:
-            return lambda run: self._signs.times(np.sqrt(self._means(run)), run, stream, batch, self._size)
-
+        signs = self._signs
         if not self._is_empirical:
-            return self._summed(at_means(_CELL_SIGNS), None, batch)
+            return self._summed(functools.partial(_poisson_noise, signs, batch), None, batch)
+        for_leverage = self._project(functools.partial(_leverage_probe, signs, batch))
+        noise = functools.partial(_fitted_noise, signs, batch, for_leverage)
+        return self._summed(noise, functools.partial(_signed_residuals, signs, batch), batch)
 
-        for_leverage = at_means(_LEVERAGE_SIGNS)
-        projected = self._demeaner.project(for_leverage, self._size, _ACCURACY)
+    def _project(self, amounts: Amounts) -> Projection:
+        return self._fit.solver.project(amounts, self._signs.n_probes, _ACCURACY)
 
-        def leverage(run: Run) -> np.ndarray:
-            given, out = for_leverage(run), np.empty(len(run))
-            _leverage(self._means(run), given, np.ascontiguousarray(projected.at(run, given)), out)
-            return out
-
-        def noise(run: Run) -> np.ndarray:
-            return self._signs.times(np.sqrt(leverage(run) * self._means(run)), run, _CELL_SIGNS, batch, self._size)
-
-        def residuals(run: Run) -> np.ndarray:
-            return self._signs.times(self._residuals(run), run, _UNIT_SIGNS, batch, self._size)
-
-        return self._summed(noise, residuals, batch)
-
-    def _summed(self, noise: Columns, residuals: Columns | None, batch: int) -> Draws:
+    def _summed(self, noise: Amounts, residuals: Amounts | None, batch: int) -> Draws:
         """The probe is `noise`, or else `residuals` plus the root of phi times `noise`."""
-        parts = [noise] if residuals is None else [noise, residuals]
-        projections = [self._demeaner.project(part, self._size, _ACCURACY) for part in parts]
+        fit, signs, clusters = self._fit, self._signs, self._clusters
+        n_terms, n_probes = len(fit.beta), signs.n_probes
+        of_noise = self._project(noise)
+        of_residuals = self._project(residuals) if residuals else None
         phi, term_errors = self._first_pass(noise, residuals)
-        n_terms, by_fibre = len(self._bread), all(term.by_fibre for term in self._clusters.terms)
 
-        def on_run(_: None, run: Run) -> tuple[np.ndarray, np.ndarray]:
-            x = self._demeaner.net(run)
-            weighted = x * self._means(run)[:, None]
-            errors = np.sqrt(phi) * projections[0].at(run)
+        def rows_of(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
+            x = fit.residuals.at(shard)
+            weighted = x * shard.weights[:, None]
+            errors = np.sqrt(phi) * of_noise.at(shard)
             lifts = np.square(errors) / 2  # The two parts are independent, so their product has the mean 0.
-            if residuals is not None:
-                own = projections[1].at(run)
+            if of_residuals:
+                own = of_residuals.at(shard)
                 errors += own
                 lifts += np.square(own) / 2
-                if self._signs.has_units:
-                    lifts += self._signs.times(np.ones(len(run)), run, _UNIT_SIGNS, batch, self._size) * own
+                if signs.has_units:
+                    lifts += signs.times(np.ones(len(shard)), shard, _UNIT_SIGNS, batch) * own
             errors += x @ term_errors
-            begins = np.append(0, np.cumsum(run.lengths)) if by_fibre else np.arange(len(run) + 1)
-            rows = np.zeros((len(begins) - 1, self._size, n_terms))
-            _sum_products(begins, errors, np.ascontiguousarray(weighted @ self._bread), rows)
-            return lifts.T @ weighted, rows
+            begins = clusters.unit_starts(shard)
+            rows = np.zeros((len(begins) - 1, n_probes, n_terms))
+            _sum_products(begins, errors, weighted @ fit.bread, rows)
+            return rows.reshape(len(rows), -1), lifts.T @ weighted
 
-        pulls = np.zeros((self._size, n_terms))
-        squares = _ClusterSquares(self._clusters, by_fibre, self._size, n_terms)
-        for run, (pull, rows) in zip(self._runs, self._passes.executor.map(on_run, None, self._runs), strict=True):
-            pulls += pull
-            squares.add(run, rows)
-        return Draws(pulls @ self._bread, *squares.totals())
+        def squared(sums: np.ndarray) -> np.ndarray:
+            """The sum of d d', and below it each probe's squares in the terms."""
+            flat = sums.reshape(-1, n_terms)
+            in_terms = fit.point.basis.in_terms(flat.T).T.reshape(-1, n_probes, n_terms)
+            return np.vstack([flat.T @ flat, np.einsum("cpk,cpk->pk", in_terms, in_terms)])
 
-    def _first_pass(self, noise: Columns, residuals: Columns | None) -> tuple[float, np.ndarray]:
+        by_term, pulls = clusters.reduce(fit.table, rows_of, squared)
+        squares = clusters.combined(by_term)
+        return Draws(pulls @ fit.influence, pulls.sum(axis=0), squares[n_terms:], squares[:n_terms])
+
+    def _first_pass(self, noise: Amounts, residuals: Amounts | None) -> tuple[float, np.ndarray]:
         """phi, and for each probe B sum(x~ r), which is the error that it would cause in the terms."""
-
-        def on_run(_: None, run: Run) -> tuple[np.ndarray, np.ndarray, float, float]:
-            x, own = self._demeaner.net(run), noise(run)
-            if residuals is None:
-                return x.T @ own, np.zeros((x.shape[1], self._size)), 1.0, 1.0
-            e = self._residuals(run)
-            left = self._means(run).sum() - own[:, 0] @ own[:, 0]  # sum(m (1 - h))
-            return x.T @ own, x.T @ residuals(run), float(e @ e), float(left)
-
-        sums = zip(*self._passes.executor.map(on_run, None, self._runs), strict=True)
-        of_noise, of_residuals, squares, left = (np.sum(parts, axis=0) for parts in sums)
+        found = self._fit.table.gather(functools.partial(_first_sums, self._fit.residuals, noise, residuals))
+        of_noise, of_residuals, squares, left = (np.sum(parts, axis=0) for parts in zip(*found, strict=True))
         phi = float(squares / left) if left > 0 else 0.0
-        return phi, self._bread @ (np.sqrt(phi) * of_noise + of_residuals)
+        return phi, self._fit.bread @ (np.sqrt(phi) * of_noise + of_residuals)
 
-    def _means(self, run: Run) -> np.ndarray:
-        return self._passes.weights[run.cells]
 
-    def _residuals(self, run: Run) -> np.ndarray:
-        return np.asarray(run.table.cells.y[run.cells] - self._means(run))
+def _first_sums(
+    demeaned: Residuals, noise: Amounts, residuals: Amounts | None, shard: Shard
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    x, own = demeaned.at(shard), noise(shard)
+    if residuals is None:
+        return x.T @ own, np.zeros((x.shape[1], own.shape[1])), 1.0, 1.0
+    e = shard.y - shard.weights
+    left = _poisson_variances(shard).sum() - own[:, 0] @ own[:, 0]  # sum(w m (1 - h))
+    return x.T @ own, x.T @ residuals(shard), float(e @ e), float(left)
+
+
+def _poisson_variances(shard: Shard) -> np.ndarray:
+    return shard.weights if shard.regression_weights is None else shard.weights * shard.regression_weights
+
+
+def _poisson_noise(signs: "_Signs", batch: int, shard: Shard) -> np.ndarray:
+    return signs.times(np.sqrt(_poisson_variances(shard)), shard, _CELL_SIGNS, batch)
+
+
+def _leverage_probe(signs: "_Signs", batch: int, shard: Shard) -> np.ndarray:
+    return signs.times(np.sqrt(shard.weights), shard, _LEVERAGE_SIGNS, batch)
+
+
+def _fitted_noise(signs: "_Signs", batch: int, for_leverage: Projection, shard: Shard) -> np.ndarray:
+    """The part of Poisson noise that the effects take up."""
+    given, leverages = for_leverage.amounts(shard), np.empty(len(shard))
+    _leverage(shard.weights, given, for_leverage.at(shard, given), leverages)
+    return signs.times(np.sqrt(leverages * _poisson_variances(shard)), shard, _CELL_SIGNS, batch)
+
+
+def _signed_residuals(signs: "_Signs", batch: int, shard: Shard) -> np.ndarray:
+    return signs.times(shard.y - shard.weights, shard, _UNIT_SIGNS, batch)
 
 
 def effects_in_use(fit: Fit, dataset: Dataset) -> float:
     """The rank of the fixed effects, which is the sum of the leverages. Its error is under the root of that rank."""
-    passes, signs = fit.netter.passes, _Signs(dataset, seed=0)
-    n_probes = _batch_size(len(passes.table))
-
-    def given(run: Run) -> np.ndarray:
-        return signs.times(np.sqrt(passes.weights[run.cells]), run, _LEVERAGE_SIGNS, 0, n_probes)
-
-    projected = fit.netter.project(given, n_probes, _ACCURACY)
-
-    def on_run(_: None, run: Run) -> float:
-        return float(passes.weights[run.cells] @ np.square(projected.at(run)).mean(axis=1))
-
-    return sum(passes.executor.map(on_run, None, passes.table.runs(_RUN_NUMBERS // n_probes)))
+    signs = _Signs(dataset, 0, _batch_size(len(fit.table)))
+    projected = fit.solver.project(functools.partial(_leverage_probe, signs, 0), signs.n_probes, _ACCURACY)
+    return sum(fit.table.gather(lambda shard: float((shard.weights @ np.square(projected.at(shard))).mean())))
 
 
 def _batch_size(n_cells: int) -> int:
@@ -208,7 +214,8 @@ def _batch_size(n_cells: int) -> int:
 class _Signs:
     """Random signs by cell and by unit. The two ends of an undirected link draw alike, so an image has its link's."""
 
-    def __init__(self, dataset: Dataset, seed: int) -> None:
+    def __init__(self, dataset: Dataset, seed: int, n_probes: int) -> None:
+        self.n_probes = n_probes
         self._unit = dataset.shape.unit_effect
         self.has_units = self._unit is not None
         ends = dataset.undirected or ()
@@ -220,61 +227,27 @@ class _Signs:
         ]
         self._of_code = np.random.default_rng([seed, len(rank)]).integers(0, 2**64, len(rank) + 16, np.uint64)
 
-    def times(self, sizes: np.ndarray, run: Run, stream: int, batch: int, n_probes: int) -> np.ndarray:
+    def times(self, sizes: np.ndarray, shard: Shard, stream: int, batch: int) -> np.ndarray:
         """`sizes` with a sign for each probe, in a row for each cell."""
-        out = np.empty((len(run), n_probes))
-        _with_signs(self._keys(run, stream), np.uint64(3 * batch + stream), sizes, out)
+        out = np.empty((len(shard), self.n_probes))
+        _with_signs(self._keys(shard, stream), np.uint64(3 * batch + stream), sizes, out)
         return out
 
-    def _keys(self, run: Run, stream: int) -> np.ndarray:
+    def _keys(self, shard: Shard, stream: int) -> np.ndarray:
         axes = frozenset(range(len(self._of_node)))
         if stream == _UNIT_SIGNS and self._unit is not None:
             if self._unit.axes is None:
-                codes = self._unit.codes(run.nodes()).astype(np.uint64)
+                codes = self._unit.codes(shard.nodes()).astype(np.uint64)
                 return np.asarray((codes * self._of_code[: codes.shape[1]]).sum(axis=1, dtype=np.uint64))
             axes = self._unit.axes
-        table = run.table
-        fibres = table.fibres[run.fibres]
-        keys = np.zeros(len(fibres), np.uint64)
-        for axis in axes - {table.inner}:
-            keys += self._of_node[axis][fibres[:, axis]]
-        keys = np.repeat(keys, run.lengths)
-        if table.inner in axes:
-            keys += self._of_node[table.inner][table.inner_nodes][table.cells.local[0, run.cells]]
+        inner = shard.layout.inner
+        keys = np.zeros(len(shard.fibres), np.uint64)
+        for axis in axes - {inner}:
+            keys += self._of_node[axis][shard.fibres[:, axis]]
+        keys = np.repeat(keys, np.diff(shard.start))
+        if inner in axes:
+            keys += self._of_node[inner][shard.layout.inner_nodes].take(shard.places)
         return keys
-
-
-class _ClusterSquares:
-    """The sum over clusters of d d', from rows of d by fibre or by cell, with the signs of multi-way clusters."""
-
-    def __init__(self, clusters: Clusters, by_fibre: bool, n_probes: int, n_terms: int) -> None:
-        self._terms = clusters.terms
-        self._by_fibre = by_fibre
-        self._variances = np.zeros((n_probes, n_terms))
-        self._added = np.zeros((n_terms, n_terms))
-        self._sums = {}
-        for term in self._terms:
-            if term.numbers is not None and not (term.by_fibre == by_fibre and term.size == len(term.numbers)):
-                self._sums[term] = np.zeros((term.size, n_probes, n_terms))
-
-    def add(self, run: Run, rows: np.ndarray) -> None:
-        for term in self._terms:
-            if term not in self._sums:  # Each row is a whole cluster.
-                self._square(term.weight, rows)
-            elif self._by_fibre and term.numbers is not None:
-                np.add.at(self._sums[term], term.numbers[run.fibres], rows)
-            else:
-                np.add.at(self._sums[term], term.of_cells(run), rows)
-
-    def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        for term, sums in self._sums.items():
-            self._square(term.weight, sums)
-        return self._variances, self._added
-
-    def _square(self, weight: float, sums: np.ndarray) -> None:
-        flat = sums.reshape(-1, sums.shape[2])
-        self._variances += weight * np.einsum("cpk,cpk->pk", sums, sums)
-        self._added += weight * (flat.T @ flat)
 
 
 @kernel

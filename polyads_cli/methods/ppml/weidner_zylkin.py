@@ -6,18 +6,17 @@ For each node v, with sums over its pairs, W is a generalised inverse of sum(H),
 
 With a = W S and Q = sum(a a'), a pair adds -h . (a + diag(Q)/2 - Q p). That vector is the lift of its cells. It is the
 same for every term, and for every generalised inverse.
-
-Generalised inverses of Hessians of the effects, which are singular by construction.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from polyads_cli.data.keys import bucket_order
-from polyads_cli.effects.passes import Passes
-from polyads_cli.effects.table import Cells
-from polyads_cli.runtime.arrays import Codes, Floats, Ints
+from polyads_cli.effects.kernels import cells_of
+from polyads_cli.effects.shard import Cells, Shard
+from polyads_cli.effects.table import CellTable
+from polyads_cli.runtime.arrays import Floats
 from polyads_cli.runtime.kernels import inlined, vector_kernel
 
 LEAST_PIVOT = 1e-10
@@ -62,48 +61,61 @@ def generalised_inverse(matrix: np.ndarray, totals: np.ndarray) -> np.ndarray:
     return np.block([[first + corner @ through.T, -corner], [-corner.T, second]])
 
 
-_TASK_CELLS = 1 << 16
-
-
 @dataclass(frozen=True, eq=False)
 class NodeBlocks:
     """The nodes of both sides, numbered as their blocks of effects are."""
 
     inverses: np.ndarray
     """W for each node."""
-    lift: np.ndarray
-    """For each cell."""
+    squares: np.ndarray | None
+    """Q for each node, if the bias is wanted."""
     fewest: int
     """The nodes in use on the smaller side."""
 
+    def lift(self, shard: Shard) -> np.ndarray:
+        lift = np.zeros(len(shard))
+        if self.squares is not None:
+            vectors = np.empty((4, self.inverses.shape[1]))
+            _lift(shard.cells, shard.weights, shard.y, self.inverses, self.squares, vectors, lift)
+        return lift
 
-def invert_nodes(passes: Passes) -> NodeBlocks:
-    table, cells = passes.table, passes.table.cells
-    n_nodes, width = table.n_effects // table.width, table.width
-    inverses, lift, in_use = np.zeros((n_nodes, width, width)), np.zeros(len(table)), []
-    is_live = np.logical_or.reduceat(cells.live, cells.start[:-1])
 
-    def on_nodes(pairs: tuple[np.ndarray, np.ndarray], some: np.ndarray) -> None:
-        scratch = (np.empty((width, width)), np.empty((3, width)))
-        _invert_and_lift(cells, passes.weights, *pairs, some[0], some[-1] + 1, *scratch, inverses, lift)
+def invert_nodes(table: CellTable, for_bias: bool) -> NodeBlocks:
+    width = table.width
+    totals = table.totals(lambda shard: shard.weights).reshape(-1, width)
+    inverses = np.zeros((len(totals), width, width))
+    squares = np.zeros(inverses.shape) if for_bias else None
+    n_tasks = table.executor.width if len(table.parts) > 1 else 1
+    table.fetch_weights()
 
-    for side in range(2):  # One after the other, as both add to every cell.
-        node = (cells.base[:, side] // width).astype(np.int32)
-        own = np.arange(node.min(), node.max() + 1)
-        tasks = np.array_split(own, min(len(own), len(table) // _TASK_CELLS + 1))
-        list(passes.executor.map(on_nodes, bucket_order(node, n_nodes), tasks))
-        in_use.append(int(np.count_nonzero(np.bincount(node, is_live))))
-    return NodeBlocks(inverses, lift, min(in_use))
+    def on_nodes(_: None, task: int) -> None:
+        """Each task has its own nodes and goes through all shards in order, so the number of tasks changes no digit."""
+
+        def add(kernel: Callable[..., None], *sums: np.ndarray) -> None:
+            for shard in map(table.shard, range(len(table.stored))):
+                kernel(shard.cells, shard.weights, shard.y, task, n_tasks, np.empty((3, width)), *sums)
+
+        add(_add_hessians, inverses)
+        _invert_each(task, n_tasks, totals, inverses)
+        if squares is not None:
+            add(_add_squares, inverses, squares)
+
+    list(table.executor.map(on_nodes, None, range(n_tasks)))
+    in_use = totals.sum(axis=1) > 0
+    sides = (in_use[own.first // width : own.end // width] for own in table.sets)
+    return NodeBlocks(inverses, squares, min(int(side.sum()) for side in sides))
 
 
 @inlined
-def _spread_out(cells: Cells, means: Floats, pair: int, mean: Floats, score: Floats) -> float:
+def _spread_out(cells: Cells, means: Floats, y: Floats, pair: int, mean: Floats, score: Floats) -> float:
     """Overwrite `mean` and `score` with a pair's, at every period. Returns one over its total, or 0."""
     total = 0.0
     for t in range(len(mean)):
         mean[t] = score[t] = 0.0
-    for c in range(np.uint64(cells.start[pair]), np.uint64(cells.start[pair + 1])):
-        mean[cells.local[0, c]], score[cells.local[0, c]] = means[c], cells.y[c] - means[c]
+    first, end = cells_of(cells, pair)
+    for c in range(first, end):
+        mean[cells.local[0, c]] = means[c]
+        score[cells.local[0, c]] = y[c] - means[c]
         total += means[c]
     return 1 / total if total > 0 else 0.0
 
@@ -126,40 +138,53 @@ def _add_outer(scale: float, vector: Floats, matrix: Floats) -> None:
 
 
 @vector_kernel
-def _invert_and_lift(
-    cells: Cells,
-    means: Floats,
-    pairs: Codes,
-    first_pair: Ints,
-    low: int,
-    high: int,
-    squares: Floats,
-    vectors: Floats,
-    inverses: Floats,
-    lift: Floats,
+def _add_hessians(
+    cells: Cells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, hessians: Floats
 ) -> None:
-    """For the nodes from `low` to `high`, fill `inverses`, which is 0, and add to `lift`."""
-    mean, score, product, period = vectors[0], vectors[1], vectors[2], cells.local[0]
-    for node in range(low, high):
-        own, inverse = pairs[first_pair[node] : first_pair[node + 1]], inverses[node]
-        for t in range(len(mean)):
-            product[t] = 0.0
-            for u in range(len(mean)):
-                squares[t, u] = 0.0
-        for pair in own:
-            _add_outer(-_spread_out(cells, means, pair, mean, score), mean, inverse)
-            for t in range(len(mean)):
-                inverse[t, t] += mean[t]
-                product[t] += mean[t]
-        invert_block(inverse, product)
-        for pair in own:
-            _spread_out(cells, means, pair, mean, score)
-            multiply(inverse, score, product)
-            _add_outer(1.0, product, squares)
-            for c in range(np.uint64(cells.start[pair]), np.uint64(cells.start[pair + 1])):
-                lift[c] += product[period[c]]
-        for pair in own:
-            per_total = _spread_out(cells, means, pair, mean, score)
-            multiply(squares, mean, product)
-            for c in range(np.uint64(cells.start[pair]), np.uint64(cells.start[pair + 1])):
-                lift[c] += squares[period[c], period[c]] / 2 - product[period[c]] * per_total
+    """Add each pair's H to the blocks of those of its two nodes that belong to a task. `vectors` is scratch."""
+    mean, score = vectors[0], vectors[1]
+    for pair in range(len(cells.base)):
+        for side in range(2):
+            node = cells.base[pair, side] // len(mean)
+            if node % n_tasks == task:
+                _add_outer(-_spread_out(cells, means, y, pair, mean, score), mean, hessians[node])
+                for t in range(len(mean)):
+                    hessians[node, t, t] += mean[t]
+
+
+@vector_kernel
+def _invert_each(task: int, n_tasks: int, totals: Floats, blocks: Floats) -> None:
+    for node in range(task, len(blocks), n_tasks):
+        invert_block(blocks[node], totals[node])
+
+
+@vector_kernel
+def _add_squares(
+    cells: Cells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, inverses: Floats, squares: Floats
+) -> None:
+    """The same for a a'."""
+    mean, score, product = vectors[0], vectors[1], vectors[2]
+    for pair in range(len(cells.base)):
+        for side in range(2):
+            node = cells.base[pair, side] // len(mean)
+            if node % n_tasks == task:
+                _spread_out(cells, means, y, pair, mean, score)
+                multiply(inverses[node], score, product)
+                _add_outer(1.0, product, squares[node])
+
+
+@vector_kernel
+def _lift(
+    cells: Cells, means: Floats, y: Floats, inverses: Floats, squares: Floats, vectors: Floats, lift: Floats
+) -> None:
+    mean, score, moved, pulled = vectors[0], vectors[1], vectors[2], vectors[3]
+    for pair in range(len(cells.base)):
+        per_total = _spread_out(cells, means, y, pair, mean, score)
+        first, end = cells_of(cells, pair)
+        for side in range(2):
+            node = cells.base[pair, side] // len(mean)
+            multiply(inverses[node], score, moved)
+            multiply(squares[node], mean, pulled)
+            for c in range(first, end):
+                t = cells.local[0, c]
+                lift[c] += moved[t] + squares[node, t, t] / 2 - pulled[t] * per_total
