@@ -80,6 +80,14 @@ def test_domestic_trade_is_no_total():
     assert "total_node" not in warned(load(frame, DIMS, FORMULA))
 
 
+def test_a_total_of_foreign_trade_is_found_beside_domestic_trade():
+    at_home = pl.col("i") == pl.col("j")
+    frame = flows().with_columns(i=pl.format("c{}", "i"))
+    frame = frame.with_columns(y=pl.when(at_home).then(3 * pl.col("y").sum().over("i", "t")).otherwise("y"))
+    assert "total_node" not in warned(load(frame, DIMS, FORMULA))
+    assert "j != 'zz'" in warned(load(with_total(frame, ~at_home), DIMS, FORMULA, show_values=True))["total_node"]
+
+
 def respelled(spelling):
     frame = flows().with_columns(pl.col("j").replace("c3", "Orl\u00e9ans"))
     is_stray = (pl.col("j") == "Orl\u00e9ans") & (pl.col("i") == 2) & (pl.col("t") == 1)

@@ -73,13 +73,20 @@ def _nesting(dims: tuple[str, ...], inner: tuple[int, ...], outer: int) -> str:
     )
 
 
+def twins(dataset: Dataset, one: int, other: int) -> np.ndarray | None:
+    """If two axes share most of their ids: for each node of one, the node of the other with the same id, or -1."""
+    fewer, more = sorted((dataset.sizes[one], dataset.sizes[other]))
+    if 2 * fewer < more:
+        return None
+    twin = positions(dataset.labels[other].cast(str), dataset.labels[one].cast(str))
+    return twin if 2 * np.count_nonzero(twin >= 0) >= more else None
+
+
 def shared_id_warnings(dataset: Dataset, reads_zeros: bool) -> Iterator[Notice]:
     """What two dims with the same ids suggest about the diagonal and about the direction of the links."""
     for one, other in itertools.combinations(range(len(dataset.dims)), 2):
-        if 2 * min(dataset.sizes[one], dataset.sizes[other]) < max(dataset.sizes[one], dataset.sizes[other]):
-            continue
-        twin = positions(dataset.labels[other].cast(str), dataset.labels[one].cast(str))
-        if 2 * np.count_nonzero(twin >= 0) < max(dataset.sizes[one], dataset.sizes[other]):
+        twin = twins(dataset, one, other)
+        if twin is None:
             continue
         if reads_zeros:
             yield from _empty_diagonal(dataset, one, other, twin)
@@ -88,7 +95,6 @@ def shared_id_warnings(dataset: Dataset, reads_zeros: bool) -> Iterator[Notice]:
 
 
 def _empty_diagonal(dataset: Dataset, one: int, other: int, twin: np.ndarray) -> Iterator[Notice]:
-    """`twin` has, for each node of one axis, the node of the other with the same id, or -1."""
     edges = dataset.edges
     shared = np.flatnonzero(twin >= 0)
     if (twin[edges[:, one]] == edges[:, other]).any():

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polyads_cli.data.checks.dim_checks import twins
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.edges.ids import id_values
 from polyads_cli.data.keys import group_rows
@@ -40,17 +41,35 @@ def total_nodes(dataset: Dataset, settings: Settings) -> Iterator[Notice]:
         if axis in ends[1:]:
             continue
         edges, counts = _whole_fibres(dataset, axis)
-        nodes = edges[:, axis]
-        sizes = np.bincount(nodes, counts)
-        fibres = group_rows(edges, [other for other in range(len(dataset.dims)) if other != axis])[0]
-        found = []
-        for node in np.argsort(-sizes, kind="stable")[:_LARGEST_NODES]:
-            candidate = _Candidate(node, nodes, fibres, counts)
-            is_large = sizes[node] >= _LEAST_SHARE * sizes.sum()
-            if candidate.is_sum_of_few() or (is_large and candidate.is_sum_of_most()):
-                found.append(int(node))
+        found = _totals_among(edges, counts, axis)
+        # A total of foreign trade leaves out the domestic trade that the file may list too.
+        is_abroad = _off_the_diagonal(dataset, edges, axis)
+        if is_abroad.any() and not is_abroad.all():
+            found += _totals_among(edges[is_abroad], counts[is_abroad], axis)
         if found:
-            yield _notice(dataset, axis, found, settings)
+            yield _notice(dataset, axis, list(dict.fromkeys(found)), settings)
+
+
+def _totals_among(edges: np.ndarray, counts: np.ndarray, axis: int) -> list[int]:
+    nodes = edges[:, axis]
+    sizes = np.bincount(nodes, counts)
+    fibres = group_rows(edges, [other for other in range(edges.shape[1]) if other != axis])[0]
+    found = []
+    for node in np.argsort(-sizes, kind="stable")[:_LARGEST_NODES]:
+        candidate = _Candidate(node, nodes, fibres, counts)
+        is_large = sizes[node] >= _LEAST_SHARE * sizes.sum()
+        if candidate.is_sum_of_few() or (is_large and candidate.is_sum_of_most()):
+            found.append(int(node))
+    return found
+
+
+def _off_the_diagonal(dataset: Dataset, edges: np.ndarray, axis: int) -> np.ndarray:
+    is_off = np.ones(len(edges), np.bool_)
+    for other in range(len(dataset.dims)):
+        twin = None if other == axis else twins(dataset, axis, other)
+        if twin is not None:
+            is_off &= twin[edges[:, axis]] != edges[:, other]
+    return is_off
 
 
 def _whole_fibres(dataset: Dataset, axis: int) -> tuple[np.ndarray, np.ndarray]:
