@@ -27,7 +27,7 @@ def assert_agrees_every_way(case, monkeypatch, turn=0):
     monkeypatch.setattr("polyads_cli.methods.polyads.network.covariates.TABLE_BYTES", 0)
     if turn % 3 == 0:
         monkeypatch.setattr("polyads_cli.methods.polyads.network.slots.MOST_MASKED_PERIODS", 0)
-        monkeypatch.setattr("polyads_cli.methods.polyads.variance.box_faces._MOST_PERIODS_TO_TABULATE", 0)
+        monkeypatch.setattr("polyads_cli.methods.polyads.variance.gradients._MOST_PERIODS_TO_TABULATE", 0)
     assert_agrees(case, variance=variances[1], chunk_size=chunk_sizes[1])
 
 

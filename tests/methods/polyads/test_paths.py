@@ -59,6 +59,24 @@ def test_a_last_step_that_is_larger_than_foreseen_is_not_trusted(monkeypatch, st
     assert distrusted.covariance == case.fit(tol=TIGHT).covariance
 
 
+@pytest.mark.parametrize("is_trusted", [True, False])
+def test_one_newton_pass_can_do_after_a_close_warm_start(monkeypatch, stages, is_trusted):
+    """A large job's warm start is close by its size. Here it is close because it takes every frame."""
+    objective = "polyads_cli.methods.polyads.solve.objective"
+    case = build(THREE_WAY)
+    plain = case.fit(tol=TIGHT)
+    monkeypatch.setattr(f"{objective}.WARM_START_POLYADS", 0)
+    monkeypatch.setattr(f"{objective}._WARM_STRIDE", 1)
+    monkeypatch.setattr(f"{objective}._LARGEST_CORRECTION", 1)
+    if not is_trusted:
+        monkeypatch.setattr(f"{objective}._HESSIAN_SETTLED", -1)
+    stages.clear()
+    short = case.fit(tol=TIGHT)
+    assert ("Newton pass 2" not in stages) == is_trusted
+    np.testing.assert_allclose(estimates(short), estimates(plain), rtol=1e-11)
+    np.testing.assert_allclose(short.covariance, plain.covariance, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "recipe",
     [
@@ -77,7 +95,7 @@ def test_shared_faces_in_several_buckets(recipe, monkeypatch, stages):
 
 
 def test_groups_of_frames_that_fill_several_pieces(monkeypatch):
-    monkeypatch.setattr("polyads_cli.methods.polyads.variance.box_faces._PIECE_NUMBERS", 1)
+    monkeypatch.setattr("polyads_cli.methods.polyads.variance.gradients._PIECE_NUMBERS", 1)
     monkeypatch.setattr("polyads_cli.methods.polyads.network.family._PIECE_NUMBERS", 1)
     monkeypatch.setattr("polyads_cli.methods.polyads.solve.batches._BATCH_NUMBERS", 1)
     assert_agrees(build(THREE_WAY))
@@ -97,7 +115,7 @@ def fit_every_way():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("polyads_cli.methods.polyads.network.slots.MOST_MASKED_PERIODS", 0)
         patch.setattr("polyads_cli.methods.polyads.network.covariates.TABLE_BYTES", 0)
-        patch.setattr("polyads_cli.methods.polyads.variance.box_faces._MOST_PERIODS_TO_TABULATE", 0)
+        patch.setattr("polyads_cli.methods.polyads.variance.gradients._MOST_PERIODS_TO_TABULATE", 0)
         patch.setattr("polyads_cli.methods.polyads.variance.meat._ALWAYS_TABULATED", 0)
         assert_agrees(build(recipes[0]))
         assert build(Recipe((20, 20, 4))).fit(max_polyads=1000, weighting="balanced").converged

@@ -185,17 +185,17 @@ def _difference(columns: Sized, batch: Batch, informs: Flags) -> int:
     z = batch.slots.z
     size = batch.slots.size
     informative = 0
-    for polyad in range(batch.size):
+    for polyad in range(np.uint64(batch.size)):
         a = batch.falling[polyad]
         b = batch.rising[polyad]
-        largest = 0.0
+        varies = False
         for k in range(len(columns)):
             difference = z[a, k] - z[b, k]
-            difference = difference if abs(difference) > ROUNDING * (size[a, k] + size[b, k]) else 0.0
-            batch.x[k, polyad] = difference
-            largest += abs(difference) if k < batch.n_terms else 0.0
-        informs[polyad] = largest > 0
-        informative += largest > 0
+            is_real = abs(difference) > ROUNDING * (size[a, k] + size[b, k])
+            batch.x[k, polyad] = difference if is_real else 0.0
+            varies |= is_real & (k < batch.n_terms)
+        informs[polyad] = varies
+        informative += varies
     return informative
 
 

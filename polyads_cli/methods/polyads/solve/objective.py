@@ -33,6 +33,11 @@ _PASSES_FOR_VARIANCE = 4.0
 # The variance may be taken this far from the estimate, in the index. It then differs by as small a share.
 _FORESEEN_STEP = 1e-9
 _UNSEEN_STEP = 5e-9
+_HESSIAN_SETTLED = 0.1  # A step is also tiny while an outlier's curvature fades, but the Hessian then moves by more.
+# One Newton pass may do if its step is short, and the frames of the warm start correct it by little. They get that
+# correction right to within a third, and so leave less than `_UNSEEN_STEP`.
+_SHORT_STEP = 2e-3
+_LARGEST_CORRECTION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -163,15 +168,16 @@ class Objective:
     def solve(self, foresee: bool) -> Solution:
         """With `foresee` the last iteration may be left to the variance, whose pass has its sums: see `finish`."""
         model = self._model
-        start = np.zeros(len(self._ridge))
-        if self._identified.survey.informative > WARM_START_POLYADS:
-            evaluate = self._evaluator("Warm start", _WARM_STRIDE)
-            rough = minimise(evaluate, start, self._ridge, _WARM_ITERATIONS, _WARM_TOLERANCE)
-            if rough.converged:
-                start = rough.beta
         next_step = min(_FORESEEN_STEP, model.tol / 10) if foresee else 0.0
         evaluate = self._evaluator("Newton pass", 1)
-        solution = minimise(evaluate, start, self._ridge, model.max_iter, model.tol, next_step)
+        start = self._warm_start()
+        solution = None
+        if start is None:
+            start = np.zeros(len(self._ridge))
+        elif foresee and model.tol >= _UNSEEN_STEP and model.max_iter > 1:
+            solution = self._in_one_pass(start, evaluate(start, 1))
+        if solution is None:
+            solution = minimise(evaluate, start, self._ridge, model.max_iter, model.tol, next_step)
         # Skewed counts can make terms collinear on the polyads that weigh most, though they are not on all.
         for _ in range(_MOST_REBASINGS):
             left = model.max_iter - solution.iterations
@@ -186,10 +192,34 @@ class Objective:
         """Take a foreseen last step from the sums at the solution. None if it is not as tiny as foreseen."""
         if not solution.foreseen:
             return solution
-        step, size = newton_step(self._of_free_terms(sums), self._ridge)
-        if not size <= min(_UNSEEN_STEP, self._model.tol):
+        sums = self._of_free_terms(sums)
+        step, size = newton_step(sums, self._ridge)
+        change = np.abs(np.diag(sums["hessian"]) / np.diag(solution.hessian) - 1).max()
+        if not (size <= min(_UNSEEN_STEP, self._model.tol) and change <= _HESSIAN_SETTLED):
             return None
         return Solution(solution.beta + step, solution.hessian, True, solution.iterations + 1)
+
+    def _warm_start(self) -> np.ndarray | None:
+        if self._identified.survey.informative <= WARM_START_POLYADS:
+            return None
+        evaluate = self._evaluator("Warm start", _WARM_STRIDE)
+        rough = minimise(evaluate, np.zeros(len(self._ridge)), self._ridge, _WARM_ITERATIONS, _WARM_TOLERANCE)
+        return rough.beta if rough.converged else None
+
+    def _in_one_pass(self, start: np.ndarray, sums: Arrays) -> Solution | None:
+        """Newton's step misses by how far the gradient bends along it, which a few frames can tell nearly enough."""
+        if not all(np.isfinite(array).all() for array in sums.values()):
+            return None
+        step, size = newton_step(sums, self._ridge)
+        if not size <= _SHORT_STEP:
+            return None
+        evaluate = self._evaluator("Refining", _WARM_STRIDE)
+        before, after = evaluate(start, 1), evaluate(start + step, 2)
+        bend = after["gradient"] - before["gradient"] - before["hessian"] @ step
+        correction, size = newton_step(before | {"gradient": bend}, self._ridge)
+        if not size <= _LARGEST_CORRECTION:
+            return None
+        return Solution(start + step + correction, sums["hessian"], converged=True, iterations=1, foreseen=True)
 
     def _rebase(self, gram: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """Move to a basis in which `gram` is about the identity, and return the same coefficients in it."""
@@ -205,13 +235,19 @@ class Objective:
         return padded
 
     def _evaluator(self, stage: str, stride: int) -> Evaluate:
+        known: dict[Point, Arrays] = {}
+
         def evaluate(beta: np.ndarray, iteration: int) -> Arrays:
+            point = self.point(beta, stride)
+            if point in known:  # Newton starts with the pass that `_in_one_pass` may have had.
+                return known[point]
             name = f"{stage} {iteration}"
             ahead = max(0, _USUAL_PASSES - iteration) + _PASSES_FOR_VARIANCE if stride == 1 else None
-            point = self.point(beta, stride)
             sums = self._runner.total(Stage(name, ahead), derivatives_of_chunk, point, DERIVATIVE_RULES)
             self._runner.progress.detail(f"{name}: loss {float(sums['loss']):.12g}")
-            return self._of_free_terms(sums)
+            known.clear()
+            known[point] = self._of_free_terms(sums)
+            return known[point]
 
         return evaluate
 

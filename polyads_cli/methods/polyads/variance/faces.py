@@ -23,12 +23,13 @@ from polyads_cli.methods.polyads.network.family import Family
 from polyads_cli.methods.polyads.network.frames import Task
 from polyads_cli.methods.polyads.network.index import Index
 from polyads_cli.methods.polyads.views import Facet, Link, View
-from polyads_cli.runtime.arrays import FEW_TERMS, Floats, Ints, Words, unrolled
+from polyads_cli.runtime.arrays import Floats, Ints, Words, unrolled
 from polyads_cli.runtime.kernels import helper, kernel, scramble, vector_kernel
 
 CORNER, EVEN, ODD = range(3)
 """The kinds of face: of dimension 0, of another even dimension, and of an odd one."""
 SQUARE_RULES: Rules = {"best_corners": best_rows, "max_load": np.maximum}
+_TERMS_IN_REGISTERS = 4
 _KIND = np.uint64(3)
 _FIRST_CAPACITY = 1 << 10
 
@@ -57,25 +58,41 @@ class Squares:
     def add(self, view: int, kind: int, g: Floats) -> None:
         """`g` is [face, term]."""
         total = self.sums["corners" if kind == CORNER else "others"][view]
-        _add_squares(g.reshape(-1), unrolled(len(total)), -1.0 if kind == ODD else 1.0, total)
+        sign = -1.0 if kind == ODD else 1.0
+        if len(total) <= _TERMS_IN_REGISTERS:
+            _add_few_squares(g.reshape(-1), unrolled(len(total)), sign, total)
+        else:
+            _add_squares(g.reshape(-1), sign, total)
         if kind == CORNER:
             self.sums["n_corners"][view] += len(g)
             _note_influence(g, self._bread, self.sums["best_corners"][view], self.sums["influence"][view])
 
 
 @vector_kernel
-def _add_squares(g: Floats, terms: Sized, sign: float, total: Floats) -> None:
-    """Add to `total` [term, term]. `g` is [face, term], flattened."""
+def _add_few_squares(g: Floats, terms: Sized, sign: float, total: Floats) -> None:
+    """`_add_squares` for up to four terms, a to d. With each sum in a register, it is several times as fast."""
     n_terms = len(terms)
-    if n_terms <= FEW_TERMS:
-        for k in range(n_terms):
-            for other in range(k + 1):
-                product = 0.0
-                for face in range(len(g) // n_terms):
-                    product += g[np.uint64(face * n_terms + k)] * g[np.uint64(face * n_terms + other)]
-                total[k, other] += sign * product
-                total[other, k] = total[k, other]
-        return
+    aa = ab = bb = ac = bc = cc = ad = bd = cd = dd = 0.0
+    for face in range(len(g) // n_terms):
+        a = g[np.uint64(face * n_terms)]
+        b = g[np.uint64(face * n_terms + 1)] if n_terms > 1 else 0.0
+        c = g[np.uint64(face * n_terms + 2)] if n_terms > 2 else 0.0
+        d = g[np.uint64(face * n_terms + 3)] if n_terms > 3 else 0.0
+        aa += a * a
+        ab, bb = ab + a * b, bb + b * b
+        ac, bc, cc = ac + a * c, bc + b * c, cc + c * c
+        ad, bd, cd, dd = ad + a * d, bd + b * d, cd + c * d, dd + d * d
+    products = (aa, ab, bb, ac, bc, cc, ad, bd, cd, dd)
+    for k in range(n_terms):
+        for other in range(k + 1):
+            total[k, other] += sign * products[k * (k + 1) // 2 + other]
+            total[other, k] = total[k, other]
+
+
+@vector_kernel
+def _add_squares(g: Floats, sign: float, total: Floats) -> None:
+    """Add the signed sum of G G' to `total` [term, term]. `g` is [face, term], flattened."""
+    n_terms = len(total)
     for row in range(0, len(g), n_terms):
         for k in range(n_terms):
             if g[row + k] != 0:  # Most of an event study's terms are 0 on any one face.

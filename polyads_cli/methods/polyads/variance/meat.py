@@ -20,7 +20,7 @@ from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, F
 from polyads_cli.methods.polyads.solve.batches import Batcher, Matrix, as_tuples
 from polyads_cli.methods.polyads.solve.objective import DERIVATIVE_RULES, Derivatives, Point
 from polyads_cli.methods.polyads.solve.orbits import SLOPE
-from polyads_cli.methods.polyads.variance.box_faces import GradientCollector, Visit, box_faces
+from polyads_cli.methods.polyads.variance.box_faces import Visit, box_faces
 from polyads_cli.methods.polyads.variance.coded_faces import CodedFaces
 from polyads_cli.methods.polyads.variance.faces import (
     CORNER,
@@ -34,6 +34,7 @@ from polyads_cli.methods.polyads.variance.faces import (
     by_frames,
     is_shared,
 )
+from polyads_cli.methods.polyads.variance.gradients import GradientCollector
 from polyads_cli.runtime.arrays import Flags, Ints
 from polyads_cli.runtime.kernels import kernel, scramble
 from polyads_cli.runtime.workdir import Arrays
