@@ -25,6 +25,7 @@ COMMANDS = ("fit", "compare", "describe", "plan", "simulate", "study", "subsampl
 _SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 _SIGNALS = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]
 _START_UP_SECONDS = 3
+_PLACES_SHOWN = 6  # Of a fault's traceback.
 _STACK_BYTES = 64 << 20  # The compiler recurses deeply, and some platforms give threads little stack.
 
 
@@ -109,8 +110,9 @@ def _describe(fault: BaseException) -> str:
     if "--show-values" in sys.argv:
         return "".join(traceback.format_exception(fault))
     places = [f"{Path(frame.filename).name}:{frame.lineno}" for frame in traceback.extract_tb(fault.__traceback__)]
+    innermost = " < ".join(reversed(places[-_PLACES_SHOWN:]))
     return (
-        f"error: polyads {__version__} met a fault of its own, {type(fault).__name__} at {' < '.join(places[:-7:-1])}."
+        f"error: polyads {__version__} met a fault of its own, {type(fault).__name__} at {innermost}."
         " This line holds none of your data; please report it. --show-values prints the rest."
     )
 

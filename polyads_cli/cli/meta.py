@@ -26,7 +26,8 @@ def command(results: tuple[str, ...], **flags: Any) -> None:
     Each RESULT is a .json or .csv file from fit, or - for standard input. They must come from separate data. Terms
     are matched by name, and pooled by the method of Paule and Mandel.
     """
-    options, output = build(MetaOptions, flags), build(shared.Output, flags)
+    options = build(MetaOptions, flags)
+    output = build(shared.Output, flags)
     with shared.running(RunOptions(), build(shared.Verbosity, flags)) as progress:
         from polyads_cli.reporting.formats import check_outputs
         from polyads_cli.reporting.loading import labels_for, load_result

@@ -93,7 +93,7 @@ def data_and_config(command: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Definitions:
+class _DefineOption:
     define: tuple[tuple[str, str], ...] = option(
         (), fields.assignments("NAME=EXPR", fields.text, fields.text), "", repeat=True
     )
@@ -119,8 +119,8 @@ def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
 
 def _merged_definitions(stored: Mapping[str, Any], typed: Mapping[str, Any]) -> list[dict[str, str]]:
     """Definitions build on each other, so a flag replaces only the one of its own name."""
-    own = fields.build(_Definitions, typed).define
-    kept = [(name, text) for name, text in fields.build(_Definitions, stored).define if name not in dict(own)]
+    own = fields.build(_DefineOption, typed).define
+    kept = [(name, text) for name, text in fields.build(_DefineOption, stored).define if name not in dict(own)]
     return [{name: text} for name, text in (*kept, *own)]
 
 

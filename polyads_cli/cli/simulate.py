@@ -73,8 +73,9 @@ def command(design: str, **flags: Any) -> None:
     chosen = build_design(design, {name: flags[name] for name in fields.options_of(Parameters)})
     simulation = fields.build(Simulation, flags)
     if simulation.out is None:
-        what, example = ("folder", design) if isinstance(chosen, Records) else ("file", f"{design}.parquet")
-        raise UsageError(f"Name the {what} to write, as in: polyads simulate {design} --out {example}")
+        if isinstance(chosen, Records):
+            raise UsageError(f"Name the folder to write, as in: polyads simulate {design} --out {design}")
+        raise UsageError(f"Name the file to write, as in: polyads simulate {design} --out {design}.parquet")
     with shared.running(RunOptions(), fields.build(shared.Verbosity, flags)) as progress:
         if isinstance(chosen, Records):
             _write_records(chosen, simulation.seed, simulation.out, progress)

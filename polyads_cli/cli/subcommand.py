@@ -58,7 +58,9 @@ def _expanded(parameter: click.Parameter, value: Any) -> Any:
         return value
     if parameter.nargs == -1:
         return tuple(path for pattern in value for path in _paths(pattern))
-    return _with_one_path(value, place) if isinstance(value, str) else tuple(_with_one_path(v, place) for v in value)
+    if isinstance(value, str):
+        return _with_one_path(value, place)
+    return tuple(_with_one_path(item, place) for item in value)
 
 
 def _with_one_path(value: str, place: str) -> str:
@@ -73,4 +75,6 @@ def _paths(pattern: str) -> list[str]:
     if os.path.exists(pattern):
         return [pattern]
     name = os.path.expandvars(os.path.expanduser(pattern))
-    return [name] if os.path.exists(name) else sorted(glob.glob(name, recursive=True)) or [name]
+    if os.path.exists(name):
+        return [name]
+    return sorted(glob.glob(name, recursive=True)) or [name]

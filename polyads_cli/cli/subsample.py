@@ -29,7 +29,8 @@ def command(**flags: Any) -> None:
 
     given = shared.with_config(flags, *GROUPS)
     data, settings = shared.data_and_settings(given)
-    subsampling, output = build(Subsampling, given), build(shared.Output, given)
+    subsampling = build(Subsampling, given)
+    output = build(shared.Output, given)
     check_outputs(output.out, shared.input_files(data, settings))
     with shared.running(settings.run, build(shared.Verbosity, given)) as progress:
         from polyads_cli.studies.subsample import run_subsample

@@ -60,7 +60,8 @@ class LogProgress(QuietProgress):
         self._total = 0
         self._done = 0
         self._ahead: float | None = None
-        self._began = self._last_line = time.monotonic()
+        self._began = time.monotonic()
+        self._last_line = self._began
 
     def stage(self, name: str, total: int | None = None) -> None:
         self._name = name

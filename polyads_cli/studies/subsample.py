@@ -36,7 +36,7 @@ _TASK_MARGIN = 1.25
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Population:
     """What all draws share. `strata` gives, for each sampled dim, the stratum of each node."""
 
     dataset: Dataset
@@ -46,7 +46,7 @@ class _Job:
 
 
 @dataclass(frozen=True)
-class _Failure:
+class _FailedDraw:
     reason: str
     message: str
 
@@ -68,7 +68,7 @@ def run_subsample(data: Any, settings: Settings, options: Subsampling, progress:
     strata = _strata(dataset, options, attributes)
     progress.say(f"Each draw takes {_sizes(strata, options.share)}.")
     read = time.perf_counter()
-    outcomes = _fit_draws(_Job(dataset, settings, strata, options.share), options.reps, progress)
+    outcomes = _fit_draws(_Population(dataset, settings, strata, options.share), options.reps, progress)
     pooled = _pooled(outcomes, settings, options, list(strata))
     for notice in pooled.warnings:
         progress.warn(notice)
@@ -128,8 +128,8 @@ def _sizes(strata: Mapping[str, np.ndarray], share: float) -> str:
     return " and ".join(f"{round(len(of) * share):,} of the {len(of):,} nodes of {dim}" for dim, of in strata.items())
 
 
-def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failure]:
-    run = job.settings.run
+def _fit_draws(population: _Population, reps: int, progress: Progress) -> list[Result | _FailedDraw]:
+    run = population.settings.run
     folder = None if run.workdir is None else Path(run.workdir)
     if folder:
         try:
@@ -138,56 +138,59 @@ def _fit_draws(job: _Job, reps: int, progress: Progress) -> list[Result | _Failu
             raise write_failure(problem, folder) from None
     outcomes = []
     progress.stage("Fitting the draws", reps)
-    threads, memory = (run.threads, run.memory) if run.scheduler else _share_memory(job, reps)
+    threads = run.threads
+    memory = run.memory
+    if not run.scheduler:
+        threads, memory = _share_memory(population, reps)
     with open_executor(dataclasses.replace(run, threads=threads), folder, progress) as executor:
         workdir = str(folder.resolve()) if folder else None
-        one = dataclasses.replace(run, threads=1, scheduler=None, memory=memory, workdir=workdir)
-        job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, run=one))
-        for outcome in executor.map(_fit_draw, job, range(reps)):
+        one_draw = dataclasses.replace(run, threads=1, scheduler=None, memory=memory, workdir=workdir)
+        population = dataclasses.replace(population, settings=dataclasses.replace(population.settings, run=one_draw))
+        for outcome in executor.map(_fit_draw, population, range(reps)):
             outcomes.append(outcome)
             progress.advance()
     return outcomes
 
 
-def _share_memory(job: _Job, reps: int) -> tuple[int, int]:
+def _share_memory(population: _Population, reps: int) -> tuple[int, int]:
     """How many draws run at once, and the limit of each, which includes what they all share."""
-    dataset = job.dataset
-    run = job.settings.run
+    dataset = population.dataset
+    run = population.settings.run
     base = base_bytes(dataset)
     spare = memory_limit(run) - base - dataset.edges.nbytes - dataset.counts.nbytes
-    drawn_edges = len(dataset.edges) * job.share ** len(job.strata)
+    drawn_edges = len(dataset.edges) * population.share ** len(population.strata)
     one_draw = _TASK_MARGIN * TASK_BYTES + len(dataset.edges) + _BYTES_PER_DRAWN_EDGE * drawn_edges
     threads = int(max(1, min(thread_count(run), reps, spare // one_draw)))
     return threads, base + spare // threads
 
 
-def _fit_draw(job: _Job, number: int) -> Result | _Failure:
-    settings = job.settings
+def _fit_draw(population: _Population, number: int) -> Result | _FailedDraw:
+    settings = population.settings
     rng = np.random.default_rng([settings.model.seed, number])
-    keep = {dim: draw_nodes(strata, job.share, rng) for dim, strata in job.strata.items()}
+    keep = {dim: draw_nodes(strata, population.share, rng) for dim, strata in population.strata.items()}
     if settings.run.workdir:
         digest = hashlib.sha256(b"".join(mask.tobytes() for mask in keep.values())).hexdigest()
         own = Path(settings.run.workdir) / f"draw-{number + 1}-{digest[:12]}"
         settings = dataclasses.replace(settings, run=dataclasses.replace(settings.run, workdir=str(own)))
-    drawn = job.dataset.restricted(keep)
+    drawn = population.dataset.restricted(keep)
     if not len(drawn.edges):
-        return _Failure("nothing to estimate", "The draw has no edge.")
+        return _FailedDraw("nothing to estimate", "The draw has no edge.")
     try:
         result = fit_dataset(drawn, settings)
     except NothingToEstimateError as error:  # Any other error ends the run: leaving out its draw would hide it.
-        return _Failure("nothing to estimate", str(error))
+        return _FailedDraw("nothing to estimate", str(error))
     if not result.converged:
-        return _Failure("not converged", "Newton's method did not converge.")
+        return _FailedDraw("not converged", "Newton's method did not converge.")
     if not any(c.std_error for c in result.coefficients):
-        return _Failure("no standard errors", "No term has a standard error.")
+        return _FailedDraw("no standard errors", "No term has a standard error.")
     return result
 
 
 def _pooled(
-    outcomes: Sequence[Result | _Failure], settings: Settings, options: Subsampling, sampled: Sequence[str]
+    outcomes: Sequence[Result | _FailedDraw], settings: Settings, options: Subsampling, sampled: Sequence[str]
 ) -> Result:
     fits = {f"draw {k}": outcome for k, outcome in enumerate(outcomes, 1) if isinstance(outcome, Result)}
-    failed = [outcome for outcome in outcomes if isinstance(outcome, _Failure)]
+    failed = [outcome for outcome in outcomes if isinstance(outcome, _FailedDraw)]
     failures = dict(Counter(failure.reason for failure in failed).most_common())
     listed = ", ".join(f"{reason}: {times:,}" for reason, times in failures.items())
     if len(fits) < 2:

@@ -47,8 +47,8 @@ _SECONDS_PER_PATH = 15e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """The shape of a fit, and its needs in bytes."""
+class Schedule:
+    """How a fit is divided up, and its needs in bytes."""
 
     views: tuple[View, ...]
     division: Division
@@ -59,46 +59,49 @@ class Job:
 
 
 @dataclass(frozen=True)
-class _Room:
+class _Limits:
     memory: int
     disk: int
     disk_is_memory: bool
 
-    def holds(self, job: Job) -> bool:
-        return job.memory <= self.memory and job.disk <= self.disk
+    def holds(self, schedule: Schedule) -> bool:
+        return schedule.memory <= self.memory and schedule.disk <= self.disk
 
 
 def make_forecast(
     dataset: Dataset, index: Index, settings: Settings, folder: Path, journal: Journal
-) -> tuple[Forecast, Job]:
-    room = _Room(memory_limit(settings.run), room_in(folder), disk_is_memory=False)
+) -> tuple[Forecast, Schedule]:
+    limits = _Limits(memory_limit(settings.run), room_in(folder), disk_is_memory=False)
     unit = gmm_unit(dataset, settings.model)
     speeds = {n: measure_speed(index, n, unit) for n in range(len(index.families)) if index.polyads_in(n)}
     in_trial = max((speed.informative for speed in speeds.values()), default=1.0)
     informative = min(1.0, _INFORMATIVE_MARGIN + _INFORMATIVE_FACTOR * in_trial)
-    shape = functools.partial(_shape, dataset, settings, informative)
-    job = shape(index, room)
-    if job.disk > _UNCHECKED_BYTES and is_in_memory(folder):
+    schedule_for = functools.partial(_schedule, dataset, settings, informative)
+    schedule = schedule_for(index, limits)
+    if schedule.disk > _UNCHECKED_BYTES and is_in_memory(folder):
         journal.progress.say(
             "The work folder is in memory (tmpfs), and counts as such. A --workdir on a disk does not."
         )
-        room = _Room(room.memory, room.disk, disk_is_memory=True)
-        job = shape(index, room)
-    budget = None if room.holds(job) else _budget_that_fits(index, lambda sample: room.holds(shape(sample, room)))
-    seconds = _SECONDS_TO_START + journal.elapsed() + _processor_seconds(dataset, index, job, speeds) / job.threads
+        limits = _Limits(limits.memory, limits.disk, disk_is_memory=True)
+        schedule = schedule_for(index, limits)
+    budget = None
+    if not limits.holds(schedule):
+        budget = _budget_that_fits(index, lambda sample: limits.holds(schedule_for(sample, limits)))
+    processor_seconds = _processor_seconds(dataset, index, schedule, speeds)
+    seconds = _SECONDS_TO_START + journal.elapsed() + processor_seconds / schedule.threads
     forecast = Forecast(
         n_edges=dataset.n_links,
         n_polyads=round(index.polyads),
         all_polyads=round(index.all_polyads),
-        disk_bytes=int(job.disk),
-        disk_available=room.disk,
-        memory_bytes=int(job.memory),
-        memory_limit=room.memory,
+        disk_bytes=int(schedule.disk),
+        disk_available=limits.disk,
+        memory_bytes=int(schedule.memory),
+        memory_limit=limits.memory,
         seconds=round(seconds, 2),
-        threads=job.threads,
+        threads=schedule.threads,
         max_polyads_that_fit=budget,
     )
-    return forecast, job
+    return forecast, schedule
 
 
 def is_in_memory(folder: Path) -> bool:
@@ -109,13 +112,12 @@ def is_in_memory(folder: Path) -> bool:
     mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
     if not mounts:
         return False
-    innermost = max(
-        reversed(mounts), key=lambda mount: len(Path(mount.mountpoint).parts)
-    )  # The last mount hides others.
+    mounts.reverse()  # Of several mounts at one place, the last hides the others.
+    innermost = max(mounts, key=lambda mount: len(Path(mount.mountpoint).parts))
     return innermost.fstype in _IN_MEMORY
 
 
-def _shape(dataset: Dataset, settings: Settings, informative: float, index: Index, room: _Room) -> Job:
+def _schedule(dataset: Dataset, settings: Settings, informative: float, index: Index, limits: _Limits) -> Schedule:
     """Under a tight memory limit fewer threads run. Tasks shrink only if one would not fit: that changes rounding."""
     views = choose_views(dataset, settings.model.variance == "pairs", _is_symmetric(dataset, index))
     face_bytes = 8 * (1 + len(dataset.terms))
@@ -131,15 +133,15 @@ def _shape(dataset: Dataset, settings: Settings, informative: float, index: Inde
         disk = division.chunk_bytes + shared + _small_files(dataset, settings, len(division.tasks), buckets)
         if settings.run.scheduler is not None:  # Workers read the index from the folder.
             disk += resident - base_bytes(dataset)
-        fixed = resident + disk if room.disk_is_memory else resident
+        fixed = resident + disk if limits.disk_is_memory else resident
         peak = _TASK_OVERHEAD_BYTES + max(division.largest_bytes, _TABLE_GROWTH * shared / max(buckets, 1))
-        if fixed + peak <= room.memory or task_bytes <= _SMALLEST_TASK_BYTES:
+        if fixed + peak <= limits.memory or task_bytes <= _SMALLEST_TASK_BYTES:
             break
         task_bytes //= 2
     if not shared and all(by_frames(view, index.families, division.tasks) for view in views):
         peak = _TASK_OVERHEAD_BYTES + division.largest_bytes_by_frames
-    threads = int(max(1, min(thread_count(settings.run), (room.memory - fixed) // peak, len(division.tasks))))
-    return Job(views, division, max(buckets, 1), threads, max(dataset.reading_bytes, fixed + threads * peak), disk)
+    threads = int(max(1, min(thread_count(settings.run), (limits.memory - fixed) // peak, len(division.tasks))))
+    return Schedule(views, division, max(buckets, 1), threads, max(dataset.reading_bytes, fixed + threads * peak), disk)
 
 
 def _is_symmetric(dataset: Dataset, index: Index) -> bool:
@@ -192,10 +194,10 @@ def _small_files(dataset: Dataset, settings: Settings, n_tasks: int, buckets: in
     return n_tasks * (ends if settings.run.workdir is None else ends + sums)
 
 
-def _processor_seconds(dataset: Dataset, index: Index, job: Job, speeds: dict[int, PassSpeed]) -> float:
+def _processor_seconds(dataset: Dataset, index: Index, schedule: Schedule, speeds: dict[int, PassSpeed]) -> float:
     passes = _PASSES_WARM if index.polyads > 2 * WARM_START_POLYADS else _PASSES_COLD
-    visits = 2 * (1 + job.division.split_share)
-    coded = [view for view in job.views if not by_frames(view, index.families, job.division.tasks)]
+    visits = 2 * (1 + schedule.division.split_share)
+    coded = [view for view in schedule.views if not by_frames(view, index.families, schedule.division.tasks)]
     informative = max((speed.informative for speed in speeds.values()), default=1.0)
     seconds = _SECONDS_PER_CODED_FACE * sum(most_faces(view, index, math.inf, informative) for view in coded)
     seconds += _SECONDS_PER_PATH * sum(node_paths(family.fibres).sum() for family in index.families)

@@ -46,12 +46,12 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
     progress = journal.progress
     durable = settings.run.workdir is not None
     index = _index(dataset, settings, journal)
-    forecast, job = make_forecast(dataset, index, settings, folder, journal)
+    forecast, schedule = make_forecast(dataset, index, settings, folder, journal)
     progress.say(forecast.describe())
     forecast.require_room()
-    tasks = job.division.tasks
+    tasks = schedule.division.tasks
     store = Store(folder, fingerprint(dataset, settings, index, tasks) if durable else "", durable)
-    chunks = Chunks(index.families, tasks, dataset.sizes, job.views, store)
+    chunks = Chunks(index.families, tasks, dataset.sizes, schedule.views, store)
     with closing(Threads(forecast.threads)) as threads:
         store.claim(progress, lambda: all(threads.map(is_current, chunks, range(len(tasks)))))
     with open_executor(dataclasses.replace(settings.run, threads=forecast.threads), folder, progress) as executor:
@@ -61,11 +61,11 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
         with journal.timed("identify"):
             identified = identify(runner, survey, dataset)
             if dataset.clusters:
-                require_clusters(identified, job.views, dataset.dims)
+                require_clusters(identified, schedule.views, dataset.dims)
         objective = Objective(runner, identified, gmm_unit(dataset, model), model)
-        solution, sums = _solve(runner, objective, job.buckets, journal)
+        solution, sums = _solve(runner, objective, schedule.buckets, journal)
     copies = 2 if dataset.undirected and not index.is_sampled else 1
-    variance = make_sandwich(sums, objective, identified, job.views, copies)
+    variance = make_sandwich(sums, objective, identified, schedule.views, copies)
     return _estimate(dataset, model, index, identified, objective.in_terms(solution), variance)
 
 

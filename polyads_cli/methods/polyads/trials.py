@@ -31,14 +31,14 @@ _TIMED_SHARE = 1 / 50  # Of a small job, so that timing it costs little beside r
 def floor_needed(dataset: Dataset, model: ModelOptions, index: Index, executor: Executor) -> Notice | None:
     """A warning, if polyads need a zero cell and the edge list's own columns can give none: then the floor is 1."""
     names = [name for term in (*dataset.terms, dataset.offset) if term for name in term.names]
-    stranded = [name for name in dict.fromkeys(names) if name in dataset.edge_only and name not in dict(model.fill)]
-    if not stranded or model.min_count or model.model != "poisson":
+    edge_only = [name for name in dict.fromkeys(names) if name in dataset.edge_only and name not in dict(model.fill)]
+    if not edge_only or model.min_count or model.model != "poisson":
         return None
     if not _has_zero_corner(dataset, index, executor):
         return None
     return Notice(
         "positive_cells_only",
-        f"The edge list has positive counts only, and {', '.join(stranded)} varies with every dim, so it is unknown "
+        f"The edge list has positive counts only, and {', '.join(edge_only)} varies with every dim, so it is unknown "
         "at the zero cells. The fit uses --min-count 1, which is valid but leaves out every polyad with a zero. To "
         "bring them in, add rows with a count of 0, or use --table or --features, or write the column as a product "
         "of columns that depend on fewer dims.",
@@ -123,7 +123,8 @@ def _time_pass(family: Family, frames: np.ndarray, point: Point) -> PassSpeed:
     streamed = time.perf_counter()
     batcher = Batcher(family, point.selection)
     derivatives = Derivatives(family, point)
-    polyads, informative = 0.0, 0
+    polyads = 0.0
+    informative = 0
     for slots in batcher.pieces(block):
         total = int(slots.polyads.sum())
         before = informative

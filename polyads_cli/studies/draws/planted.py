@@ -22,7 +22,7 @@ _MULTIPLIER = np.uint64(0xD6E8FEB86659FD93)
 
 
 @dataclass(frozen=True)
-class _Lottery:
+class _PairUniforms:
     """A uniform number for every pair, with or without an edge."""
 
     pair: tuple[int, ...]
@@ -42,35 +42,35 @@ class _Lottery:
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class _InDraw:
     """Whether a pair is in the draw."""
 
-    lottery: _Lottery
+    uniforms: _PairUniforms
     share: float
 
     @property
     def level(self) -> frozenset[int]:
-        return frozenset(self.lottery.pair)
+        return frozenset(self.uniforms.pair)
 
     def on(self, batch: CellBatch) -> np.ndarray:
-        return self.lottery.draw(batch.cells) < self.share
+        return self.uniforms.draw(batch.cells) < self.share
 
 
 @dataclass(frozen=True)
 class _Treated:
     """The term `planted`."""
 
-    lottery: _Lottery
+    uniforms: _PairUniforms
     period: int
     n_periods: int
 
     @property
     def level(self) -> frozenset[int]:
-        return frozenset((*self.lottery.pair, self.period))
+        return frozenset((*self.uniforms.pair, self.period))
 
     def on(self, batch: CellBatch) -> np.ndarray:
         # Starts range over twice the panel's length, so half of the pairs are never treated.
-        start = self.lottery.draw(batch.cells) * 2 * (self.n_periods - 1)
+        start = self.uniforms.draw(batch.cells) * 2 * (self.n_periods - 1)
         return (batch.cells[:, self.period] > start).astype(float)
 
 
@@ -83,13 +83,13 @@ def plant(
     panel = dataset.shape
     pair = tuple(sorted(panel.pair))
     rng = np.random.default_rng(seed)
-    for_drawing, for_treating = (
-        _Lottery(pair, bool(dataset.undirected), int(key)) for key in rng.integers(0, 2**63, 2)
-    )
+    keys = rng.integers(0, 2**63, 2)
+    for_drawing = _PairUniforms(pair, bool(dataset.undirected), int(keys[0]))
+    for_treating = _PairUniforms(pair, bool(dataset.undirected), int(keys[1]))
 
     mask: list[Factor] = []
     if design.share < 1:
-        mask.append(_Drawn(for_drawing, design.share))
+        mask.append(_InDraw(for_drawing, design.share))
     if design.least:
         mask.append(_steady_pairs(dataset, pair, design.least))
     kept = np.ones(len(dataset.edges), np.bool_)

@@ -84,7 +84,7 @@ class _Doctors:
 
 
 @dataclass(frozen=True)
-class _Pairs:
+class _PairsInReach:
     """One entry for each commune and doctor in its reach."""
 
     commune: np.ndarray
@@ -159,16 +159,21 @@ def _doctors(design: Records, sizes: np.ndarray, rng: np.random.Generator) -> _D
     return _Doctors(draw_by_weight(rng, sizes, n), first_month, last_month, joins, rng.choice(FEES, n))
 
 
-def _pairs(times: pl.DataFrame, doctors: _Doctors, rng: np.random.Generator) -> _Pairs:
+def _pairs(times: pl.DataFrame, doctors: _Doctors, rng: np.random.Generator) -> _PairsInReach:
     places = pl.DataFrame({"doctor": np.arange(len(doctors.commune)), "end": doctors.commune})
     near = times.filter(pl.col("minutes") <= REACH_MINUTES).join(places, on="end").sort("start", "doctor")
     commune, doctor, minutes = (near[name].to_numpy() for name in ("start", "doctor", "minutes"))
     pull = np.exp(-minutes / DECAY_MINUTES) * rng.lognormal(0, PAIR_SPREAD, len(near))
-    return _Pairs(commune, doctor, minutes > Records.far_minutes, pull / np.bincount(commune, pull)[commune])
+    return _PairsInReach(commune, doctor, minutes > Records.far_minutes, pull / np.bincount(commune, pull)[commune])
 
 
 def _month(
-    number: int, spells: _Spells, doctors: _Doctors, pairs: _Pairs, doctor_codes: pl.Series, rng: np.random.Generator
+    number: int,
+    spells: _Spells,
+    doctors: _Doctors,
+    pairs: _PairsInReach,
+    doctor_codes: pl.Series,
+    rng: np.random.Generator,
 ) -> Month:
     start, end = _first_day(number), _first_day(number + 1)
     need = spells.need * ((spells.first_day < end) & (spells.last_day >= start))

@@ -27,8 +27,16 @@ FORMAT_VERSION = 1
 MOST_REPLICATIONS = 1_000_000
 
 _KEYS = (
-    *("format_version", "name", "design", "replications", "seed", "confidence"),
-    *("grid", "panel", "settings", "estimators"),
+    "format_version",
+    "name",
+    "design",
+    "replications",
+    "seed",
+    "confidence",
+    "grid",
+    "panel",
+    "settings",
+    "estimators",
 )
 # The keys of a listed setting that are not parameters of its design.
 _SETTING_KEYS = ("name", "design", "replications", "panel")
@@ -36,7 +44,7 @@ _SET_BY_THE_STUDY = ("dims", "confidence", "seed")
 
 
 @dataclass(frozen=True)
-class Estimator:
+class StudyEstimator:
     """A labelled way to fit each draw. `replications` is the most that it takes part in."""
 
     label: str
@@ -71,7 +79,7 @@ class RealPanel:
 
 
 @dataclass(frozen=True)
-class Setting:
+class StudySetting:
     """A design with its parameters."""
 
     design: Design
@@ -92,9 +100,9 @@ class Plan:
     """A study. Its settings are the points of a grid, or are listed one by one."""
 
     name: str
-    settings: tuple[Setting, ...]
+    settings: tuple[StudySetting, ...]
     is_listed: bool
-    estimators: tuple[Estimator, ...]
+    estimators: tuple[StudyEstimator, ...]
     replications: int
     seed: int
     confidence: float
@@ -103,7 +111,7 @@ class Plan:
     def varied(self) -> list[str]:
         return list(self.settings[0].labels)
 
-    def replications_of(self, setting: int, estimator: Estimator) -> int:
+    def replications_of(self, setting: int, estimator: StudyEstimator) -> int:
         cap = self.settings[setting].caps.get(estimator.label, MOST_REPLICATIONS)
         return min(self.replications, estimator.replications, cap)
 
@@ -115,7 +123,7 @@ class Plan:
         key = json.dumps([self.seed, design.name, parameters, replication], sort_keys=True)
         return int.from_bytes(hashlib.sha256(key.encode()).digest()[:6], "big")
 
-    def estimators_labelled(self, labels: Sequence[str]) -> list[Estimator]:
+    def estimators_labelled(self, labels: Sequence[str]) -> list[StudyEstimator]:
         """Those with these labels, or all if there is none."""
         known = [estimator.label for estimator in self.estimators]
         for label in labels:
@@ -177,7 +185,7 @@ def _plan(config: Mapping[str, Any], path: Path, panels: Path) -> Plan:
     )
 
 
-def _grid_settings(config: Mapping[str, Any], panels: Path) -> list[Setting]:
+def _grid_settings(config: Mapping[str, Any], panels: Path) -> list[StudySetting]:
     grid = {name: several(values) for name, values in _options(config.get("grid", {}), "grid").items()}
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     designs = [_design(config.get("design"), point) for point in points]
@@ -187,10 +195,10 @@ def _grid_settings(config: Mapping[str, Any], panels: Path) -> list[Setting]:
     if any(design.truth != designs[0].truth for design in designs):
         raise UsageError("A grid plants one effect. Give `effect` one value, or list [[settings]].")
     varied = [name for name, values in grid.items() if len(values) > 1]
-    return [Setting(design, {name: getattr(design, name) for name in varied}, panel) for design in designs]
+    return [StudySetting(design, {name: getattr(design, name) for name in varied}, panel) for design in designs]
 
 
-def _listed_settings(config: Mapping[str, Any], labels: list[str], panels: Path) -> list[Setting]:
+def _listed_settings(config: Mapping[str, Any], labels: list[str], panels: Path) -> list[StudySetting]:
     if "grid" in config or "panel" in config:
         raise UsageError("[[settings]] take the place of [grid] and [panel]. Give each its own [settings.panel].")
     if not isinstance(config["settings"], list) or not config["settings"]:
@@ -203,7 +211,7 @@ def _listed_settings(config: Mapping[str, Any], labels: list[str], panels: Path)
             design = _design(table.get("design", config.get("design")), parameters)
             name = _value(table, "name", _label, None) or _default_name(table)
             panel = _panel(table.get("panel"), design, panels)
-            settings.append(Setting(design, {"name": name}, panel, _caps(table, labels)))
+            settings.append(StudySetting(design, {"name": name}, panel, _caps(table, labels)))
     name, times = Counter(setting.labels["name"] for setting in settings).most_common(1)[0]
     if times > 1:
         raise UsageError(f"Two settings are named '{name}'. Give each a `name` of its own.")
@@ -225,7 +233,7 @@ def _caps(table: Mapping[str, Any], labels: list[str]) -> dict[str, int]:
     return {label: _value(given, label, whole(0, MOST_REPLICATIONS), None) for label in given}
 
 
-def _with_bunches(settings: Sequence[Setting]) -> Iterator[Setting]:
+def _with_bunches(settings: Sequence[StudySetting]) -> Iterator[StudySetting]:
     """Each planted setting that names no `thinning` is run a second time, with whole bunches."""
     for number, setting in enumerate(settings):
         if isinstance(setting.design, Planted) and setting.design.thinning is None:
@@ -256,7 +264,7 @@ def _panel(given: Any, design: Design, folder: Path) -> RealPanel | None:
     return RealPanel(_value(table, "data", fields.texts, ()), options)
 
 
-def _estimator(label: str, given: Any, folder: Path) -> Estimator:
+def _estimator(label: str, given: Any, folder: Path) -> StudyEstimator:
     _value({"label": label}, "label", _label, None)
     table = _options(given, f"estimators.{label}")
     method = _value(table, "method", choice(*CHOICES), "ppml" if label == "ppml" else "polyads")
@@ -267,10 +275,10 @@ def _estimator(label: str, given: Any, folder: Path) -> Estimator:
     path_kinds = _path_kinds(ModelOptions)
     fields.refuse_unknown(table, [*path_kinds, "replications"])
     options = {name: value for name, value in table.items() if name not in ("method", "replications")}
-    return Estimator(label, method, anchor_paths(options, folder.resolve(), path_kinds), replications)
+    return StudyEstimator(label, method, anchor_paths(options, folder.resolve(), path_kinds), replications)
 
 
-def _require_a_setting(estimator: Estimator, settings: Sequence[Setting]) -> None:
+def _require_a_setting(estimator: StudyEstimator, settings: Sequence[StudySetting]) -> None:
     """Options that suit no setting are a mistake in the config. Where they suit some, the others count as refused."""
     refusals = []
     for setting in settings:

@@ -21,7 +21,7 @@ from polyads_cli.pipeline import fit_dataset, run_fit
 from polyads_cli.spec.options import Settings, resolve_settings
 from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Planted, ThreeWay, TwoWay
 from polyads_cli.studies.draws.planted import plant
-from polyads_cli.studies.monte_carlo.plan import Estimator, Plan, RealPanel, Setting
+from polyads_cli.studies.monte_carlo.plan import Plan, RealPanel, StudyEstimator, StudySetting
 from polyads_cli.studies.simulate import draw
 
 CONVERGED = "converged"
@@ -39,8 +39,16 @@ _STATUSES: Mapping[type[Exception], str] = {
 
 # The options that change a fit but not how its data is read. Estimators that differ only in these share one reading.
 _NOT_FOR_READING = (
-    *("method", "variance", "correction", "exact_leverage", "weighting", "max_polyads"),
-    *("max_iter", "tol", "confidence", "seed"),
+    "method",
+    "variance",
+    "correction",
+    "exact_leverage",
+    "weighting",
+    "max_polyads",
+    "max_iter",
+    "tol",
+    "confidence",
+    "seed",
 )
 # The options that decide which kernels a fit loads, and the draws on which they are loaded.
 _CHOOSE_KERNELS = ("method", "model", "variance", "correction", "weighting")
@@ -53,7 +61,7 @@ class Replication:
 
     setting: int
     replication: int
-    estimators: tuple[Estimator, ...]
+    estimators: tuple[StudyEstimator, ...]
     bunch_dispersion: float | None = None
     """Where whole bunches are planted, the dispersion that sizes them."""
 
@@ -116,7 +124,7 @@ def replicate(plan: Plan, task: Replication) -> tuple[list[Row], dict[str, Failu
     return rows, failures
 
 
-def panel_dispersion(setting: Setting) -> float | None:
+def panel_dispersion(setting: StudySetting) -> float | None:
     """What PPML reports on a planted setting's pairs when nothing is thinned. It reports none for amounts."""
     assert isinstance(setting.design, Planted)
     placebo = dataclasses.replace(setting, design=dataclasses.replace(setting.design, effect=0.0))
@@ -127,7 +135,7 @@ def panel_dispersion(setting: Setting) -> float | None:
 class _Draw:
     """One draw, which is read and checked once for all the estimators that read it alike."""
 
-    def __init__(self, setting: Setting, seed: int, bunch_dispersion: float | None = None) -> None:
+    def __init__(self, setting: StudySetting, seed: int, bunch_dispersion: float | None = None) -> None:
         self.setting = setting
         self._seed = seed
         self._bunch_dispersion = bunch_dispersion

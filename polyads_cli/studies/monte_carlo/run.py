@@ -15,7 +15,7 @@ from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.options import RunOptions
 from polyads_cli.studies.designs import Planted
 from polyads_cli.studies.monte_carlo.folder import fit_key, open_folder
-from polyads_cli.studies.monte_carlo.plan import Estimator, Plan, Setting
+from polyads_cli.studies.monte_carlo.plan import Plan, StudyEstimator, StudySetting
 from polyads_cli.studies.monte_carlo.processes import Processes
 from polyads_cli.studies.monte_carlo.replication import (
     DATA_ERROR,
@@ -83,7 +83,7 @@ def _with_their_panels(plan: Plan, settings: list[int], progress: Progress) -> l
     return present
 
 
-def _tasks(plan: Plan, settings: list[int], estimators: list[Estimator], rows: list[Row]) -> Iterator[Replication]:
+def _tasks(plan: Plan, settings: list[int], estimators: list[StudyEstimator], rows: list[Row]) -> Iterator[Replication]:
     """What is left to do. The settings take turns, so that a run that is cut short has some of each."""
     done = set(map(fit_key, rows))
     for replication in range(plan.replications):
@@ -108,7 +108,7 @@ def _with_bunch_sizes(plan: Plan, tasks: list[Replication], progress: Progress) 
     ]
 
 
-def _measured_dispersion(setting: Setting, progress: Progress) -> float | None:
+def _measured_dispersion(setting: StudySetting, progress: Progress) -> float | None:
     dispersion = panel_dispersion(setting)
     place = "".join(f" ({name} = {value})" for name, value in setting.labels.items())
     if dispersion is not None:

@@ -75,8 +75,9 @@ def _figures(rows: Sequence[Row], truth: float) -> dict[str, Any]:
     """
     good = [row for row in rows if row.status == CONVERGED]
     n = len(good)
-    estimates, low, high = np.array([(r.estimate, r.conf_low, r.conf_high) for r in good], float).reshape(n, 3).T
-    errors = estimates - truth
+    errors = np.array([row.estimate for row in good], float) - truth
+    low = np.array([row.conf_low for row in good], float)
+    high = np.array([row.conf_high for row in good], float)
     spread = float(errors.std(ddof=1)) if n > 1 else None
     coverage = float(np.mean((low <= truth) & (truth <= high))) if n else None
     return {

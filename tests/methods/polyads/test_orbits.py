@@ -8,16 +8,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyads_cli.methods.polyads.solve.orbits import Pairs, gmm_moments, poisson_orbits
+from polyads_cli.methods.polyads.solve.orbits import SlotPairs, gmm_moments, poisson_orbits
 
 
 def moments(kernel, plus, minus, index, parameter):
     """One polyad, laid out as a falling and a rising slot."""
     is_plus = [corner.bit_count() % 2 == 0 for corner in range(len(plus))]
     counts = np.array([np.where(is_plus, plus, minus), np.where(is_plus, minus, plus)], dtype=float)
-    return kernel(Pairs(counts, np.zeros(1, np.uint32), np.ones(1, np.uint32)), float(parameter), np.array([index]))[
-        :, 0
-    ]
+    return kernel(
+        SlotPairs(counts, np.zeros(1, np.uint32), np.ones(1, np.uint32)), float(parameter), np.array([index])
+    )[:, 0]
 
 
 def exact(plus, minus, index, floor, reach=math.inf):

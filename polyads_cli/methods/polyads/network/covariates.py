@@ -179,7 +179,8 @@ def drop_unobserved(frames: Ints, corners: Sized, lookup: Lookup, mask_column: i
     """Overwrite `slots` with those whose corners are all observed. Returns the frames that still have a polyad."""
     table = lookup.values.table
     bounds = slots.bounds
-    kept_rows, kept = 0, 0
+    kept_rows = 0
+    kept = 0
     for row in range(len(slots.frame)):
         locate(lookup, frames, slots.frame[row], corners, mask_column)
         first = kept

@@ -200,7 +200,10 @@ def _entries(walk: _Walk, fibre: int) -> tuple[int, int]:
         above = high
         while above - own > 1:
             middle = (own + above) >> 1
-            own, above = (middle, above) if lines.fibres[middle] <= fibre else (own, middle)
+            if lines.fibres[middle] <= fibre:
+                own = middle
+            else:
+                above = middle
         if walk.partners.earlier:
             high = own
         else:
@@ -217,7 +220,8 @@ def _walk(low: int, high: int, walk: _Walk, out: Ladders) -> int:
     lines = walk.lines
     place = walk.place
     rungs = out.rungs
-    n_ladders, n_rungs = 0, 0
+    n_ladders = 0
+    n_rungs = 0
     for node in range(low, high):
         n_met = 0
         for fibre in range(walk.node_start[node], walk.node_start[node + 1]):
@@ -239,7 +243,8 @@ def _walk(low: int, high: int, walk: _Walk, out: Ladders) -> int:
                 partner = np.uint32(lines.owners[np.uint64(entry)])
                 rung = place[partner]
                 if rung >= 0:
-                    rungs[rung, 0], rungs[rung, 1] = fibre, lines.fibres[np.uint64(entry)]
+                    rungs[rung, 0] = fibre
+                    rungs[rung, 1] = lines.fibres[np.uint64(entry)]
                     place[partner] = rung + 1
         for partner in walk.met[:n_met]:
             for rung in range(first_rung, place[partner]):
@@ -271,7 +276,9 @@ def _intersect(ladders: Ladders, nodes: Ints, axis: int, rest: Ints, out: Ladder
     width = rungs.shape[1]
     fewest = 1 << len(rest)
     room = len(out.rungs)
-    n_ladders, n_rungs, needed = 0, 0, 0
+    n_ladders = 0
+    n_rungs = 0
+    needed = 0
     for ladder in range(len(start) - 1):
         one = start[ladder]
         stop = start[ladder + 1]

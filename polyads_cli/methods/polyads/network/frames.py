@@ -140,8 +140,10 @@ def _put(frames: Ints, found: int, fibres: Ints, one: int, other: int) -> None:
         b = np.uint64(other)
         width = fibres.shape[1]
         if width == 2:
-            frames[row, 0], frames[row, 1] = fibres[a, 0], fibres[a, 1]
-            frames[row, 2], frames[row, 3] = fibres[b, 0], fibres[b, 1]
+            frames[row, 0] = fibres[a, 0]
+            frames[row, 1] = fibres[a, 1]
+            frames[row, 2] = fibres[b, 0]
+            frames[row, 3] = fibres[b, 1]
         else:
             for corner in range(width):
                 frames[row, corner] = fibres[a, corner]
@@ -181,7 +183,8 @@ def _jump(
     """Jump between candidate pairs, each drawn with the chance `ceiling`, and thin them to their own chance."""
     state = scramble(rungs.key[0])
     per_jump = 1.0 / math.log1p(-ceiling)
-    a, b = 0, 0
+    a = 0
+    b = 0
     while True:
         # Drawn a run at a time, the logarithms overlap in the processor.
         n_jumps = min(len(rungs.jumps), 1 + int(ceiling * (height - a) * (height - a - 1) / 2))
@@ -268,6 +271,7 @@ def _pair_fibres(own: Ints, lines: Lines, with_earlier: bool, sampling: FrameSam
                 chance >= 1 or uniform(key + scramble(np.uint64(partner)) + sampling.seed) < chance
             ):
                 if found < len(frames):
-                    frames[found, 0], frames[found, 1] = fibre, partner
+                    frames[found, 0] = fibre
+                    frames[found, 1] = partner
                 found += 1
     return found

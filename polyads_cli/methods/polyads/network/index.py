@@ -30,7 +30,7 @@ _FEWEST_FRAMES = 100  # Fewer whole frames would use few of the edges, and their
 _BUDGET_TRIES = 10
 _BUDGET_AIM = 0.1  # A sample within this share of its budget will do.
 
-_Filled = Callable[[tuple[Family, ...]], float]
+_BudgetShare = Callable[[tuple[Family, ...]], float]
 """Counts the polyads of a sample, as a share of the budget."""
 
 
@@ -149,7 +149,7 @@ def _within_budget(index: Index, budget: int, seed: int, executor: Executor) -> 
     return _fewer_periods(families, share_filled, filled)
 
 
-def _enough_frames(index: Index, rate: float, seed: int, filled: _Filled) -> tuple[tuple[Family, ...], float]:
+def _enough_frames(index: Index, rate: float, seed: int, filled: _BudgetShare) -> tuple[tuple[Family, ...], float]:
     """Raise the rate until the sample all but fills the budget. Returns the sample and the share that it fills."""
     pilot = index.pilot
     rate = max(rate, _rate_for_fewest_frames(pilot))
@@ -162,7 +162,7 @@ def _enough_frames(index: Index, rate: float, seed: int, filled: _Filled) -> tup
     return families, ratio
 
 
-def _fewer_periods(families: tuple[Family, ...], ratio: float, filled: _Filled) -> tuple[Family, ...]:
+def _fewer_periods(families: tuple[Family, ...], ratio: float, filled: _BudgetShare) -> tuple[Family, ...]:
     """Cut a sample that is `ratio` times the budget. Dropping whole frames may overshoot again, so drop periods."""
     tried = [(abs(ratio - 1), 1.0)]
     low = 0.0
@@ -171,7 +171,10 @@ def _fewer_periods(families: tuple[Family, ...], ratio: float, filled: _Filled) 
     while min(tried)[0] > _BUDGET_AIM and share < 1 and len(tried) <= _BUDGET_TRIES:
         ratio = filled(_thinned(families, share))
         tried.append((abs(ratio - 1) if ratio else math.inf, share))
-        low, high = (low, share) if ratio > 1 else (share, high)
+        if ratio > 1:
+            high = share
+        else:
+            low = share
         guess = share / math.sqrt(ratio) if ratio else high
         share = guess if low < guess < high else (low + high) / 2
     return _thinned(families, min(tried)[1])
@@ -196,7 +199,10 @@ def _bisect(increasing: Callable[[float], float], target: float) -> float:
     low, high = -60.0, 60.0
     for _ in range(30):
         middle = (low + high) / 2
-        low, high = (middle, high) if increasing(math.exp(middle)) < target else (low, middle)
+        if increasing(math.exp(middle)) < target:
+            low = middle
+        else:
+            high = middle
     return float(f"{math.exp(high):.5g}")
 
 

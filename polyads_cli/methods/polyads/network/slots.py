@@ -161,7 +161,8 @@ def _bits_in(word: np.uint64) -> int:
 @helper
 def _moving_periods(frames: Ints, frame: int, corners: Sized, counts: Counts) -> tuple[np.uint64, np.uint64]:
     """The periods at which a frame can fall, and those at which it can rise."""
-    falls, rises = _ALL, _ALL
+    falls = _ALL
+    rises = _ALL
     for corner in range(len(corners)):
         fibre = np.uint32(frames[frame, corner])
         listed = counts.masks[fibre, _LISTED]
@@ -241,7 +242,8 @@ def slots_by_masks(
 @helper
 def _spread_out(frames: Ints, frame: int, corners: Sized, counts: Counts, scratch: ListScratch) -> None:
     for corner in range(len(corners)):
-        old, new = scratch.loaded[corner], frames[frame, corner]
+        old = scratch.loaded[corner]
+        new = frames[frame, corner]
         if old != new:  # Successive frames share half their fibres.
             if old >= 0:
                 for edge in range(counts.start[old], counts.start[old + 1]):
@@ -254,7 +256,8 @@ def _spread_out(frames: Ints, frame: int, corners: Sized, counts: Counts, scratc
 @helper
 def _moves_at(spread: Floats, period: np.uint32, corners: Sized, counts: Counts) -> tuple[bool, bool]:
     """Whether the frame can fall at a period, and whether it can rise."""
-    falls, rises = True, True
+    falls = True
+    rises = True
     for corner in range(len(corners)):
         count = spread[period, corner]
         can_lose = count > counts.floor
@@ -277,7 +280,8 @@ def slots_by_lists(
 ) -> tuple[int, int]:
     spread = scratch.spread
     periods = scratch.periods
-    row, slot = 0, 0
+    row = 0
+    slot = 0
     for frame in range(cursor, len(frames), stride):
         _spread_out(frames, frame, corners, counts, scratch)
         key = candidates.seed
@@ -285,7 +289,9 @@ def slots_by_lists(
             for corner in range(len(corners)):
                 key += scramble(np.uint64(frames[frame, corner]))  # A sum, so that it is the same from either node.
 
-        n_falling, n_both, n_rising = 0, 0, 0
+        n_falling = 0
+        n_both = 0
+        n_rising = 0
         for corner in range(min(len(corners), 2)):  # A slot is a period of corner 0, a +, or else of corner 1, a -.
             fibre = frames[frame, corner]
             begin, end = counts.start[fibre], counts.start[fibre + 1]

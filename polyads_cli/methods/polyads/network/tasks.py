@@ -49,7 +49,7 @@ def divide(
     for number, (family, (cost, _)) in enumerate(zip(index.families, costs, strict=True)):
         fibres = family.fibres
         linked = np.diff(fibres.node_start)
-        lean = _node_bytes(index, number, table_bytes, _KEPT_BY_FRAMES * informative)[0]
+        cost_by_frames = _node_bytes(index, number, table_bytes, _KEPT_BY_FRAMES * informative)[0]
         for low, high in node_ranges(cost, limit):
             size = float(cost[low:high].sum())
             parts = 1
@@ -60,7 +60,7 @@ def divide(
             if linked[low:high].any():
                 tasks += [Task(number, low, high, part, parts) for part in range(parts)]
                 largest = max(largest, size * min(1, 2 / parts))
-                by_frames = max(by_frames, float(lean[low:high].sum()) * min(1, 2 / parts))
+                by_frames = max(by_frames, float(cost_by_frames[low:high].sum()) * min(1, 2 / parts))
     frame = _BYTES_PER_PAIR_OF_PERIODS * _largest_frame(index)
     chunks = sum(disk for _, disk in costs)
     return Division(tuple(tasks), largest + frame, by_frames + frame, chunks, split / max(total, 1))

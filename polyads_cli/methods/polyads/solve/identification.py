@@ -29,7 +29,7 @@ _CUTS_PER_CHUNK = 32
 _MOST_ROUNDS = 200
 _LEAST_NOISE = 2e-15  # Our own arithmetic leaves this much, even of a term that is stored exactly.
 _LARGEST_SQUARE = 1e280  # Leaves room below the largest float for weights and counts.
-Scaled = tuple[Selection, tuple[float, ...]]
+_SelectionAndVector = tuple[Selection, tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +79,10 @@ def identify(runner: Runner, survey: Survey, dataset: Dataset) -> Identified:
 
     # Full rank on the two-sided polyads rules out both collinearity and separation, and is the usual case.
     if rank_in_order(survey.two_sided_gram, noise * survey.size, varying).relations:
-        tempered = _Tempered(runner, selection, _typical_sizes(runner, selection), noise[varying])
-        rank = tempered.rank(free)
+        bounded = _BoundedSums(runner, selection, _typical_sizes(runner, selection), noise[varying])
+        rank = bounded.rank(free)
         dropped.note_dependent(varying, rank, unvarying)
-        selection, rank = _without_separated(tempered, rank.independent)
+        selection, rank = _without_separated(bounded, rank.independent)
         dropped.note_separated(varying, rank)
         free = rank.independent
 
@@ -105,7 +105,7 @@ def _require_squares_in_range(survey: Survey, dataset: Dataset) -> None:
             raise DataError(f"The term {term.name} is too large or too small to square. Change its units.")
 
 
-class _Tempered:
+class _BoundedSums:
     """Sums over x~ that are divided by `scale` and then shrunk to 1 at most, so that no outlier hides other polyads."""
 
     def __init__(self, runner: Runner, selection: Selection, scale: np.ndarray, noise: np.ndarray) -> None:
@@ -116,30 +116,31 @@ class _Tempered:
         self._scaled = (selection, tuple(scale.tolist()))
         self.sums = runner.total(_STAGE, _tempered_sums, self._scaled, {"rows_sample": all_rows})
 
-    def without(self, direction: np.ndarray) -> "_Tempered":
+    def without(self, direction: np.ndarray) -> "_BoundedSums":
         """The same sums, without the polyads that a direction of separation decides."""
         selection = Selection(self.selection.terms, (*self.selection.directions, tuple(direction.tolist())))
-        return _Tempered(self.runner, selection, self.scale, self._noise)
+        return _BoundedSums(self.runner, selection, self.scale, self._noise)
 
     def rank(self, terms: list[int], two_sided: bool = False) -> Rank:
-        gram, size = ("two_sided_gram", "two_sided_size") if two_sided else ("gram", "size")
+        gram = "two_sided_gram" if two_sided else "gram"
+        size = "two_sided_size" if two_sided else "size"
 
         def gram_in(basis: np.ndarray) -> np.ndarray:
-            return self.runner.total(_STAGE, _tempered_grams, (self._scaled, as_tuples(basis)))[gram]
+            return self.runner.total(_STAGE, _bounded_grams, (self._scaled, as_tuples(basis)))[gram]
 
         return checked_rank(self.sums[gram], self._noise * self.sums[size], terms, gram_in)
 
 
-def _without_separated(tempered: _Tempered, independent: list[int]) -> tuple[Selection, Rank]:
+def _without_separated(bounded: _BoundedSums, independent: list[int]) -> tuple[Selection, Rank]:
     """Leave out the polyads that separation decides. The rank is that of the `independent` terms on the others."""
     rank = Rank(independent, {})
-    while free_ways := tempered.rank(rank.independent, two_sided=True).relations:
-        direction = _find_direction(tempered, np.stack(list(free_ways.values()), axis=1))
+    while null_space := bounded.rank(rank.independent, two_sided=True).relations:
+        direction = _find_direction(bounded, np.stack(list(null_space.values()), axis=1))
         if direction is None:
             break
-        tempered = tempered.without(direction)
-        rank = tempered.rank(independent)
-    return tempered.selection, rank
+        bounded = bounded.without(direction)
+        rank = bounded.rank(independent)
+    return bounded.selection, rank
 
 
 def _narrowed(survey: Survey, terms: list[int]) -> Survey:
@@ -160,11 +161,11 @@ def _typical_sizes(runner: Runner, selection: Selection) -> np.ndarray:
     return np.exp(sums["logs"] / np.maximum(sums["count"], 1))
 
 
-def _find_direction(tempered: _Tempered, free_ways: np.ndarray) -> np.ndarray | None:
-    """A direction of separation within the span of the columns of `free_ways`, or None."""
-    scale = tempered.scale
-    sums = tempered.sums
-    basis = np.linalg.qr(free_ways)[0]
+def _find_direction(bounded: _BoundedSums, null_space: np.ndarray) -> np.ndarray | None:
+    """A direction of separation within the span of the columns of `null_space`, or None."""
+    scale = bounded.scale
+    sums = bounded.sums
+    basis = np.linalg.qr(null_space)[0]
     target = basis.T @ sums["one_sided"]
     cuts = sums["rows_sample"]
     for _ in range(_MOST_ROUNDS):
@@ -177,8 +178,8 @@ def _find_direction(tempered: _Tempered, free_ways: np.ndarray) -> np.ndarray | 
         direction /= np.linalg.norm(direction)
         direction[np.abs(direction) < 1e-9] = 0
         unscaled = tuple((direction / scale).tolist())
-        tested = tempered.runner.total(
-            _STAGE, _test_direction, (tempered.selection, unscaled), {"rows_lowered": all_rows}
+        tested = bounded.runner.total(
+            _STAGE, _test_direction, (bounded.selection, unscaled), {"rows_lowered": all_rows}
         )
         if not len(tested["rows_lowered"]):
             return direction / scale if tested["raised"] else None
@@ -227,7 +228,8 @@ def _log_sizes(chunks: Chunks, item: tuple[int, Selection]) -> Arrays:
     return {"logs": logs, "count": count}
 
 
-def _tempered_sums(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
+def _tempered_sums(chunks: Chunks, item: tuple[int, _SelectionAndVector]) -> Arrays:
+    """The sums of `_BoundedSums`. This function's name is part of the work folder's format."""
     number, (selection, scale) = item
     n_terms = len(scale)
     per_unit = 1 / np.array(scale)[:, None]
@@ -254,7 +256,7 @@ def _tempered_sums(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
     return {**totals, "two_sided_size": sizes[1], "one_sided": one_sided, "rows_sample": sample}
 
 
-def _tempered_grams(chunks: Chunks, item: tuple[int, tuple[Scaled, Matrix]]) -> Arrays:
+def _bounded_grams(chunks: Chunks, item: tuple[int, tuple[_SelectionAndVector, Matrix]]) -> Arrays:
     """The two matrices of `_tempered_sums`, in another basis."""
     number, ((selection, scale), rows) = item
     basis = np.array(rows)
@@ -269,14 +271,14 @@ def _tempered_grams(chunks: Chunks, item: tuple[int, tuple[Scaled, Matrix]]) -> 
     return {"gram": gram, "two_sided_gram": two_sided_gram}
 
 
-def _test_direction(chunks: Chunks, item: tuple[int, Scaled]) -> Arrays:
+def _test_direction(chunks: Chunks, item: tuple[int, _SelectionAndVector]) -> Arrays:
     """How many one-sided polyads a direction raises, and some that it lowers most."""
     number, (selection, direction) = item
     raised = 0
     worst = np.empty(0)
     lowered = np.empty((0, len(direction)))
     for batch in _batches(chunks, number, selection):
-        alignment = batch.alignment(np.array(direction)) * ~batch.two_sided()
+        alignment = np.where(batch.two_sided(), 0.0, batch.alignment(np.array(direction)))
         raised += int(np.count_nonzero(alignment > SEPARATION_TOLERANCE))
         wrong = np.flatnonzero(alignment < -SEPARATION_TOLERANCE)
         worst = np.append(worst, alignment[wrong])

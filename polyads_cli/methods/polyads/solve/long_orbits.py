@@ -70,7 +70,8 @@ def _moves(orbit: Orbit) -> tuple[float, float]:
     """The lowest and the highest r."""
     lowest, highest = -math.inf, math.inf
     for corner in range(len(orbit.plus)):
-        lowest, highest = max(lowest, orbit.floor - orbit.plus[corner]), min(highest, orbit.minus[corner] - orbit.floor)
+        lowest = max(lowest, orbit.floor - orbit.plus[corner])
+        highest = min(highest, orbit.minus[corner] - orbit.floor)
     return lowest, highest
 
 
@@ -175,9 +176,11 @@ def _expand(orbit: Orbit, index: float, centre: float) -> None:
     for corner in range(len(orbit.plus)):
         of_minus = 1 / (orbit.minus[corner] - centre + 0.5)
         of_plus = -1 / (orbit.plus[corner] + centre + 0.5)
-        minus, plus = 1.0, 1.0
+        minus = 1.0
+        plus = 1.0
         for k in range(1, _DEGREE + 4):
-            minus, plus = minus * of_minus, plus * of_plus
+            minus = minus * of_minus
+            plus = plus * of_plus
             powers[k] += minus - plus
     series[1] = index + math.log(_ratio(orbit, centre - 0.5)) + powers[2] / 24 - powers[4] * (7 / 960)
     for n in range(2, _DEGREE + 1):
@@ -197,7 +200,9 @@ def _log_of_bell(series: Floats, r: float) -> float:
 def _sum_bell(orbit: Orbit, index: float, centre: float) -> Moments:
     _expand(orbit, index, centre)
     stride = 1 / (_POINTS_PER_SPREAD * math.sqrt(orbit.powers[1]))
-    total, first, second = 0.0, 0.0, 0.0
+    total = 0.0
+    first = 0.0
+    second = 0.0
     for point in range(_POINTS):
         r = (np.int32(point) - (_POINTS - 1) / 2) * stride
         term = exp(_log_of_bell(orbit.series, r))

@@ -14,7 +14,7 @@ from polyads_cli.methods.polyads.network.family import Family
 from polyads_cli.methods.polyads.solve.basis import is_ill_conditioned, orthonormal_basis
 from polyads_cli.methods.polyads.solve.batches import Batch, Batcher, Selection, add_products
 from polyads_cli.methods.polyads.solve.identification import Identified
-from polyads_cli.methods.polyads.solve.orbits import CURVATURE, LOSS, SLOPE, Pairs, gmm_moments, poisson_orbits
+from polyads_cli.methods.polyads.solve.orbits import CURVATURE, LOSS, SLOPE, SlotPairs, gmm_moments, poisson_orbits
 from polyads_cli.runtime.arrays import Floats
 from polyads_cli.runtime.kernels import kernel, vector_kernel
 from polyads_cli.runtime.workdir import Arrays
@@ -76,7 +76,7 @@ class Derivatives:
         """Rows of each polyad's loss, slope and curvature."""
         index = np.empty(batch.size)
         _fill_index(batch.x, self._coefficients, index)
-        pairs = Pairs(batch.slots.counts, batch.falling, batch.rising)
+        pairs = SlotPairs(batch.slots.counts, batch.falling, batch.rising)
         if self._unit:
             return gmm_moments(pairs, self._unit, index)
         return poisson_orbits(pairs, self._floor, index, self._with_loss)
@@ -214,7 +214,8 @@ class Objective:
         if not size <= _SHORT_STEP:
             return None
         evaluate = self._evaluator("Refining", _WARM_STRIDE)
-        before, after = evaluate(start, 1), evaluate(start + step, 2)
+        before = evaluate(start, 1)
+        after = evaluate(start + step, 2)
         bend = after["gradient"] - before["gradient"] - before["hessian"] @ step
         correction, size = newton_step(before | {"gradient": bend}, self._ridge)
         if not size <= _LARGEST_CORRECTION:
@@ -277,7 +278,9 @@ def _fill_weights(batch: Batch, weights: Floats) -> None:
 
 @vector_kernel
 def _add_moments(x: Floats, weights: Floats, moments: Floats, sums: _NewtonSums) -> None:
-    loss, squared_slope, curvature = 0.0, 0.0, 0.0
+    loss = 0.0
+    squared_slope = 0.0
+    curvature = 0.0
     for i in range(len(weights)):
         loss += weights[i] * moments[LOSS, i]
         squared_slope += weights[i] * moments[SLOPE, i] * moments[SLOPE, i]
@@ -286,7 +289,8 @@ def _add_moments(x: Floats, weights: Floats, moments: Floats, sums: _NewtonSums)
     sums.scalars[1] += squared_slope
     sums.scalars[2] += curvature
     for k in range(len(sums.gradient)):
-        slope, mass = 0.0, 0.0
+        slope = 0.0
+        mass = 0.0
         for i in range(len(weights)):
             slope += weights[i] * moments[SLOPE, i] * x[k, i]
             mass += weights[i] * moments[CURVATURE, i] * (x[k, i] != 0)

@@ -31,7 +31,7 @@ _LARGEST_INDEX = 40.0
 _LARGEST_TOTAL = 1e100
 
 
-class Pairs(NamedTuple):
+class SlotPairs(NamedTuple):
     """Polyads as pairs of slots. Their + corners are the + corners of the falling slot and the - of the rising."""
 
     counts: Floats
@@ -42,7 +42,7 @@ class Pairs(NamedTuple):
     """[polyad]"""
 
 
-def poisson_orbits(pairs: Pairs, floor: float, index: Floats, with_loss: bool = True) -> Floats:
+def poisson_orbits(pairs: SlotPairs, floor: float, index: Floats, with_loss: bool = True) -> Floats:
     """Rows of loss, slope and curvature. With counts of 0 and 1 this is the logit loss too.
 
     Unless `with_loss`, the first row means nothing.
@@ -110,7 +110,8 @@ def _first_step(counts: Floats, up: np.uint32, down: np.uint32, corners: Sized) 
     for corner in range(len(corners)):
         losing = _losing(counts, up, down, corner)
         least = losing if losing < least else least
-        above, below = above * losing, below * (_losing(counts, down, up, corner) + 1)
+        above = above * losing
+        below = below * (_losing(counts, down, up, corner) + 1)
     return least, above, below
 
 
@@ -137,7 +138,8 @@ def _advance(lanes: Floats, corners: Sized, n_lanes: int, taken: float) -> int:
         for step in range(_STEPS):
             r = taken + step
             after = taken + (step + 1)
-            above, below = lanes[_GROWTH + i], 1.0
+            above = lanes[_GROWTH + i]
+            below = 1.0
             for corner in range(len(corners)):
                 above *= lanes[_SHRINKING + corner * _LANES + i] - r
                 below *= lanes[_GROWING + corner * _LANES + i] + after
@@ -159,7 +161,7 @@ def _advance(lanes: Floats, corners: Sized, n_lanes: int, taken: float) -> int:
 
 @kernel
 def _short_orbits(
-    pairs: Pairs, corners: Sized, floor: float, growth: Floats, lanes: Floats, walks: Ints, out: Floats
+    pairs: SlotPairs, corners: Sized, floor: float, growth: Floats, lanes: Floats, walks: Ints, out: Floats
 ) -> None:
     """Overwrite `out` [3, polyad] with the sums of terms, of r and of r^2, or with NaN where they need the mode.
 
@@ -235,7 +237,7 @@ def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: F
 
 
 @kernel
-def _remaining_orbits(pairs: Pairs, index: Floats, orbit: Orbit, out: Floats) -> None:
+def _remaining_orbits(pairs: SlotPairs, index: Floats, orbit: Orbit, out: Floats) -> None:
     """Overwrite the columns of `out` [3, polyad] whose loss is NaN."""
     for polyad in range(len(index)):
         if math.isnan(out[LOSS, polyad]):
@@ -246,7 +248,7 @@ def _remaining_orbits(pairs: Pairs, index: Floats, orbit: Orbit, out: Floats) ->
             out[LOSS, polyad], out[SLOPE, polyad], out[CURVATURE, polyad] = orbit_from_mode(orbit, index[polyad])
 
 
-def gmm_moments(pairs: Pairs, unit: float, index: Floats) -> Floats:
+def gmm_moments(pairs: SlotPairs, unit: float, index: Floats) -> Floats:
     """Rows of loss, slope and curvature for 2 (P exp(-c/2) + N exp(c/2)), with outcomes measured in `unit`."""
     out = np.empty((3, len(index)))
     _gmm(pairs, 1 / unit, index, out)
@@ -254,16 +256,18 @@ def gmm_moments(pairs: Pairs, unit: float, index: Floats) -> Floats:
 
 
 @kernel
-def _gmm(pairs: Pairs, per_unit: float, index: Floats, out: Floats) -> None:
+def _gmm(pairs: SlotPairs, per_unit: float, index: Floats, out: Floats) -> None:
     """Overwrite `out` [3, polyad]."""
     for polyad in range(len(index)):
         a, b = pairs.falling[polyad], pairs.rising[polyad]
-        plus, minus = 1.0, 1.0
+        plus = 1.0
+        minus = 1.0
         for corner in range(pairs.counts.shape[1]):
             plus *= _losing(pairs.counts, b, a, corner) * per_unit
             minus *= _losing(pairs.counts, a, b, corner) * per_unit
         growth = math.exp(index[polyad] / 2)
-        plus, minus = plus / growth, minus * growth if minus else 0.0
+        plus = plus / growth
+        minus = minus * growth if minus else 0.0
         out[LOSS, polyad] = 2 * (plus + minus)
         out[SLOPE, polyad] = minus - plus
         out[CURVATURE, polyad] = (plus + minus) / 2

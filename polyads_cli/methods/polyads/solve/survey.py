@@ -105,7 +105,8 @@ def survey_block(family: Family, block: Block, selection: Selection, sizes: tupl
     informing = np.zeros(n_terms, np.int64)
     size = np.zeros(n_terms)
     marks = NodeMarks.empty(family, n_terms, sizes)
-    polyads, informative = 0, 0
+    polyads = 0
+    informative = 0
     bad = np.empty((0, len(sizes)), np.int32)
     batcher = Batcher(family, selection)
     for slots in batcher.pieces(block):
@@ -141,7 +142,8 @@ def _note_support(batch: Batch, informs: Flags, informing: Ints, size: Floats) -
     """Mark `informs` [slot, term], and add to `informing` [term] and `size` [term]."""
     slot_size = batch.slots.size
     for k in range(len(informing)):
-        found, squares = 0, 0.0
+        found = 0
+        squares = 0.0
         for polyad in range(batch.size):
             if batch.x[k, polyad] != 0:
                 a, b = batch.falling[polyad], batch.rising[polyad]
@@ -199,7 +201,8 @@ def _mark(frames: Ints, corners: Sized, lookup: Lookup, slots: Slots, informs: F
     for k in range(n_terms):
         for row in range(len(slots.frame)):
             locate(lookup, frames, slots.frame[row], corners, lookup.columns[k])
-            rests, known = False, False
+            rests = False
+            known = False
             for corner in range(len(corners)):
                 if lookup.factor[corner] == 0:
                     continue

@@ -20,7 +20,7 @@ from polyads_cli.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class TaskGradients:
     """What a task found. The first `n_own` frames are its own."""
 
     fibres: Fibres
@@ -36,7 +36,7 @@ class Visit:
         return any(doubled <= axes for axes in self.other_families)
 
 
-def box_faces(visit: Visit, view: View) -> Iterator[tuple[int, Floats] | Faces]:
+def box_faces(visit: TaskGradients, view: View) -> Iterator[tuple[int, Floats] | Faces]:
     """The kind and G of faces that are complete, or else faces to which other families may add."""
     fibres = visit.fibres
     gradients = visit.gradients
@@ -78,7 +78,7 @@ def _shapes(fibres: Fibres, view: View) -> dict[frozenset[int], list[tuple[int, 
     return shapes
 
 
-def _faces_of_frames(visit: Visit, informs: np.ndarray, corners: list[tuple[int, int]]) -> tuple[Ints, Ints]:
+def _faces_of_frames(visit: TaskGradients, informs: np.ndarray, corners: list[tuple[int, int]]) -> tuple[Ints, Ints]:
     """The frame of each face of one shape that is this task's, and the fibres at the face's two ends."""
     all_frames = visit.frames
     frames = []

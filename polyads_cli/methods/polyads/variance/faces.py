@@ -7,8 +7,8 @@ polyads share, counted with the sign (-1)^dimension, sum to one, as the vertices
 
     the sum of g g' over the pairs of polyads that overlap  =  the sum over faces of (-1)^dimension G G'.
 
-`Squares` takes faces that are complete. The others first add up in a `FaceTable`, and those that several tasks share
-go through the work folder.
+`FaceSquares` takes faces that are complete. The others first add up in a `FaceTable`, and those that several tasks
+share go through the work folder.
 """
 
 import itertools
@@ -40,7 +40,7 @@ def kind_of(dimension: int) -> int:
     return ODD if dimension % 2 else EVEN
 
 
-class Squares:
+class FaceSquares:
     """A corner's influence on the terms is `bread` times its G. All but `max_load` has a row for each view."""
 
     def __init__(self, n_views: int, bread: Floats) -> None:
@@ -151,7 +151,7 @@ class FaceTable:
                 _insert(known, 0, self._rows, self._room, 0)
             done, self._used = _insert(faces, done, self._rows, self._room, self._used)
 
-    def square(self, view: int, squares: Squares) -> None:
+    def square(self, view: int, squares: FaceSquares) -> None:
         keys, g = self.faces
         for kind in (CORNER, EVEN, ODD):
             squares.add(view, kind, g.compress(keys & _KIND == kind, axis=0))

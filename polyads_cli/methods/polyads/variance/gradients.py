@@ -70,7 +70,8 @@ def _collect(batch: Batch, slopes: Floats, terms: Sized, out: Gradients) -> None
         row = batch.row[polyad]
         a = slots.period[batch.falling[polyad]]
         b = slots.period[batch.rising[polyad]]
-        out.periods[polyad, 0], out.periods[polyad, 1] = min(a, b), max(a, b)
+        out.periods[polyad, 0] = min(a, b)
+        out.periods[polyad, 1] = max(a, b)
         out.start[slots.frame[row]] += 1
         slope = slopes[polyad] * slots.weight[row]
         for k in range(len(terms)):
@@ -114,7 +115,7 @@ class _FaceRows(NamedTuple):
     written: int = 0
 
 
-class _Tally(NamedTuple):
+class _PeriodSums(NamedTuple):
     """A sum for every period, or every pair of them. All are 0 between groups."""
 
     g: Floats
@@ -124,7 +125,7 @@ class _Tally(NamedTuple):
     """The places in use, in the order in which they were met."""
 
     @classmethod
-    def empty(cls, places: int, n_terms: int) -> "_Tally":
+    def empty(cls, places: int, n_terms: int) -> "_PeriodSums":
         return cls(np.zeros(places * n_terms), np.zeros(places, np.bool_), np.empty(places + 1, np.uint32))
 
 
@@ -144,27 +145,27 @@ def sum_groups(
     singles = GroupSums.empty(capacity, n_terms)
     pairs = GroupSums.empty(capacity if with_pairs else 0, n_terms)
     if n_periods <= min(_FEW_PERIODS, _MOST_PERIODS_TO_TABULATE):
-        return _by_tallies(members, gradients, n_periods, singles, pairs)
-    return _by_rows(members, gradients, n_periods, singles, pairs)
+        return _with_few_periods(members, gradients, n_periods, singles, pairs)
+    return _with_many_periods(members, gradients, n_periods, singles, pairs)
 
 
-def _by_tallies(
+def _with_few_periods(
     groups: _FrameGroups, gradients: Gradients, n_periods: int, singles: GroupSums, pairs: GroupSums
 ) -> Iterator[tuple[GroupSums, GroupSums]]:
-    """For few periods: add up each group in a tally, and copy its sums out."""
+    """Add up each group in a table with a place for every pair of periods, and copy its sums out."""
     n_terms = gradients.g.shape[1]
-    tallies = (_Tally.empty(n_periods, n_terms), _Tally.empty(n_periods * _FEW_PERIODS, n_terms))
+    tables = (_PeriodSums.empty(n_periods, n_terms), _PeriodSums.empty(n_periods * _FEW_PERIODS, n_terms))
     inputs = (gradients.periods, gradients.g.reshape(-1), unrolled(n_terms))
     done = 0
     while done < len(groups.size):
-        done, n_singles, n_pairs = _tally_groups(groups, done, *inputs, *tallies, singles, pairs)
+        done, n_singles, n_pairs = _sum_in_table(groups, done, *inputs, *tables, singles, pairs)
         yield singles.cut(n_singles), pairs.cut(n_pairs)
 
 
-def _by_rows(
+def _with_many_periods(
     groups: _FrameGroups, gradients: Gradients, n_periods: int, singles: GroupSums, pairs: GroupSums
 ) -> Iterator[tuple[GroupSums, GroupSums]]:
-    """For many periods: add straight to the output, through a table of its rows."""
+    """Add straight to the output, through a table of its rows."""
     is_hashed = n_periods > _MOST_PERIODS_TO_TABULATE
     places = 4 << int(groups.size.max(initial=0)).bit_length() if is_hashed else n_periods**2
     single_rows = _FaceRows(np.full(n_periods, -1, np.int32), singles)
@@ -172,7 +173,7 @@ def _by_rows(
     terms = unrolled(gradients.g.shape[1])
     done = 0
     while done < len(groups.size):
-        done, n_singles, n_pairs = _sum_groups(groups, done, gradients, terms, single_rows, pair_rows)
+        done, n_singles, n_pairs = _sum_in_rows(groups, done, gradients, terms, single_rows, pair_rows)
         yield singles.cut(n_singles), pairs.cut(n_pairs)
         single_rows = _emptied(single_rows, n_singles)
         pair_rows = _emptied(pair_rows, n_pairs)
@@ -193,7 +194,8 @@ def _gather(start: Ints, frames: Ints, order: Ints, out: _FrameGroups) -> None:
         size = 0
         for member in range(out.start[group], out.start[group + 1]):
             frame = frames[order[member]]
-            out.polyads[member, 0], out.polyads[member, 1] = start[frame], start[frame + 1]
+            out.polyads[member, 0] = start[frame]
+            out.polyads[member, 1] = start[frame + 1]
             size += start[frame + 1] - start[frame]
         out.size[group] = size
 
@@ -207,42 +209,45 @@ def _has_room(size: int, n_periods: int, singles: GroupSums, n_singles: int, pai
 
 
 @helper
-def _tally(tally: _Tally, n_used: np.uint64, place: np.uint64, g: Floats, source: np.uint64, terms: Sized) -> np.uint64:
+def _add_at(
+    sums: _PeriodSums, n_used: np.uint64, place: np.uint64, g: Floats, source: int | np.uint64, terms: Sized
+) -> np.uint64:
     """Add a row of `g`, which is flattened, at a place. Returns how many places are now in use."""
     width = np.uint64(len(terms))
-    tally.used[n_used] = place
-    n_used += np.uint64(not tally.is_used[place])
-    tally.is_used[place] = True
+    sums.used[n_used] = place
+    n_used += np.uint64(not sums.is_used[place])
+    sums.is_used[place] = True
     for k in range(width):
-        tally.g[place * width + k] += g[source * width + k]
+        sums.g[place * width + k] += g[source * width + k]
     return n_used
 
 
 @helper
-def _copy_out(tally: _Tally, place: np.uint64, out: GroupSums, row: np.uint64, terms: Sized) -> None:
+def _copy_out(sums: _PeriodSums, place: np.uint64, out: GroupSums, row: np.uint64, terms: Sized) -> None:
     """Move the sum at a place to a row of `out.g`."""
     width = np.uint64(len(terms))
-    tally.is_used[place] = False
+    sums.is_used[place] = False
     for k in range(width):
-        out.g[row, k] = tally.g[place * width + k]
-        tally.g[place * width + k] = 0.0
+        out.g[row, k] = sums.g[place * width + k]
+        sums.g[place * width + k] = 0.0
 
 
 @kernel
-def _tally_groups(
+def _sum_in_table(
     groups: _FrameGroups,
     first_group: int,
     periods: Ints,
     g: Floats,
     terms: Sized,
-    by_one: _Tally,
-    by_two: _Tally,
+    by_one: _PeriodSums,
+    by_two: _PeriodSums,
     singles: GroupSums,
     pairs: GroupSums,
 ) -> tuple[int, int, int]:
     """Overwrite `singles` and `pairs` until one is full. Returns the next group and the rows used of each."""
     shift = np.uint64(_PERIOD_BITS)
-    n_singles, n_pairs = 0, 0
+    n_singles = 0
+    n_pairs = 0
     for group in range(first_group, len(groups.size)):
         if not _has_room(groups.size[group], len(by_one.is_used), singles, n_singles, pairs, n_pairs):
             return group, n_singles, n_pairs
@@ -252,20 +257,21 @@ def _tally_groups(
             if len(pairs.g):
                 for polyad in range(begin, end):
                     place = np.uint64(periods[polyad, 0]) << shift | np.uint64(periods[polyad, 1])
-                    twos = _tally(by_two, twos, place, g, polyad, terms)
+                    twos = _add_at(by_two, twos, place, g, polyad, terms)
             else:
                 for polyad in range(begin, end):
-                    ones = _tally(by_one, ones, np.uint64(periods[polyad, 0]), g, polyad, terms)
-                    ones = _tally(by_one, ones, np.uint64(periods[polyad, 1]), g, polyad, terms)
+                    ones = _add_at(by_one, ones, np.uint64(periods[polyad, 0]), g, polyad, terms)
+                    ones = _add_at(by_one, ones, np.uint64(periods[polyad, 1]), g, polyad, terms)
         for entry in range(twos):
             place = np.uint64(by_two.used[entry])
             early, late = place >> shift, place & np.uint64(_FEW_PERIODS - 1)
-            ones = _tally(by_one, ones, early, by_two.g, place, terms)
-            ones = _tally(by_one, ones, late, by_two.g, place, terms)
+            ones = _add_at(by_one, ones, early, by_two.g, place, terms)
+            ones = _add_at(by_one, ones, late, by_two.g, place, terms)
             row = np.uint64(n_pairs)
             _copy_out(by_two, place, pairs, row, terms)
             pairs.group[row] = group
-            pairs.periods[row, 0], pairs.periods[row, 1] = early, late
+            pairs.periods[row, 0] = early
+            pairs.periods[row, 1] = late
             n_pairs += 1
         for entry in range(ones):
             place = np.uint64(by_one.used[entry])
@@ -313,7 +319,7 @@ def _hashed_place(table: _FaceRows, first: int, early: int, late: int, key: np.u
 
 
 @kernel
-def _sum_groups(
+def _sum_in_rows(
     groups: _FrameGroups, first_group: int, gradients: Gradients, terms: Sized, singles: _FaceRows, pairs: _FaceRows
 ) -> tuple[int, int, int]:
     """Fill the `out` of both tables, whose sums must be 0. Returns the next group and the rows used of each."""
@@ -321,7 +327,8 @@ def _sum_groups(
     g = gradients.g
     n_periods = len(singles.at)
     with_pairs = len(pairs.at) > 0
-    n_singles, n_pairs = 0, 0
+    n_singles = 0
+    n_pairs = 0
     for group in range(first_group, len(groups.size)):
         size = groups.size[group]
         if not _has_room(size, n_periods, singles.out, n_singles, pairs.out, n_pairs):
@@ -341,7 +348,8 @@ def _sum_groups(
                 if pairs.is_hashed:
                     place = _hashed_place(pairs, first_pair, early, late, place, np.uint64(wrap))
                 row = _add_to_face(pairs, place, first_pair, n_pairs, g, polyad, terms)
-                pairs.out.periods[row, 0], pairs.out.periods[row, 1] = early, late
+                pairs.out.periods[row, 0] = early
+                pairs.out.periods[row, 1] = late
                 n_pairs += np.int64(row) == n_pairs
         for pair in range(np.uint64(first_pair), np.uint64(n_pairs)):
             pairs.out.group[pair] = group

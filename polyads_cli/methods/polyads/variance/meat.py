@@ -20,14 +20,14 @@ from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, F
 from polyads_cli.methods.polyads.solve.batches import Batcher, Matrix, as_tuples
 from polyads_cli.methods.polyads.solve.objective import DERIVATIVE_RULES, Derivatives, Point
 from polyads_cli.methods.polyads.solve.orbits import SLOPE
-from polyads_cli.methods.polyads.variance.box_faces import Visit, box_faces
+from polyads_cli.methods.polyads.variance.box_faces import TaskGradients, box_faces
 from polyads_cli.methods.polyads.variance.coded_faces import CodedFaces
 from polyads_cli.methods.polyads.variance.faces import (
     CORNER,
     SQUARE_RULES,
     Faces,
+    FaceSquares,
     FaceTable,
-    Squares,
     applies,
     box_keys,
     buckets_of,
@@ -55,7 +55,7 @@ class Request:
 
 
 def sum_meat(runner: Runner, point: Point, bread: np.ndarray, buckets: int) -> Arrays:
-    """The sums of `Derivatives`, and those of `Squares`."""
+    """The sums of `Derivatives`, and those of `FaceSquares`."""
     chunks = runner.chunks
     rules = {**DERIVATIVE_RULES, **SQUARE_RULES}
     request = Request(point, repr(chunks.views), as_tuples(bread), buckets)
@@ -88,7 +88,7 @@ class _TaskFaces:
         self._family = chunks.family(number)
         self._by_frames = [by_frames(view, chunks.families, chunks.tasks) for view in chunks.views]
         self._derivatives = Derivatives(self._family, request.point, for_variance=True)
-        self._squares = Squares(len(chunks.views), np.array(request.bread))
+        self._squares = FaceSquares(len(chunks.views), np.array(request.bread))
         self._tables = {view: FaceTable(len(request.bread)) for view in range(len(chunks.views))}
         self._tables[_LOADS] = FaceTable(1)
 
@@ -102,7 +102,7 @@ class _TaskFaces:
             self._save({view: self._tables.pop(view).faces for view in shared})
         return self._derivatives.sums() | self._squares.sums
 
-    def _visit(self) -> Visit:
+    def _visit(self) -> TaskGradients:
         """Work out the gradients, first of the task's own polyads and then of the borrowed ones."""
         family = self._family
         point = self._request.point
@@ -131,7 +131,7 @@ class _TaskFaces:
                 collector.add(batch, self._derivatives.moments(batch)[SLOPE], n_own)
         self._note(loads)
         others = [other.fibres.differenced for other in self._chunks.families if other is not family]
-        return Visit(family.fibres, self._task, frames, n_own, collector.finish(), others)
+        return TaskGradients(family.fibres, self._task, frames, n_own, collector.finish(), others)
 
     def _coded_views(self, frames: np.ndarray) -> list[CodedFaces]:
         coded = []
@@ -151,7 +151,7 @@ class _TaskFaces:
             keys = box_keys(np.stack([cells, cells], axis=1), CORNER)
             self._tables[_LOADS].add(Faces(keys, numbers[:, None].astype(float)))
 
-    def _sum_boxes(self, visit: Visit) -> None:
+    def _sum_boxes(self, visit: TaskGradients) -> None:
         for number, view in enumerate(self._chunks.views):
             if not self._by_frames[number]:
                 continue
@@ -169,7 +169,7 @@ class _TaskFaces:
             record: Arrays = {}
             for view, (order, start) in orders.items():
                 rows = order[start[bucket] : start[bucket + 1]]
-                (keys, g) = tables[view]
+                keys, g = tables[view]
                 record |= {f"keys {view}": keys.take(rows), f"g {view}": g.take(rows, axis=0)}
             self._chunks.store.save(_shared_name(self._number, bucket, request), record)
 
@@ -198,7 +198,7 @@ def _square_bucket(chunks: Chunks, item: tuple[int, Request]) -> Arrays:
     for record in _shared_records(chunks, bucket, request):
         for view, table in tables.items():
             table.add(Faces(record[f"keys {view}"], record[f"g {view}"]))
-    squares = Squares(len(chunks.views), bread)
+    squares = FaceSquares(len(chunks.views), bread)
     for view, table in tables.items():
         if view == _LOADS:
             squares.sums["max_load"][0] = table.faces.g.max(initial=0)

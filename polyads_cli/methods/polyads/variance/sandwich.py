@@ -58,7 +58,7 @@ def make_sandwich(
 
     with np.errstate(all="ignore"):  # A fit that did not converge may have no finite variance.
         bread = objective.bread(sums["hessian"][np.ix_(free, free)])[reported]
-        kind, meat = _choose_meat(sums, views, _evened(bread) if objective.is_rebased else bread)
+        kind, meat = _choose_meat(sums, views, _orthonormal_rows(bread) if objective.is_rebased else bread)
         covariance = _sandwich(bread, meat)
         cell_variances = np.diag(_sandwich(bread, images[0] * sums["corners"][0]))
         influence = images[0] * (bread * sums["best_corners"][0, reported, 1:]).sum(axis=1)
@@ -107,7 +107,7 @@ def _sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
     return np.asarray((product + product.T) / 2)
 
 
-def _evened(bread: np.ndarray) -> np.ndarray:
+def _orthonormal_rows(bread: np.ndarray) -> np.ndarray:
     """Orthonormal rows with the same span. Nearly parallel ones would hide the signs of a sandwich's eigenvalues."""
     return np.linalg.qr(bread.T)[0].T if np.isfinite(bread).all() else bread
 
