@@ -48,7 +48,7 @@ class FitOptions(TypedDict, total=False):
     model: Literal["poisson", "logit", "gmm"]
     method: Literal["polyads", "ppml", "debiased", "cycles", "auto"]
     correction: Literal["weidner-zylkin", "poisson", "empirical"] | None
-    variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed"]
+    variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed", "cautious"]
     exact_leverage: bool
     cluster: Names
     dyadic: Names

@@ -178,7 +178,7 @@ def _options_for(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
     if own.get("variance") in VARIANCES and own["variance"] not in method.variances:
         del own["variance"]
     default = None if method.picks_variance else method.variances[0]
-    if own.get("variance", default) in ("robust", "probed"):
+    if own.get("variance", default) in ("robust", "probed", "cautious"):
         own.pop("exact_leverage", None)
     if isinstance(own.get("workdir"), str):
         own["workdir"] = str(Path(own["workdir"]) / method.name)

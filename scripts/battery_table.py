@@ -22,6 +22,7 @@ NO_SURE_METHOD = "no_sure_method"
 CAVEATS = (
     *(NO_SURE_METHOD, "sparse_bias", "sparse_bunches", "overdispersion", "chains_disagree"),
     *("thin_evidence", "influential_pairs", "few_clusters", "few_informing_clusters", "periods_unclustered"),
+    "narrow_interval",
 )
 # What the advice promises.
 MOST_BIAS_OF_AUTO = 0.4

@@ -1,6 +1,8 @@
-"""The warnings that an estimate is biased. They share their thresholds with the choice of method."""
+"""The warnings that an estimate is biased, or its variance. They share their thresholds with the choice of method."""
 
 import math
+
+import numpy as np
 
 from polyads_cli.advice.choice import (
     MOST_BIAS_LEFT,
@@ -9,9 +11,11 @@ from polyads_cli.advice.choice import (
     NOTABLE_BIAS,
     bias_left,
     is_bunched,
+    variance_for,
 )
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice
+from polyads_cli.inference.covariance import FEW_CLUSTERS, listed
 from polyads_cli.inference.estimate import Evidence
 
 _DISPERSION_BY_CHANCE = 10  # Over the root of its units, this is several standard errors of a Pearson ratio.
@@ -47,6 +51,16 @@ def of_conditional(dispersion: float | None, n_units: float) -> Notice | None:
         f"The dispersion is {dispersion:.3g}, against 1 for Poisson counts. Counts that come in bunches leave this "
         "estimate biased, and no --cluster mends that.",
     )
+
+
+def of_interval(dataset: Dataset, dispersion: float | None, names: list[str], carrying: np.ndarray) -> Notice | None:
+    """For `robust` and `probed`. `carrying` has, for each term, the clusters in effect that make up its variance."""
+    is_carried = (carrying > 0) & (carrying < FEW_CLUSTERS)
+    if not is_carried.any() or variance_for(dataset, dispersion) != "cautious":
+        return None
+    finding = f"A few large residuals make up the variance of {listed(names, is_carried)}"
+    remedy = "Give --variance cautious, as --method auto does."
+    return Notice("narrow_interval", f"{finding}, so the intervals may be too narrow.", remedy)
 
 
 def _sparsity(dataset: Dataset) -> str:

@@ -69,12 +69,13 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
     if forced := forced_choice(dataset, model, evidence):
         return forced
     shape = dataset.shape
+    variance = variance_for(dataset, evidence.dispersion)
     if evidence.bias is not None and evidence.bias < NEGLIGIBLE_BIAS:
         reason = f"The bias of PPML is under {NEGLIGIBLE_BIAS} standard errors, and it needs only the mean to be right."
-        return Choice("ppml", reason, variance="probed")
+        return Choice("ppml", reason, variance=variance)
 
     if dataset.weights_use_count:
-        return Choice("ppml", "It alone takes weights that use a total of the count.", variance="probed", is_sure=False)
+        return Choice("ppml", "It alone takes weights that use a total of the count.", variance=variance, is_sure=False)
 
     correction = correction_for(dataset, evidence.dispersion)
     is_poisson = correction == "poisson"
@@ -84,7 +85,7 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
         return Choice("cycles", f"{facts} Cycles have no such bias, and use far more of the data than polyads.")
     if is_enough:
         reason = f"{facts} The correction removes that, and needs only the mean to be right."
-        return Choice("debiased", reason, correction=correction, variance="probed")
+        return Choice("debiased", reason, correction=correction, variance=variance)
     polyads_serve = not evidence.polyads_are_thin and _applies("polyads", dataset, model)
     if is_poisson and polyads_serve:
         reason = f"{facts} That is too much to correct, and polyads have no such bias."
@@ -99,7 +100,7 @@ def choose(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice:
         if polyads_serve:
             return Choice("polyads", reason, model="logit", max_polyads=_budget(dataset, model))
     reason = f"{facts} The correction removes most of that, and no other method does better here."
-    return Choice("debiased", reason, correction=correction, variance="probed", is_sure=False)
+    return Choice("debiased", reason, correction=correction, variance=variance, is_sure=False)
 
 
 def forced_choice(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice | None:
@@ -155,6 +156,13 @@ def correction_for(dataset: Dataset, dispersion: float | None) -> str:
     if dispersion is None or dispersion < LEAST_DISPERSION or is_bunched(dataset, dispersion):
         return "empirical"
     return "poisson"
+
+
+def variance_for(dataset: Dataset, dispersion: float | None) -> str:
+    """Probes take the noise to follow the mean. That of amounts and of large bunched counts outgrows it, in the very
+    clusters that have the most leverage, and `probed` is then too small."""
+    is_large = not dataset.shape.has_counts or (is_bunched(dataset, dispersion) and not has_few_events(dataset))
+    return "cautious" if is_large else "probed"
 
 
 def bias_left(dataset: Dataset, evidence: Evidence) -> float:

@@ -14,7 +14,7 @@ _CAUTIONS = frozenset(
     {
         *("not_converged", "chains_disagree", "slow_mixing", "thin_evidence", "influential_pairs", "few_clusters"),
         *("few_informing_clusters", "no_standard_error", "periods_unclustered", "period_guessed"),
-        *("approximate_leverage", *BIAS_CODES),
+        *("approximate_leverage", "narrow_interval", *BIAS_CODES),
     }
 )
 

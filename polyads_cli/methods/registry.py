@@ -70,7 +70,7 @@ class Method:
         return self.estimator.why_not(dataset, model)
 
 
-_PPML_VARIANCES = ("robust", "adjusted", "jackknife", "probed")
+_PPML_VARIANCES = ("robust", "adjusted", "jackknife", "probed", "cautious")
 
 METHODS = {
     method.name: method

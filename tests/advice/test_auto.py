@@ -23,7 +23,7 @@ CASES = {
     ),
     "undirected amounts": (
         Mixed(effects="undirected", edges_per_effect=4, noise="amounts"),
-        f"--method debiased --correction empirical {PROBED}",
+        "--method debiased --correction empirical --variance cautious",
     ),
     "thin groups": (Mixed(effects="within-groups", edges_per_effect=1.3), "--method cycles --cluster i,j,k"),
     "thin blocks": (Mixed(effects="blocks", mean=0.5, size=2, periods=3000), "--method polyads"),

@@ -120,3 +120,19 @@ def test_methods_that_disagree_are_pointed_out():
     assert "varies" in verdict(debiased=1.0, ppml=1.02, polyads=1.5)["methods_differ"]
     assert "bunches" in verdict(True, debiased=1.0, ppml=1.02, polyads=1.5)["methods_differ"]
     assert "not among these" in verdict(ppml=1.0)["use_debiased"]
+
+
+def test_a_few_huge_residuals_are_named_and_the_remedy_widens_the_interval():
+    design = Mixed(edges_per_effect=10, noise="amounts", pair_spread=2)
+    edges, options = drawn(design), {**design.fit_options(), "method": "ppml"}
+    robust, probed, cautious = (fit(edges, **options, variance=kind) for kind in ("robust", "probed", "cautious"))
+    assert "--variance cautious" in message_of("narrow_interval", robust)
+    assert "narrow_interval" not in codes(cautious)
+    assert fit(edges, **design.fit_options(), method="auto").variance == "cautious"
+
+    clusters = robust.concentration["clusters"]
+    plain = robust.covariance[0][0] * (clusters - 1) / clusters
+    assert cautious.covariance[0][0] - plain == pytest.approx(2 * (probed.covariance[0][0] - plain))
+
+    poisson = Mixed(edges_per_effect=10, pair_spread=2)
+    assert "narrow_interval" not in codes(fit(drawn(poisson), **options))

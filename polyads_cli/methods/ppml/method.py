@@ -38,6 +38,8 @@ from polyads_cli.spec.options import ModelOptions, Settings
 
 WEIDNER_ZYLKIN = "weidner-zylkin"
 _BY_LEVERAGE = ("adjusted", "jackknife")
+# How often a variance by probes puts back what the fit absorbed. To first order, the jackknife does so twice.
+_TIMES_ABSORBED = {"probed": 1, "cautious": 2}
 # Probes go on until the Monte Carlo errors of the correction and of the standard error are under these shares of it.
 MOST_ERROR, _MOST_VARIANCE_ERROR = 0.05, 0.02
 _FEWEST_PROBES, _MOST_PROBES, _MOST_PROBED_CELLS = 16, 2048, 1e9
@@ -177,11 +179,11 @@ class Ppml:
         evidence, variance, correction = self.evidence, _variance_of(dataset, model), self._correction_of(model)
         by_probes = correction not in (None, WEIDNER_ZYLKIN)
         draws = None
-        if by_probes or variance == "probed":
+        if by_probes or variance in _TIMES_ABSORBED:
             kind = correction if correction and by_probes else correction_for(self._dataset, self._dispersion)
             draws = self._precise_draws(kind, for_shift=by_probes and not self._has_no_bias)
-        if draws and variance == "probed":
-            covariance = self._sums.plain + draws.added_covariance
+        if draws and variance in _TIMES_ABSORBED:
+            covariance = self._sums.plain + _TIMES_ABSORBED[variance] * draws.added_covariance
         else:
             covariance = self._sums.covariances[variance]
 
@@ -282,14 +284,19 @@ class Ppml:
         yield from diagnostics.on_periods(dataset)
         names = [dataset.terms[self._fit.terms[place]].name for place in shown]
         yield from diagnostics.on_leverage(self._fit, self._leverage, self._sums, shown, names, variance)
-        yield from covariances.on_clusters(
-            names,
-            unknown[np.isin(self._reported, shown)],
-            self._sums.informing[shown],
-            clusters.fewest,
-            len(clusters.ways),
-            jackknife=variance == "jackknife",
+        on_clusters = list(
+            covariances.on_clusters(
+                names,
+                unknown[np.isin(self._reported, shown)],
+                self._sums.informing[shown],
+                clusters.fewest,
+                len(clusters.ways),
+                jackknife=variance == "jackknife",
+            )
         )
+        yield from on_clusters
+        if variance in ("robust", "probed") and not on_clusters:  # Those have the stronger remedy.
+            yield from filter(None, [biases.of_interval(dataset, self._dispersion, names, self._sums.carrying[shown])])
 
     def _concentration(self, probes: int | None) -> Concentration:
         shape, leverage = self._dataset.shape, self._leverage
@@ -344,7 +351,7 @@ def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> Fo
     width, variance = table_plan.width, _variance_of(dataset, model)
     is_thin = size.sets > 1 and size.cells < _THIN_CELLS_PER_EFFECT * size.effects
     seconds = size.cells * size.blocks * (_SECONDS_PER_THIN_CELL if is_thin else _SECONDS_PER_CELL)
-    if variance == "probed":
+    if variance in _TIMES_ABSORBED:
         seconds *= _TIMES_FOR_PROBES
     memory = 3 * 8 * len(dataset.terms) * size.fibres
     if _needs_node_blocks(dataset, model):

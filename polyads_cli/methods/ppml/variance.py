@@ -33,6 +33,8 @@ class Sandwich:
     bias: np.ndarray
     informing: np.ndarray
     """The number of equal clusters that would hold each term's information as unevenly as the true ones do."""
+    carrying: np.ndarray
+    """The same for the squared scores, which make up the variance. It is far lower where a few residuals are huge."""
 
 
 def sandwich(
@@ -66,16 +68,19 @@ def sandwich(
         return rows, np.array([pull, np.square(scores) @ np.square(scaled)])
 
     def squared(sums: np.ndarray) -> np.ndarray:
-        """The products of u and u*, and in a last row the squared shares."""
+        """The products of u and u*, and in three last rows what shows how evenly the clusters count."""
         if by_cluster:
             sums = _without_own_information(sums, bread)
         plain, undone, shares = (sums[:, part * n_terms :][:, :n_terms] for part in (_PLAIN, _UNDONE, _SHARE))
         products = [plain.T @ plain, undone.T @ plain, undone.T @ undone] if leverage else [plain.T @ plain]
-        return np.vstack([*products, np.einsum("ck,ck->k", shares, shares)])
+        squares = np.square(plain @ per_share)
+        evenness = [squares.sum(axis=0), np.square(squares).sum(axis=0), np.square(shares).sum(axis=0)]
+        return np.vstack([*products, *evenness])
 
     progress.stage("Variance", len(table.stored))
     by_term, (pull, cell_shares) = clusters.reduce(table, rows_of, squared, progress)
-    middles = clusters.combined(by_term[:, :-1]).reshape(-1, n_terms, n_terms)
+    middles = clusters.combined(by_term[:, :-3]).reshape(-1, n_terms, n_terms)
+    squares, fourth_powers, squared_shares = by_term[: len(clusters.main), -3:].swapaxes(0, 1)
     plain, *with_leverage = (bread @ (middle + middle.T) @ bread / 2 for middle in middles)
     for_few_clusters = clusters.fewest / max(1, clusters.fewest - 1)
     covariances = {"robust": for_few_clusters * plain}
@@ -87,7 +92,8 @@ def sandwich(
         plain=plain,
         cell_variances=cell_shares * under_poisson,
         bias=pull @ fit.influence * for_few_nodes,
-        informing=1 / by_term[: len(clusters.main), -1].max(axis=0),
+        informing=1 / squared_shares.max(axis=0),
+        carrying=(np.square(squares) / np.maximum(fourth_powers, np.finfo(float).tiny)).min(axis=0),
     )
 
 
