@@ -236,6 +236,21 @@ def test_a_spell_includes_the_whole_of_its_last_day_or_month(entry, leaving, dty
     assert dataset.rows["dropped"] == {"outside_spells": len(outside)}
 
 
+def test_numbers_on_two_scales_are_not_compared():
+    visits = WORLD.visits.with_columns(ymd=pl.col("date").dt.strftime("%Y%m%d").cast(int), yr=pl.col("date").dt.year())
+    file = practices((1, 2021, None), dtype=pl.Int64)
+    with pytest.raises(DataError, match="on one scale"):
+        with_doctors(file, "ymd", visits)
+    assert with_doctors(file, "yr", visits).rows["dropped"] == {"outside_spells": (visits["doctor"] == 100).sum()}
+
+
+def test_a_code_for_an_open_end_is_refused_until_it_is_named():
+    file = practices((1, 20200101, 20200131), (1, 20200301, 99999999), dtype=pl.Int64)
+    with pytest.raises(DataError, match="--missing"):
+        with_doctors(file)
+    assert months_of_doctor_100(with_doctors(file, missing=["99999999"])) == [1, 3, 4]
+
+
 def test_a_move_within_a_period_is_refused_until_the_advice_is_taken():
     file = practices((1, None, day(45)), (2, day(46), None))
     with pytest.raises(DataError, match=r"For 1 node of doctor.*--spells doctor=FROM,TO,m"):

@@ -21,7 +21,8 @@ from polyads_cli.spec.reading import ReadOptions
 
 _DAY = 86_400e6
 _MONTH = r"^[0-9]{4}[-m][0-9]{1,2}$"
-_PACKED_DATES = (1800_01_01, 9999_12_31)  # Whole numbers in this range are dates, such as 20200315.
+# The ranges of whole numbers that spell a period, such as 2020, 202003 and 20200315.
+_NUMBER_FORMS = {"year": (1800, 2200), "month": (1800_01, 2200_12), "day": (1800_01_01, 9999_12_31)}
 
 
 class Bounds:
@@ -36,6 +37,10 @@ class Bounds:
         if given:
             self._are_dates = any(_holds_dates(frame[name], source.coding(name)) for name in given)
 
+        self._forms: set[str] = set()
+        if self._are_dates is False:
+            self._forms = {form for name in given for form, fits in _number_forms(frame[name]).items() if fits.any()}
+
         self.starts = self.moments(frame[first], source.coding(first))
         self.ends = self._last_moments(frame[last], source.coding(last))
         self.starts[np.isnan(self.starts)] = -np.inf
@@ -46,6 +51,15 @@ class Bounds:
                 f"In {self.label}, '{last}' is before '{first}' on {counted(len(backwards), 'row')}, first at row "
                 f"{backwards[0] + 1:,}. Correct them, and leave an open end empty."
             )
+
+    def moments_of_records(self, when: pl.Series, coding: Coding | None) -> np.ndarray:
+        """As `moments`. Numbers on two scales, such as 2020 and 20200315, would compare wrongly, and are refused."""
+        if self._are_dates is False and when.dtype.is_numeric() and when.null_count() < len(when):
+            forms = {form for form, fits in _number_forms(when).items() if fits.all()}
+            counts_periods = isinstance(coding, Calendar) and "year" not in forms
+            if counts_periods or (forms and self._forms and not forms & self._forms):
+                raise self._mismatch(when.name)
+        return self.moments(when, coding)
 
     def moments(self, values: pl.Series, coding: Coding | None) -> np.ndarray:
         """Dates or numbers on the scale of the spells, with NaN for a null."""
@@ -93,14 +107,20 @@ class Bounds:
     def _mismatch(self, name: str) -> DataError:
         return DataError(
             f"The spells of {self.label} cannot be compared with '{name}'. FROM, TO and WHEN must all be dates, as in "
-            "2020-03-15, or all be numbers. For spells in years, match on --define yr=year(DATE)."
+            "2020-03-15, or all be numbers on one scale. For spells in years, match on --define yr=year(DATE). If a "
+            "code such as 99999999 marks an open end, name it with --missing."
         )
 
 
 def _holds_dates(values: pl.Series, coding: Coding | None) -> bool:
     if isinstance(coding, Calendar) or not values.dtype.is_numeric():
         return True
-    return bool(values.is_between(*_PACKED_DATES).all())
+    return bool(_number_forms(values)["day"].all())
+
+
+def _number_forms(numbers: pl.Series) -> dict[str, pl.Series]:
+    """For each way to spell a period, which of some numbers could be one."""
+    return {form: numbers.cast(pl.Float64).is_between(*bounds) for form, bounds in _NUMBER_FORMS.items()}
 
 
 class Spells:

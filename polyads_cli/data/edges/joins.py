@@ -81,7 +81,7 @@ class Join:
         nodes = self._node_of_id.values[numbers]
         if self._spells is None or when is None:
             return Located(nodes >= 0, nodes, None)
-        moments = self.file.bounds[self.name].moments(when, coding)
+        moments = self.file.bounds[self.name].moments_of_records(when, coding)
         return Located(nodes >= 0, self._spells.find(nodes, moments, moments), moments)
 
     def _number(self, ids: pl.Series) -> np.ndarray:
