@@ -3,6 +3,7 @@
     python scripts/benchmark.py --data DATA                 the cases that take seconds
     python scripts/benchmark.py --data DATA claims-1 migration health-study dask
     python scripts/benchmark.py --data DATA --alone --plan claims-1
+    python scripts/benchmark.py --data DATA --rscript R/bin/Rscript peers corrections scaling all-claims
     python scripts/benchmark.py --data DATA --authors claims02
 
 DATA is the folder of real data sets that the tests use. Simulated inputs are drawn once and kept in --keep, and so is
@@ -17,65 +18,18 @@ import os
 import platform
 import shlex
 import subprocess
-import sys
 import tempfile
-import time
 import tomllib
 import zipfile
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
+import benchmark_effects
 import psutil
 from environment import ROOT, prepare
+from timing import JSON, POLYADS, Case, Run, arguments_of, describe, measure, median, report
 
 RELEASE = "616768b"
-POLYADS = [sys.executable, "-P", "-m", "polyads_cli"]
-JSON = ["-q", "--format", "json"]
-
-
-@dataclass(frozen=True)
-class Case:
-    arguments: str = ""
-    design: str = ""
-    """What to simulate first. The command that `simulate` prints then comes before the arguments."""
-    records: str = ""
-    """Or the options of `simulate records`. In the arguments, FOLDER is then where it wrote its files."""
-    level: int = 0
-    """Or the typical count of a full panel to draw."""
-    polyads_per_edge: int = 0
-    slow: bool = False
-    """It runs once, and only if it is named."""
-    released: bool = True
-    """Whether the release can run it."""
-
-
-@dataclass(frozen=True)
-class Run:
-    output: str
-    seconds: float
-    megabytes: float
-
-
-def measure(command: list[str], folder: Path, package: Path = ROOT, **variables: str) -> Run:
-    """Run a process that imports polyads from `package`."""
-    environment, began = os.environ | {"PYTHONPATH": str(package)} | variables, time.perf_counter()
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, env=environment, encoding="utf-8") as process:
-        output = process.stdout.read()
-        if hasattr(os, "wait4"):
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode = os.waitstatus_to_exitcode(status)
-            peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        else:
-            process.wait()
-            peak = float("nan")
-    if process.returncode:
-        sys.exit(f"Failed with exit code {process.returncode}: {shlex.join(command)}")
-    return Run(output, time.perf_counter() - began, peak / 2**20)
-
-
-def median(runs: list[Run]) -> Run:
-    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def install_release(keep: Path) -> Path:
@@ -86,58 +40,6 @@ def install_release(keep: Path) -> Path:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(partial)
         os.rename(partial, folder)
     return folder
-
-
-def draw_panel(level: int, path: Path) -> None:
-    import numpy as np
-    import polars as pl
-
-    rng, shape = np.random.default_rng(0), (40, 40, 4)
-    x = rng.normal(size=shape)
-    y = rng.poisson(level * np.exp(0.3 * x + rng.normal(0, 0.5, (*shape[:2], 1))))
-    ids = dict(zip("ijt", np.indices(shape).reshape(3, -1), strict=True))
-    pl.DataFrame(ids | {"y": y.ravel(), "x": x.ravel()}).write_parquet(path)
-
-
-def arguments_of(case: Case, options: argparse.Namespace) -> list[str]:
-    arguments = shlex.split(case.arguments)
-    if case.level:
-        if not (path := options.keep / f"panel_{case.level}.parquet").exists():
-            draw_panel(case.level, path)
-        arguments = [str(path), "--dims", "i,j,t", *arguments]
-    if case.design:
-        stem = options.keep / "_".join(case.design.replace("--", "").split())
-        printed = Path(f"{stem}.command")
-        if not printed.exists():
-            simulate = [*POLYADS, "simulate", *case.design.split(), "--out", f"{stem}.parquet"]
-            printed.write_text(measure(simulate, ROOT).output, encoding="utf-8")
-        suggested = printed.read_text(encoding="utf-8").partition(" --max-polyads")[0]  # The case sets the budget.
-        arguments = shlex.split(suggested)[2:] + arguments
-    if case.records:
-        folder = options.keep / "_".join(["records", *case.records.replace("--", "").split()])
-        if not (folder / "complete").exists():
-            measure([*POLYADS, "simulate", "records", *case.records.split(), "--out", str(folder)], ROOT)
-            (folder / "complete").touch()
-        arguments = [argument.replace("FOLDER", str(folder)) for argument in arguments]
-    if case.polyads_per_edge:
-        plan = json.loads(measure([*POLYADS, "plan", *arguments, *JSON], options.data).output)
-        arguments += ["--max-polyads", str(case.polyads_per_edge * plan["n_edges"])]
-    return arguments
-
-
-def describe(result: dict) -> str:
-    return "  ".join(f"{row['estimate']:.6g} ({row['std_error']:.4g})" for row in result["coefficients"][:4])
-
-
-def report(name: str, run: Run) -> dict:
-    result = json.loads(run.output)
-    stages = {stage: seconds for stage, seconds in result["timings"].items() if stage != "total"}
-    unit, size = ("polyad", result["n_polyads"]) if result["n_polyads"] else ("edge", result["n_edges"])
-    print(f"{name}: {run.seconds:.2f} s, {run.megabytes:.0f} MB, {result['n_edges']:,} edges, {size:,} {unit}s")
-    print("  seconds:", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages.items()))
-    print(f"  ns per {unit}:", ", ".join(f"{stage} {1e9 * seconds / size:.1f}" for stage, seconds in stages.items()))
-    print(f"  {result['iterations']} iterations:", describe(result), flush=True)
-    return result
 
 
 def compare(now: Run, before: Run) -> None:
@@ -214,27 +116,7 @@ def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:
     )
 
 
-def run_pyfixest(cases: dict[str, Case], options: argparse.Namespace) -> None:
-    """pyfixest gets only the cells that our fit uses, with their terms ready and their effects numbered."""
-    from pyfixest_rows import ROWS
-
-    for name, (rows_from, demeaner) in ROWS.items():
-        fit = [*POLYADS, "fit", *arguments_of(cases[name], options), *JSON]
-        cells, rows = options.keep / "cells.parquet", options.keep / "rows.parquet"
-        measure([*fit, "--fitted", str(cells)], options.data)
-        rows_from(cells, options.data).write_parquet(rows)
-        commands = (fit, [sys.executable, str(ROOT / "scripts" / "pyfixest_fit.py"), str(rows), demeaner])
-        turns = [[measure(command, options.data) for command in commands] for _ in range(options.runs)]
-        ours, theirs = (median(list(runs)) for runs in zip(*turns, strict=True))
-        report(name, ours)
-        print(
-            f"  pyfixest: {theirs.seconds:.2f} s, {theirs.megabytes:.0f} MB; ours takes "
-            f"{ours.seconds / theirs.seconds:.2f} of that:",
-            describe(json.loads(theirs.output.splitlines()[-1])),
-        )
-
-
-OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask, "pyfixest": run_pyfixest}
+OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask, **benchmark_effects.RUNS}
 
 
 def load_cases(more: list[Path]) -> dict[str, Case]:
@@ -253,6 +135,9 @@ def main() -> None:
     parser.add_argument("--alone", action="store_true", help="do not run the release")
     parser.add_argument("--plan", action="store_true", help="also run `polyads plan`")
     parser.add_argument("--authors", action="store_true", help="also run the authors' package on the claims files")
+    parser.add_argument("--rscript", help="for `peers`: an Rscript that has fixest, nanoparquet and jsonlite")
+    parser.add_argument("--large-case", default="claims-1-debiased", metavar="CASE", help="for `all-claims`")
+    parser.add_argument("--memory", default="3G", help="the cap in `all-claims`")
     parser.add_argument("--dask-case", default="bikeshare", metavar="CASE")
     options = parser.parse_args()
     cases, options.keep = load_cases(options.cases), options.keep.resolve()

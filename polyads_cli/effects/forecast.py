@@ -1,4 +1,4 @@
-"""What the methods on the table cost, from its outline. The constants come from the benchmark."""
+"""What the methods on the table cost, from its plan. The constants come from the benchmark."""
 
 import math
 import tempfile
@@ -8,14 +8,20 @@ from pathlib import Path
 from polyads_cli.effects import values
 from polyads_cli.effects.lanes import LANES
 from polyads_cli.effects.laplacian import BYTES_PER_EDGE
-from polyads_cli.effects.preconditioner import EDGES_PER_EFFECT, MOST_FACTORED_SETS
+from polyads_cli.effects.preconditioner import EDGES_PER_EFFECT, MOST_FACTORED_SETS, WHOLE_EDGES_PER_EFFECT
 from polyads_cli.effects.table_plan import TablePlan
 from polyads_cli.inference.forecast import Forecast, base_bytes
 from polyads_cli.runtime.limits import memory_limit, thread_count
 from polyads_cli.runtime.workdir import room_in
 from polyads_cli.spec.options import Settings
 
-_CELL_BYTES, _BUILDING_CELL_BYTES, _FIBRE_BYTES, _THREAD_BYTES = 21, 30, 120, 24 << 20
+# In a shard: a cell's mean, place and mark, and a fibre's nodes, ends and cluster.
+_CELL_BYTES, _FIBRE_BYTES = 11, 36
+# Outside the shards, while they are filled. A fibre keeps a little of that.
+_BUILDING_CELL_BYTES, _BUILDING_FIBRE_BYTES, _BUILDING_EDGE_BYTES, _KEPT_FIBRE_BYTES = 3, 80, 12, 8
+_THREAD_BYTES_PER_NUMBER, _MOST_THREAD_BYTES = 100, 48 << 20  # What a visit to a shard unpacks.
+_SOLVER_VECTORS = 8  # Of one block each: those of conjugate gradients, and the parts' windows.
+_THIN_CELLS_PER_EFFECT = 60  # A denser table does without graphs.
 _SECONDS_TO_START, _SECONDS_TO_BUILD = 0.4, 60e-9
 
 
@@ -29,42 +35,68 @@ class Size:
     sets: int
     blocks: int
     """Of lanes, in a solve."""
+    shard_bytes: int
 
     @classmethod
-    def of(cls, outline: TablePlan) -> "Size":
-        dataset, cells = outline.dataset, outline.about_cells()
-        sizes = [outline.width if axis == outline.inner else size for axis, size in enumerate(dataset.sizes)]
-        full = (math.prod(sizes[axis] for axis in effect.level) for effect in outline.others)
-        effects = sum(min(size, len(outline.fibres) * outline.width, 16 * cells) for size in full)
-        return cls(cells, len(outline.fibres), effects, len(outline.others), len(dataset.terms) // LANES + 1)
+    def of(cls, plan: TablePlan) -> "Size":
+        dataset, cells, fibres = plan.dataset, plan.about_cells(), len(plan.fibres)
+        sizes = [plan.width if axis == plan.inner else size for axis, size in enumerate(dataset.sizes)]
+        slopes = [effect for effect in dataset.shape.sloped_effects for _ in effect.slopes]
+        sets = [*plan.others, *slopes]
+        full = (math.prod(sizes[axis] for axis in effect.level) for effect in sets)
+        effects = sum(min(size, fibres * plan.width, 16 * cells) for size in full)
+        count_bytes = 2 if dataset.shape.has_counts and dataset.counts.max() < 1 << 16 else 8
+        if dataset.weights:
+            count_bytes = 16
+        by_cell = _CELL_BYTES + count_bytes + 8 * len(slopes) + 4 * max(0, len(sets) - 2)
+        in_shards = cells * by_cell + fibres * _FIBRE_BYTES + values.about_bytes(dataset, plan.inner, fibres, cells)
+        return cls(cells, fibres, effects, len(sets), len(dataset.terms) // LANES + 1, in_shards)
 
     @property
     def edges(self) -> float:
         """Those of the Laplacians that a thin network needs."""
-        each = self.cells if self.cells <= 1.5 * EDGES_PER_EFFECT * self.effects else EDGES_PER_EFFECT * self.effects
-        return math.comb(min(self.sets, MOST_FACTORED_SETS), 2) * each
+        if self.cells > _THIN_CELLS_PER_EFFECT * self.effects:
+            return 0
+        each = self.cells if self.cells <= WHOLE_EDGES_PER_EFFECT * self.effects else EDGES_PER_EFFECT * self.effects
+        return max(1, math.comb(min(self.sets, MOST_FACTORED_SETS), 2)) * each
+
+
+def bytes_beside_shards(plan: TablePlan, size: Size, settings: Settings, memory: float) -> int:
+    """The most that a fit holds at once, however many shards are on disk. `memory` is the method's own."""
+    dataset = plan.dataset
+    held = base_bytes(dataset) + dataset.edges.nbytes + dataset.counts.nbytes
+    building = size.cells * _BUILDING_CELL_BYTES + size.fibres * _BUILDING_FIBRE_BYTES
+    building += len(dataset.edges) * _BUILDING_EDGE_BYTES
+    solving = size.effects * 8 * LANES * (2 * size.blocks + _SOLVER_VECTORS) + size.edges * BYTES_PER_EDGE
+    solving += size.fibres * _KEPT_FIBRE_BYTES + memory
+    visits = size.cells * size.blocks * LANES * _THREAD_BYTES_PER_NUMBER
+    return int(held + max(building, solving) + min(visits, thread_count(settings.run) * _MOST_THREAD_BYTES))
 
 
 def forecast(
-    outline: TablePlan, size: Size, settings: Settings, so_far: float, seconds: float, memory: float, disk: float = 0
+    plan: TablePlan,
+    size: Size,
+    settings: Settings,
+    so_far: float,
+    seconds: float,
+    memory: float,
+    disk: float = 0,
+    shard_room: float = math.inf,
 ) -> Forecast:
-    """`seconds` of processor time and bytes of `memory` are the method's own, beyond those of the table."""
-    dataset, threads = outline.dataset, thread_count(settings.run)
-    held = base_bytes(dataset) + dataset.edges.nbytes + dataset.counts.nbytes + size.fibres * _FIBRE_BYTES
-    solving = size.effects * 8 * LANES * (2 * size.blocks + 4) + size.edges * BYTES_PER_EDGE
-    working = size.cells * _CELL_BYTES + values.about_bytes(dataset, outline.inner, size.fibres, size.cells)
-    peak = held + max(size.cells * _BUILDING_CELL_BYTES, working + solving + memory) + threads * _THREAD_BYTES
+    """`seconds` of processor time, `memory` and `disk` are the method's own. Shards past `shard_room` go to disk."""
+    dataset, threads = plan.dataset, thread_count(settings.run)
+    in_memory = min(size.shard_bytes, shard_room)
     return Forecast(
         n_edges=dataset.n_links,
         n_polyads=None,
         all_polyads=None,
-        disk_bytes=int(disk),
+        disk_bytes=int(disk + size.shard_bytes - in_memory),
         disk_available=room_in(Path(settings.run.workdir or tempfile.gettempdir())),
-        memory_bytes=int(max(dataset.reading_bytes, peak)),
+        memory_bytes=int(max(dataset.reading_bytes, bytes_beside_shards(plan, size, settings, memory) + in_memory)),
         memory_limit=memory_limit(settings.run),
         seconds=round(_SECONDS_TO_START + so_far + size.cells * _SECONDS_TO_BUILD + seconds / threads, 2),
         threads=threads,
         max_polyads_that_fit=None,
         method=settings.model.method,
-        n_cells=size.cells // (1 + bool(dataset.undirected)),
+        n_cells=size.cells // 2 if dataset.undirected else size.cells,
     )

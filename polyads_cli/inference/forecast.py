@@ -37,7 +37,7 @@ class Forecast:
         return {"format_version": FORMAT_VERSION, "kind": "plan", **dataclasses.asdict(self), "fits": self.fits}
 
     def describe(self) -> str:
-        disk = "" if self.n_polyads is None else f"{in_bytes(self.disk_bytes)} of disk, "
+        disk = f"{in_bytes(self.disk_bytes)} of disk, " if self.disk_bytes or self.n_polyads is not None else ""
         return (
             f"Plan: {self.n_edges:,} edges, {self._size()}, {disk}{in_bytes(self.memory_bytes)} of memory and "
             f"{in_time(self.seconds)}."

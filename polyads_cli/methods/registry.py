@@ -85,7 +85,12 @@ METHODS = {
             needs_counts=True,
         ),
         Method(
-            "ppml", "PPML", "ppml.method", _PPML_VARIANCES, options=("exact_leverage", "fitted"), is_regression=True
+            "ppml",
+            "PPML",
+            "ppml.method",
+            _PPML_VARIANCES,
+            options=("exact_leverage", "fitted", "workdir", "scheduler"),
+            is_regression=True,
         ),
         Method(
             "debiased",
@@ -93,7 +98,7 @@ METHODS = {
             "ppml.method",
             variances=_PPML_VARIANCES,
             picks_variance=True,
-            options=("exact_leverage", "correction"),
+            options=("exact_leverage", "correction", "workdir", "scheduler"),
             is_regression=True,
         ),
         Method(

@@ -41,9 +41,19 @@ _ALIGNMENT = 8
 
 Arrays = dict[str, np.ndarray]
 LOCK_NAME = "polyads.lock"
-_RECORD = re.compile(
-    r"(job|(chunk|survey|pass|faces|shared|context|chain|cells|newton)(-[0-9a-f]+)+)" + re.escape(SUFFIX)
-)
+RESUMING = "Resuming from the work folder."
+
+
+def _named(*kinds: str) -> str:
+    return f"({'|'.join(kinds)})(-[0-9a-f]+)+{re.escape(SUFFIX)}"
+
+
+_CLAIMED = re.compile(f"job{re.escape(SUFFIX)}|{_named('chunk', 'survey', 'pass', 'faces', 'shared', 'chain')}")
+"""The records of the job that has claimed the folder."""
+_SCRATCH = re.compile(_named("context", "cells"))
+"""Of no use to a later run."""
+# PPML's one record needs no claim, so it can stay beside those of the method that `auto` goes on to.
+_RECORD = re.compile(f"{_CLAIMED.pattern}|{_SCRATCH.pattern}|{_named('newton')}")
 
 
 def write_private(path: Path, pieces: Iterable[Any]) -> None:
@@ -130,11 +140,11 @@ class Store:
         if not self.durable:
             return
         resumed = self.load("job") is not None and is_current()
-        records = _own_files(self.folder, _RECORD)
-        for path in _own_files(self.folder, PARTIAL_NAME) + ([] if resumed else records):
+        records = _own_files(self.folder, _CLAIMED)
+        for path in [] if resumed else records:
             path.unlink(missing_ok=True)
         if resumed:
-            progress.say("Resuming from the work folder.")
+            progress.say(RESUMING)
         elif records:
             progress.say("The work folder held the chunks of another job or version. They are built afresh.")
         self.save("job", {})
@@ -155,6 +165,8 @@ def open_workdir(workdir: str | None) -> Iterator[Path]:
     busy = f"Another job is using the work folder {workdir}. Wait, or give another --workdir."
     with locked(folder / LOCK_NAME, busy):
         _make_private(folder)
+        for path in _own_files(folder, _SCRATCH) + _own_files(folder, PARTIAL_NAME):
+            path.unlink(missing_ok=True)
         yield folder
 
 

@@ -36,8 +36,6 @@ def test_threads_and_the_order_of_rows_and_dims_change_no_digit(method, monkeypa
         *((method, {"variance": "pairs"}, "has no --variance pairs") for method in ON_CELLS),
         ("polyads", {"variance": "jackknife"}, "Give pairs or cells"),
         ("ppml", {"model": "logit"}, "--method cycles"),
-        ("debiased", {"scheduler": "tcp://127.0.0.1:1"}, "Leave out --scheduler"),
-        ("ppml", {"workdir": "work"}, "Leave out --workdir"),
         ("debiased", {"fitted": "f.parquet"}, "give --method ppml"),
         ("ppml", {"fitted": "f.csv"}, "must end in .parquet"),
         ("debiased", {"formula": "y ~ x | i + j + t", "correction": "weidner-zylkin"}, "Give --method auto"),
@@ -65,7 +63,8 @@ def test_plans_limits_and_exit_codes(method, tmp_path):
     plan = json.loads(invoke("plan", *asked, "--format", "json").stdout)
     assert (plan["method"], plan["n_polyads"], plan["fits"]) == (method, None, True)
     assert "can matter" in invoke("plan", *asked).stdout
-    tight = invoke("fit", *asked, "--memory", plan["memory_bytes"] - 1)
+    # PPML's cells can go to disk, so it is refused only where even the rest has no room.
+    tight = invoke("fit", *asked, "--memory", plan["memory_bytes"] - (1 if method == "cycles" else 100_000))
     assert (tight.exit_code, tight.stdout) == (6, "")
     early = invoke("fit", *asked, "--max-iter", 1, "-v", "--out", tmp_path / "r.json")
     assert (early.exit_code, "not_converged" in early.stderr, "NOT CONVERGED" in early.stdout) == (5, True, True)

@@ -10,8 +10,11 @@ import time
 from pathlib import Path
 
 import dask.config
+import polars as pl
 import pytest
 
+from polyads_cli import fit
+from polyads_cli.effects.workers import RemoteParts
 from polyads_cli.errors import ResourceError, UsageError
 from polyads_cli.runtime import dask_workers
 from polyads_cli.runtime.executors import open_executor
@@ -77,6 +80,31 @@ def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypa
         with pytest.raises(ResourceError, match="The scheduler was lost"):
             list(executor.map(max, 1, items()))
     assert caplog.records == []
+
+
+@pytest.mark.slow
+def test_workers_hold_the_shards_and_losing_one_changes_no_digit(tmp_path, started, monkeypatch):
+    file, _, workers = started
+    monkeypatch.setattr("polyads_cli.effects.building._SHARD_CELLS", 64)
+    monkeypatch.setattr("polyads_cli.effects.table._LEAST_PART_CELLS", 150)
+    monkeypatch.setattr("polyads_cli.methods.ppml.method._MOST_PROBES", 16)
+    panel = full_panel(10, 4).with_columns(s=(pl.col("y") == 0) & (pl.col("x") > 1.5))
+    asked = {"formula": "y ~ x + s | i^j + i^t + j^t", "method": "debiased", "correction": "empirical"}
+    expected = fit(panel, "i,j,t", **asked)
+
+    def weigh_and_kill(self, weighing):
+        weighings.append(len(self._table.parts))
+        if len(weighings) == 4:
+            workers[0].kill()
+        return weigh(self, weighing)
+
+    weighings, weigh = [], RemoteParts.weigh
+    monkeypatch.setattr(RemoteParts, "weigh", weigh_and_kill)
+    found = fit(panel, "i,j,t", scheduler=str(file), workdir=tmp_path / "work", **asked)
+    assert len(weighings) > 4 and weighings[0] > 1
+    assert [(term.term, term.reason) for term in found.dropped] == [("s", "separated")]
+    assert numbers(found) == numbers(expected)
+    assert [path.name for path in (tmp_path / "work").glob("*.polyads")] == ["newton-0.polyads"]
 
 
 def losing_a_worker_changes_no_digit(tmp_path, file, worker):

@@ -44,7 +44,7 @@ class Totals(NamedTuple):
 def _totals_in(shard: Shard) -> tuple[float, ...]:
     y, means = shard.unweighted(shard.y), shard.unweighted(shard.weights)
     pearson = (np.square(y - means) / np.where(means > 0, means, 1)).sum()
-    return int(np.count_nonzero(shard.live)), int(np.count_nonzero(y)), y.sum(), y @ y, pearson
+    return int(np.count_nonzero(shard.live)), int(np.count_nonzero(y)), y.sum(), np.square(y).sum(), pearson
 
 
 def separated_cells(dataset: Dataset, totals: Totals) -> int | None:

@@ -14,10 +14,11 @@ import numpy as np
 from polyads_cli.effects.clusters import Clusters
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.table import CellTable
-from polyads_cli.errors import UsageError
+from polyads_cli.errors import ResourceError, UsageError
 from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks, generalised_inverse, multiply
 from polyads_cli.runtime.arrays import Floats, Ints, Places
 from polyads_cli.runtime.kernels import inlined, vector_kernel
+from polyads_cli.runtime.limits import in_bytes
 
 VECTORS = 7
 _ROOT, _SCALED, _RESIDUAL, _GRADIENT, _DIRECTION, _IMAGE, _SOLUTION = range(VECTORS)
@@ -203,8 +204,15 @@ _LONGEST_EXACT_GROUP = 4000
 _FITTED_EXACTLY = 1e-9
 
 
+def exact_bytes(n_effects: int) -> int:
+    """The Hessian, its inverse, and the blocks that it is made from."""
+    return 4 * 8 * n_effects**2
+
+
 class Leverage:
-    def __init__(self, table: CellTable, clusters: Clusters, nodes: NodeBlocks | None, must_be_exact: bool) -> None:
+    def __init__(
+        self, table: CellTable, clusters: Clusters, nodes: NodeBlocks | None, must_be_exact: bool, spare_bytes: int
+    ) -> None:
         self._nodes = nodes
         self.by_group = clusters.nest(table, table.concentrated)
         # An effect within one cluster has no leverage on that cluster's score.
@@ -226,6 +234,11 @@ class Leverage:
         self.is_exact = is_possible and bool(must_be_exact or in_use.sum() <= MOST_EXACT_EFFECTS)
         self.could_be_exact = is_possible and not self.is_exact and bool(in_use.sum() <= _MOST_ADVISED_EFFECTS)
         if self.is_exact:
+            if (needed := exact_bytes(int(in_use.sum()))) > spare_bytes:
+                raise ResourceError(
+                    f"The leverage of {in_use.sum():,} effects needs {in_bytes(needed)} of memory, and the limit "
+                    f"leaves {in_bytes(max(0, spare_bytes))}. Raise --memory, or give --variance probed."
+                )
             self._number = np.where(in_use, np.cumsum(in_use), 0).astype(np.uint32)  # 0 stands for all unused.
             hessian = np.zeros((in_use.sum() + 1,) * 2)
             for shard in map(table.shard, range(len(table.stored))):

@@ -1,8 +1,10 @@
 """A fit by PPML, corrected or not: plan the table -> build it -> Newton -> measure the bias -> correct -> variance."""
 
 import functools
+import hashlib
+import math
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,30 +12,31 @@ import numpy as np
 from polyads_cli.advice import bias as biases
 from polyads_cli.advice.choice import NEGLIGIBLE_BIAS, NOTABLE_BIAS, correction_for
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.building import build_table
 from polyads_cli.effects.clusters import cluster
-from polyads_cli.effects.forecast import Size, forecast
+from polyads_cli.effects.forecast import Size, bytes_beside_shards, forecast
+from polyads_cli.effects.lanes import LANES
+from polyads_cli.effects.opening import digest_of, hold_table
 from polyads_cli.effects.solver import Solver
 from polyads_cli.effects.table import CellTable
 from polyads_cli.effects.table_plan import TablePlan, plan_table
-from polyads_cli.effects.values import support_of
+from polyads_cli.effects.values import columns_of, support_of
 from polyads_cli.errors import Notice
 from polyads_cli.inference import covariance as covariances
 from polyads_cli.inference.dropped import DroppedTerms
 from polyads_cli.inference.estimate import Estimate, Evidence
-from polyads_cli.inference.forecast import Forecast
+from polyads_cli.inference.forecast import Forecast, base_bytes
 from polyads_cli.inference.newton import not_converged
 from polyads_cli.inference.result import Concentration
 from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.ppml import diagnostics
-from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage
+from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage, exact_bytes
 from polyads_cli.methods.ppml.newton import Newton
 from polyads_cli.methods.ppml.probes import Draws, Probes
 from polyads_cli.methods.ppml.variance import sandwich
 from polyads_cli.methods.ppml.weidner_zylkin import invert_nodes
-from polyads_cli.runtime.executors import Threads
 from polyads_cli.runtime.limits import memory_limit
 from polyads_cli.runtime.progress import Journal
+from polyads_cli.runtime.workdir import Store
 from polyads_cli.spec.options import ModelOptions, Settings
 
 WEIDNER_ZYLKIN = "weidner-zylkin"
@@ -50,6 +53,7 @@ _EDGES_FOR_AGREEMENT = 8
 _SECONDS_PER_CELL, _SECONDS_PER_THIN_CELL, _SECONDS_PER_ENTRY, _SECONDS_PER_CUBE = 2.4e-6, 30e-6, 20e-9, 8e-11
 _THIN_CELLS_PER_EFFECT = 6
 _TIMES_FOR_PROBES = 1.8
+_RECORD_VERSION = 1
 
 
 def why_not(dataset: Dataset, model: ModelOptions) -> str | None:
@@ -63,7 +67,7 @@ def why_not(dataset: Dataset, model: ModelOptions) -> str | None:
 
 
 def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
-    return _forecast(_plan_table(dataset, settings, journal), settings, journal)
+    return _forecast(_plan_table(dataset, settings, journal), settings, journal)[0]
 
 
 def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Estimate:
@@ -74,22 +78,42 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
 @contextmanager
 def solve(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Iterator["Ppml"]:
     """PPML's solution, while its table and threads are open."""
+    with open_table(dataset, settings, folder, journal) as (table, dataset):
+        yield Ppml(table, dataset, settings, journal, _store_for(table, dataset, settings, folder))
+
+
+@contextmanager
+def open_table(
+    dataset: Dataset, settings: Settings, folder: Path, journal: Journal
+) -> Iterator[tuple[CellTable, Dataset]]:
+    """The table of cells, and the dataset in the form that it was built from."""
     table_plan = _plan_table(dataset, settings, journal)
     dataset = table_plan.dataset
-    planned = _forecast(table_plan, settings, journal)
+    planned, room = _forecast(table_plan, settings, journal)
     journal.progress.say(planned.describe())
     planned.require_room()
-    with closing(Threads(planned.threads)) as threads:
-        with journal.timed("index"):
-            table = build_table(table_plan, threads, "PPML", in_blocks=_needs_node_blocks(dataset, settings.model))
-            del table_plan
-        yield Ppml(table, dataset, settings, journal)
+    in_blocks = _needs_node_blocks(dataset, settings.model)
+    with hold_table(table_plan, "PPML", settings.run, folder, room, journal, in_blocks) as table:
+        del table_plan
+        yield table, dataset
+
+
+def _store_for(table: CellTable, dataset: Dataset, settings: Settings, folder: Path) -> Store | None:
+    """Under --workdir. The fingerprint covers all that Newton's steps depend on."""
+    if settings.run.workdir is None:
+        return None
+    terms = [(term.name, term.precision, term.least_size) for term in columns_of(dataset)]
+    effects = [effect.name for effect in dataset.fixed_effects]
+    described = repr((terms, effects, settings.model.tol, bool(settings.run.fitted), digest_of(table)))
+    return Store(folder, f"ppml {_RECORD_VERSION} {hashlib.sha256(described.encode()).hexdigest()}", durable=True)
 
 
 class Ppml:
     """PPML's solution and its sums over clusters, from which an estimate with any correction by probes can be made."""
 
-    def __init__(self, table: CellTable, dataset: Dataset, settings: Settings, journal: Journal) -> None:
+    def __init__(
+        self, table: CellTable, dataset: Dataset, settings: Settings, journal: Journal, store: Store | None
+    ) -> None:
         model = settings.model
         self._dataset = dataset
         self._journal = journal
@@ -98,14 +122,15 @@ class Ppml:
         self._dropped = DroppedTerms(dataset)
         with journal.timed("solve"):
             self._newton = Newton(Solver(table), dataset, self._dropped, model, journal.progress)
-            self._fit = self._newton.run(every_effect=bool(settings.run.fitted))
+            self._fit = self._newton.run(every_effect=bool(settings.run.fitted), store=store)
         with journal.timed("variance"):
             journal.progress.stage("Leverage")
             self._clusters = cluster(table, dataset)
             nodes = invert_nodes(table, self._is_by_node) if _needs_node_blocks(dataset, model) else None
             self._leverage = None
             if _variance_of(dataset, model) in _BY_LEVERAGE:
-                self._leverage = Leverage(table, self._clusters, nodes, model.exact_leverage)
+                spare = memory_limit(settings.run) - base_bytes(dataset)
+                self._leverage = Leverage(table, self._clusters, nodes, model.exact_leverage, spare)
             self._sums = sandwich(self._fit, self._clusters, self._leverage, nodes, journal.progress)
             self._totals = diagnostics.Totals.of(table)
             self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._totals)
@@ -346,20 +371,27 @@ def _plan_table(dataset: Dataset, settings: Settings, journal: Journal) -> Table
         return plan_table(dataset, memory_limit(settings.run))
 
 
-def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> Forecast:
+def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tuple[Forecast, int]:
+    """With it come the bytes that --memory leaves for the shards."""
     dataset, model, size = table_plan.dataset, settings.model, Size.of(table_plan)
     width, variance = table_plan.width, _variance_of(dataset, model)
     is_thin = size.sets > 1 and size.cells < _THIN_CELLS_PER_EFFECT * size.effects
     seconds = size.cells * size.blocks * (_SECONDS_PER_THIN_CELL if is_thin else _SECONDS_PER_CELL)
     if variance in _TIMES_ABSORBED:
         seconds *= _TIMES_FOR_PROBES
-    memory = 3 * 8 * len(dataset.terms) * size.fibres
+    # Only clusters that span shards have their sums held to the end.
+    spanning = [way for way in dataset.clusters if not way.level >= table_plan.concentrated.level]
+    n_clusters = sum(min(size.cells, math.prod(dataset.sizes[axis] for axis in way.level)) for way in spanning)
+    memory = 4 * 8 * len(dataset.terms) * (size.fibres if dataset.undirected or dataset.dyadic else n_clusters)
     if _needs_node_blocks(dataset, model):
         seconds += _SECONDS_PER_ENTRY * width * (size.fibres + size.effects / 30) * width
-        memory += 8 * ((sum(dataset.sizes) - width) * width**2 + size.cells)
-    may_be_exact = size.effects <= 3 * MOST_EXACT_EFFECTS and not dataset.undirected  # Some are not in use.
-    if model.exact_leverage or (variance in _BY_LEVERAGE and may_be_exact):
-        exact = size.effects if model.exact_leverage else min(size.effects, MOST_EXACT_EFFECTS)
-        seconds += _SECONDS_PER_CUBE * exact**3
-        memory += 4 * 8 * exact**2
-    return forecast(table_plan, size, settings, journal.elapsed(), seconds, memory)
+        memory += 2 * 8 * (sum(dataset.sizes) - width) * width**2
+    if variance in _BY_LEVERAGE and not dataset.undirected:
+        n_effects = sum(map(dataset.shape.groups_with_edges, table_plan.others))
+        if model.exact_leverage or n_effects <= MOST_EXACT_EFFECTS:
+            seconds += _SECONDS_PER_CUBE * n_effects**3
+            memory += exact_bytes(n_effects)
+    room = max(0, memory_limit(settings.run) - bytes_beside_shards(table_plan, size, settings, memory))
+    disk = 8 * LANES * size.effects * (size.blocks + 1) if settings.run.workdir else 0
+    shard_room = 0 if settings.run.scheduler else room
+    return forecast(table_plan, size, settings, journal.elapsed(), seconds, memory, disk, shard_room), room

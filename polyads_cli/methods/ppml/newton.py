@@ -32,7 +32,7 @@ from polyads_cli.methods.ppml.separation import drop_separated
 from polyads_cli.runtime.arrays import Floats, Ints
 from polyads_cli.runtime.kernels import kernel
 from polyads_cli.runtime.progress import Progress
-from polyads_cli.runtime.workdir import Arrays, Store
+from polyads_cli.runtime.workdir import RESUMING, Arrays, Store
 from polyads_cli.spec.options import ModelOptions
 
 # The squared relative errors of the solves.
@@ -198,6 +198,7 @@ class Newton:
         self._every_effect = every_effect
         saved = store.load(_CHECKPOINT) if store else None
         if saved:
+            self._progress.say(RESUMING)
             self._restore(saved)
         else:
             if self._range.is_wide:

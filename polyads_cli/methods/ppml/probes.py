@@ -173,8 +173,8 @@ def _first_sums(
     if residuals is None:
         return x.T @ own, np.zeros((x.shape[1], own.shape[1])), 1.0, 1.0
     e = shard.y - shard.weights
-    left = _poisson_variances(shard).sum() - own[:, 0] @ own[:, 0]  # sum(w m (1 - h))
-    return x.T @ own, x.T @ residuals(shard), float(e @ e), float(left)
+    left = _poisson_variances(shard).sum() - np.square(own[:, 0]).sum()  # sum(w m (1 - h))
+    return x.T @ own, x.T @ residuals(shard), float(np.square(e).sum()), float(left)
 
 
 def _poisson_variances(shard: Shard) -> np.ndarray:
@@ -204,7 +204,12 @@ def effects_in_use(fit: Fit, dataset: Dataset) -> float:
     """The rank of the fixed effects, which is the sum of the leverages. Its error is under the root of that rank."""
     signs = _Signs(dataset, 0, _batch_size(len(fit.table)))
     projected = fit.solver.project(functools.partial(_leverage_probe, signs, 0), signs.n_probes, _ACCURACY)
-    return sum(fit.table.gather(lambda shard: float((shard.weights @ np.square(projected.at(shard))).mean())))
+
+    def leverages(shard: Shard) -> float:
+        fitted = projected.at(shard)
+        return float(np.einsum("c,cp,cp->", shard.weights, fitted, fitted)) / fitted.shape[1]
+
+    return sum(fit.table.gather(leverages))
 
 
 def _batch_size(n_cells: int) -> int:

@@ -35,7 +35,7 @@ def test_ppml_agrees_with_pyfixest():
         "f1": 4 * pl.col("i") + pl.col("t"),
         "f2": 4 * pl.col("j") + pl.col("t"),
     }
-    rows = panel.select("y", x0="x", pair=effects["f0"], **effects).to_pandas()
+    rows = panel.select("y", x0="x", cluster=effects["f0"], **effects).to_pandas()
     (theirs,) = pyfixest_fit.fit(rows, ssc=pyfixest.ssc(k_adj=False), iwls_tol=1e-12)["coefficients"]
     (ours,) = fit(panel, "i,j,t", "y ~ x", method="ppml").coefficients
     assert (ours.estimate, ours.std_error) == pytest.approx((theirs["estimate"], theirs["std_error"]), rel=1e-5)
