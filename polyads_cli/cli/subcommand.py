@@ -37,7 +37,7 @@ class Subcommand(click.Command):
         try:
             return super().parse_args(ctx, args)
         except click.NoSuchOption as unknown:
-            # Click would answer another tool's --weights with our --weighting, which is something else.
+            # Click would answer another tool's option with one of ours that only looks like it.
             is_a_fit = any(parameter.name == "formula" for parameter in self.params)
             if is_a_fit and (advice := hints.OPTIONS.get(unknown.option_name.lstrip("-"))):
                 raise UsageError(f"There is no option {unknown.option_name}. {advice}") from None

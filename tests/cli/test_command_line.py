@@ -77,11 +77,11 @@ def test_a_config_anchors_its_paths_and_yields_to_flags(tmp_path):
         (PANEL, [*FIT, "--model", "gmm", "--weighting", "balanced"], 2, "equal weights"),
         (PANEL, [*FIT, "--model", "logit", "--min-count", "2"], 2, "--model poisson"),
         (PANEL, [*FIT, "--cluster", "i", "--cluster", "j"], 2, "more than once"),
-        (PANEL, [*FIT, "--weights", "pop"], 2, "offset(log("),
+        (PANEL, [*FIT, "--exposure", "pop"], 2, "offset(log("),
         (PANEL, [*FIT, "--confidence", "95"], 2, "between 0 and 1"),
         (PANEL, [*FIT, "--out", "nowhere/r.json"], 2, "nowhere"),
         (PANEL.with_columns(pl.col("y") - 1), FIT, 3, "negative"),
-        (PANEL.with_columns(pl.col("y") / 2), FIT, 3, "--method debiased"),
+        (PANEL.with_columns(pl.col("y") / 2), FIT, 3, "--method auto"),
         (pl.concat([PANEL, PANEL.head(2)]), FIT, 3, "--duplicates sum"),
         (PANEL, [*FIT, "--formula", "y ~ log(post):d"], 3, "infinite or NaN"),
         (PANEL.filter(t=0), FIT, 4, "Only one node of t"),
@@ -177,7 +177,9 @@ def test_every_help_has_an_example(command):
     assert f"polyads {command} " in invoke(command, "-h").stdout.partition("Example:")[2]
 
 
-@pytest.mark.parametrize(("typed", "offered"), [("fi", "fit"), ("fit --wei", "--weighting"), ("fit --model g", "gmm")])
+@pytest.mark.parametrize(
+    ("typed", "offered"), [("fi", "fit"), ("fit --weighti", "--weighting"), ("fit --model g", "gmm")]
+)
 def test_shell_completion(typed, offered):
     words = {"COMP_WORDS": f"polyads {typed}", "COMP_CWORD": str(len(typed.split()))}
     environment = os.environ | words | {"_POLYADS_COMPLETE": "bash_complete"}
