@@ -69,6 +69,8 @@ def read_inputs(data: Any, settings: Settings, also: Sequence[str] = ()) -> Inpu
         memory.require_for_rows()
         table = FileRows(records)
     rows = Rows(table, model)
+    if isinstance(table, FileRows) and not rows.are_as_read:
+        memory.require_for_rows(are_reordered=True)
     catalogue = Catalogue(records, rows)
     formula = request.formula or _plain_formula(count, request, catalogue)
     used = [*formula.parts, *request.keys.values(), *request.also.values()]
@@ -129,10 +131,11 @@ class _ReadingMemory:
         self._fixed = PROCESS_BYTES + sum(self._of_source(file.source) for file in records.side.all)
         self.peak = self._fixed
 
-    def require_for_rows(self) -> None:
-        """Before an edge list is read whole."""
+    def require_for_rows(self, are_reordered: bool = False) -> None:
+        """For an edge list that is read whole. If its rows are reordered, each column is copied as it is read."""
         source = self._records.source
-        self._require(self._copies * self._of_source(source), f"Reading {counted(source.rows, 'row')} needs")
+        needed = self._of_source(source) + (2 * self._widest(source) if are_reordered else 0)
+        self._require(self._copies * needed, f"Reading {counted(source.rows, 'row')} needs")
 
     def require_for_groups(self, groups: int, other_bytes: int) -> None:
         """While records are added up."""
@@ -140,12 +143,15 @@ class _ReadingMemory:
         self._require(needed, f"The records make {counted(groups, 'cell')} or more, which need")
 
     def _of_source(self, source: Source) -> int:
+        return self._widest(source) + source.rows * self._row_bytes
+
+    def _widest(self, source: Source) -> int:
+        """The bytes of the largest column that the model reads."""
         request = self._records.request
         names = [*request.expected_columns(None), *(name for node in request.expressions for name in variables(node))]
         if not request.formula:
             names += source.columns
-        widest = max((source.estimated_bytes([name]) for name in set(names) if source.find(name)), default=0)
-        return 2 * widest + source.rows * self._row_bytes
+        return max((source.estimated_bytes([name]) for name in set(names) if source.find(name)), default=0)
 
     def _require(self, needed: int, subject: str) -> None:
         self.peak = self._fixed + needed

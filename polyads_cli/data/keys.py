@@ -85,8 +85,9 @@ def _capacity_for(keys: int) -> int:
 
 
 def _hash_table(keys: np.ndarray, capacity: int) -> np.ndarray:
-    """Buckets that hold the numbers of some distinct keys, and are half full at `capacity`."""
-    buckets = np.full(2 * capacity, -1, np.int32)
+    """Buckets that hold the numbers of some distinct keys, and are at most half full at `capacity`."""
+    roomy = min(8 * capacity, 2 * _FIRST_CAPACITY)  # In the cache, it is collisions that take the time.
+    buckets = np.full(max(2 * capacity, roomy), -1, np.int32)
     _place(keys, buckets, axis_array(range(keys.shape[1])), _scratch())
     return buckets
 

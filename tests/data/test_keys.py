@@ -1,9 +1,12 @@
-"""Grouping and finding rows of codes, against dictionaries."""
+"""Grouping and finding rows of codes, against dictionaries, and the levels of columns that rest on it."""
 
 import numpy as np
+import polars as pl
 import pytest
 
+from polyads_cli.data.covariates import dependence
 from polyads_cli.data.keys import GrowingIndex, first_appearances, first_rows, group_rows, index_of_cells, run_starts
+from tests.data.loading import load, spelled_out
 
 
 def numbered(rows, axes):
@@ -50,3 +53,21 @@ def test_an_index_of_sorted_cells_shares_them():
     np.testing.assert_array_equal(cells, np.unique(rows, axis=0))
     assert index_of_cells(cells).keys is cells
     assert index_of_cells(cells[::-1].copy()).find(cells, (0, 1)).tolist() == list(range(len(cells)))[::-1]
+
+
+def test_levels_are_found_alike_in_batches(monkeypatch):
+    random = np.random.default_rng(0)
+    i, j, t = np.indices((9, 8, 5)).reshape(3, -1)
+    frame = pl.DataFrame({"i": i, "j": j, "t": t, "y": random.poisson(2, len(i))}).with_columns(
+        pair=random.normal(size=(9, 8))[i, j],
+        late=(i == 8) * j + t,  # Its first rows depend on t alone.
+        kind=pl.when(pl.col("y") != 3).then(pl.format("k{}", pl.col("j") % 3)),
+    )
+    frame = pl.concat(frame.filter(pl.col("y") > 0).iter_slices(50), rechunk=False)
+    formula = "y ~ pair:t + late + pair:I(kind == 'k1'):t"
+    whole = load(frame, "i,j,t", formula)
+    monkeypatch.setattr(dependence, "_BATCH", 16)
+    monkeypatch.setattr(dependence, "_QUICK_LOOK_ROWS", 3)
+    batched = load(frame, "i,j,t", formula)
+    assert batched.resolved["levels"] == {"pair": ["i", "j"], "late": ["i", "j", "t"], "kind": ["j"]}
+    np.testing.assert_array_equal(spelled_out(batched), spelled_out(whole))

@@ -16,7 +16,8 @@ from polyads_cli.errors import DataError, counted
 # A level is believed if enough rows repeat a key, and would agree by chance less than once in a thousand times.
 LEAST_REPEATS = 3
 LEAST_EVIDENCE = math.log(1000)
-_QUICK_LOOK_ROWS = 20_000
+_QUICK_LOOK_ROWS = 20_000  # Most levels that are wrong show it early, so the first rows are tried first.
+_LOOK_GROWTH = 32
 _BATCH = 1 << 18  # Rows are compared in batches, so that the temporaries stay small.
 
 
@@ -27,6 +28,22 @@ class EdgeColumn:
     column: Column
     levels: tuple[tuple[int, ...], ...]
     varies: bool = False
+
+
+class _Comparable:
+    """`comparable(values)`, worked out only for the rows that are asked for."""
+
+    def __init__(self, values: pl.Series) -> None:
+        self._values = values.rank("dense") if values.dtype == pl.String else values
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        return comparable(self._values[rows])
+
+
+_Numbers = np.ndarray | _Comparable
 
 
 class _Grouping:
@@ -46,6 +63,17 @@ class _Grouping:
             self._numbers, index = group_rows(cells, axes)
             self.first = first_rows(self._numbers, len(index))
             self.finder = Keyed(axes, index)
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        return self.count(None)
+
+    def count(self, present: np.ndarray | None) -> np.ndarray:
+        """How many rows each key has, among those that are present."""
+        sizes = np.zeros(len(self.first))
+        for rows, keys in self.batches():
+            np.add.at(sizes, keys if present is None else keys[present[rows]], 1.0)
+        return sizes
 
     def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Some rows, and the number of the key of each."""
@@ -96,34 +124,38 @@ class LevelFinder:
 
     def determines(self, axes: tuple[int, ...], numbers: np.ndarray, least_repeats: int) -> bool:
         """Whether the rows show that some axes fix a number."""
-        lengths = sorted({min(_QUICK_LOOK_ROWS, len(numbers)), len(numbers)})
-        if any(self._conflicts(numbers, None, axes, length) for length in lengths):
+        if not self._fits(numbers, None, axes):
             return False
         repeats = len(numbers) - len(self._grouping(axes, len(numbers)).first)
         return repeats >= least_repeats and self._is_shown(numbers, None, axes)
 
-    def _numbers(self, values: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
+    def _numbers(self, values: pl.Series) -> tuple[_Numbers, np.ndarray | None]:
         """Integers that are equal where the values are, and the rows that count if some do not."""
-        numbers = comparable(values)
         if values.has_nulls() and values.name in self._guarded:
-            numbers = np.where(values.is_null().to_numpy(), -1, np.unique(numbers, return_inverse=True)[1])
-        return numbers, self._present(values)
+            kinds = np.unique(comparable(values), return_inverse=True)[1]
+            return np.where(values.is_null().to_numpy(), -1, kinds), None
+        return _Comparable(values), self._present(values)
 
     def _present(self, values: pl.Series) -> np.ndarray | None:
         if not values.has_nulls() or values.name in self._guarded:
             return None
         return values.is_not_null().to_numpy()
 
-    def _smallest_fitting(self, numbers: np.ndarray, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
+    def _smallest_fitting(self, numbers: _Numbers, present: np.ndarray | None) -> Iterator[tuple[int, ...]]:
         found: list[set[int]] = []
-        lengths = sorted({min(_QUICK_LOOK_ROWS, len(numbers)), len(numbers)})
         for size in range(len(self._dims)):
             for axes in itertools.combinations(range(len(self._dims)), size):
-                if not any(smaller <= set(axes) for smaller in found) and not any(
-                    self._conflicts(numbers, present, axes, length) for length in lengths
-                ):
+                if not any(smaller <= set(axes) for smaller in found) and self._fits(numbers, present, axes):
                     found.append(set(axes))
                     yield axes
+
+    def _fits(self, numbers: _Numbers, present: np.ndarray | None, axes: tuple[int, ...]) -> bool:
+        length = _QUICK_LOOK_ROWS
+        while 2 * length < len(numbers):
+            if self._conflicts(numbers, present, axes, length):
+                return False
+            length *= _LOOK_GROWTH
+        return not self._conflicts(numbers, present, axes, len(numbers))
 
     def _grouping(self, axes: tuple[int, ...], length: int) -> _Grouping:
         if (axes, length) not in self._groupings:
@@ -140,7 +172,7 @@ class LevelFinder:
             witnesses[keys[present[rows]]] = rows.start + np.flatnonzero(present[rows])
         return witnesses
 
-    def _conflicts(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> int:
+    def _conflicts(self, numbers: _Numbers, present: np.ndarray | None, axes: tuple[int, ...], length: int) -> int:
         expected = numbers[self._witnesses(present, axes, length)]
         conflicts = 0
         for rows, keys in self._grouping(axes, length).batches():
@@ -148,13 +180,11 @@ class LevelFinder:
             conflicts += int(np.count_nonzero(differs if present is None else differs & present[rows]))
         return conflicts
 
-    def _is_shown(self, numbers: np.ndarray, present: np.ndarray | None, axes: tuple[int, ...]) -> bool:
+    def _is_shown(self, numbers: _Numbers, present: np.ndarray | None, axes: tuple[int, ...]) -> bool:
         grouping = self._grouping(axes, len(numbers))
         if len(numbers) - len(grouping.first) < LEAST_REPEATS:
             return False
-        rows_per_key = np.zeros(len(grouping.first))
-        for rows, keys in grouping.batches():
-            np.add.at(rows_per_key, keys if present is None else keys[present[rows]], 1.0)
+        rows_per_key = grouping.sizes if present is None else grouping.count(present)
         kinds = np.unique(numbers[self._witnesses(present, axes, len(numbers))], return_inverse=True)[1]
         chance = np.bincount(kinds, rows_per_key)[kinds] / rows_per_key.sum()
         repeated = rows_per_key > 1

@@ -66,6 +66,8 @@ class Bounds:
         if values.null_count() == len(values):
             return np.full(len(values), np.nan)
         are_dates = _holds_dates(values, coding) if self._are_dates is None else self._are_dates
+        if are_dates and values.dtype == pl.Date:  # Far quicker than a cast.
+            return values.to_physical().cast(pl.Float64).to_numpy() * _DAY
         if are_dates:
             values = self._as_times(values, coding).to_physical()
         elif not values.dtype.is_numeric():

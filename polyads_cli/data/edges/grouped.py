@@ -8,11 +8,13 @@ import polars as pl
 
 from polyads_cli.data.covariates.columns import CodedColumns, evaluate_on
 from polyads_cli.data.covariates.side_files import NodeFile
+from polyads_cli.data.edges.ids import encode_ids
 from polyads_cli.data.edges.joins import Join, Located
 from polyads_cli.data.edges.records import Records
 from polyads_cli.data.edges.rows import RowTable, count_faults
 from polyads_cli.data.edges.tally import Tally
 from polyads_cli.data.edges.units import UnitLog
+from polyads_cli.data.keys import taken
 from polyads_cli.errors import NothingToEstimateError, Notice, UsageError, counted
 from polyads_cli.formula.compile import as_number, to_polars
 from polyads_cli.formula.syntax import Node, Variable, variables
@@ -140,6 +142,13 @@ class GroupedRows(RowTable):
 
     def ids(self, dim: str) -> pl.Series:
         return self._tally.column(dim)
+
+    def encode(self, dim: str, ids: pl.Series) -> tuple[np.ndarray, pl.Series]:
+        """Text is slow to code, and the tally has numbered it already."""
+        if ids.dtype != pl.String:
+            return encode_ids(ids)
+        codes, labels = encode_ids(self._tally.distinct(dim))
+        return taken(codes, self._tally.places(dim)), labels
 
     def column(self, name: str) -> pl.Series:
         return self._tally.column(name)

@@ -80,6 +80,10 @@ class RowTable(ABC):
     def counts(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """As `count_faults` gives them."""
 
+    def encode(self, dim: str, ids: pl.Series) -> tuple[np.ndarray, pl.Series]:
+        """As `encode_ids`, for the ids of a dim."""
+        return encode_ids(ids)
+
     def all_values(self, name: str) -> pl.Series:
         """Each value of a column at least once, also if it is `varying`."""
         return self.column(name)
@@ -126,6 +130,11 @@ class Rows:
         return [len(labels) for labels in self.labels]
 
     @property
+    def are_as_read(self) -> bool:
+        """Whether every row is still in play, and where the table has it."""
+        return self._origin is None
+
+    @property
     def origin(self) -> np.ndarray:
         return np.arange(len(self.cells), dtype=np.int32) if self._origin is None else self._origin
 
@@ -150,7 +159,7 @@ class Rows:
         labels = {}
         for axis, dim in enumerate(self.dims):
             if dim not in self._model.undirected:
-                self.cells[:, axis], labels[axis] = encode_ids(self._ids(dim))
+                self.cells[:, axis], labels[axis] = self.table.encode(dim, self._ids(dim))
         if self.ends:
             what = f"the columns {' and '.join(self._model.undirected)}"
             both = stacked([self._ids(self.dims[axis]).alias("") for axis in self.ends], what, is_id=True)
@@ -193,7 +202,10 @@ class Rows:
 
     def column(self, name: str) -> pl.Series:
         values = self.table.column(name)
-        return values if self._origin is None else values.rechunk().gather(self._origin)
+        if self._origin is None:
+            return values
+        values = values.rechunk()  # A gather from many chunks is slow.
+        return values.gather(self._origin)
 
     def in_play(self, values: np.ndarray) -> np.ndarray:
         """From a value for each row of the table, those of the rows in play."""

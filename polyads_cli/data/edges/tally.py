@@ -129,7 +129,11 @@ class Tally:
         self._index = None
 
     def column(self, name: str) -> pl.Series:
-        return self.distinct(name).gather(self._samples[name].values)
+        return self.distinct(name).gather(self.places(name))
+
+    def places(self, name: str) -> np.ndarray:
+        """Where each group's value is among the distinct ones."""
+        return self._samples[name].values
 
     def distinct(self, name: str) -> pl.Series:
         """Every value that some row had."""
