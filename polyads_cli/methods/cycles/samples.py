@@ -1,9 +1,4 @@
-"""The robust variance of the cycles estimator.
-
-With u a cluster's sum of x (y - mean y), O the observed sum of u u', A its mean under the chain, I the information and
-M = sqrt(I inv(A)), it is inv(I) M O M' inv(I). Under Poisson that is inv(I) on average.
-
-What the chains' samples say: the estimate, its information and its Monte Carlo error.
+"""What the chains' samples say: the estimate, its information and its Monte Carlo error.
 
 A sample is sum(x y) less its observed value, so the estimate is where their mean is 0. Weighting each sample by
 exp(step . sample) gives the law at a nearby value of the coefficients (Geyer and Thompson, 1992).
@@ -15,11 +10,11 @@ import numpy as np
 
 from polyads_cli.inference.newton import inverse
 from polyads_cli.inference.rank import Rank, rank_in_order
-from polyads_cli.methods.cycles.chains import ROUNDS_PER_LOOK
-from polyads_cli.runtime.workdir import Arrays
 
 _MOST_TILTS = 60
-_COLLAPSED, _OFF_THE_FACE, _STUCK = 1e-10, 1e-5, 1e-4
+_COLLAPSED = 1e-10  # A weighted variance under this share of the plain one is rounding.
+_OFF_THE_FACE = 1e-5  # A sample with under this share of the largest weight is on its way to none.
+_STUCK = 1e-4  # The weighted mean misses the observed sum if it is off by this share of the samples' range.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +44,8 @@ def informed(history: np.ndarray, noise: np.ndarray) -> Rank:
 def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np.ndarray) -> Reading:
     """`samples` is by chain, round and term. Only `terms` move, until no step is over its `tolerance`."""
     flat = samples.reshape(-1, samples.shape[2])
-    floor, on_face = np.maximum(noise, _COLLAPSED * np.square(flat).mean(axis=0)), np.ones(len(flat), np.bool_)
+    floor = np.maximum(noise, _COLLAPSED * np.square(flat).mean(axis=0))
+    on_face = np.ones(len(flat), np.bool_)
     while True:
         # If the observed sum is on a face of the samples' range, the weights leave all others. Keep to that face.
         rank = rank_in_order(np.atleast_2d(np.cov(flat[on_face].T, ddof=0)), floor, terms)
@@ -59,7 +55,8 @@ def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np
         if not rank_in_order(covariance, floor, free).relations or left.sum() == on_face.sum():
             break
         on_face = left
-    at_estimate, size = weights @ flat, np.abs(flat).max(axis=0) + np.sqrt(noise)
+    at_estimate = weights @ flat
+    size = np.abs(flat).max(axis=0) + np.sqrt(noise)
     is_stuck = any(abs(way @ at_estimate) > _STUCK * (np.abs(way) @ size) for way in rank.relations.values())
     efficiency = 0.0 if is_stuck else float(1 / (weights @ weights) / len(weights))
     if not free:
@@ -67,8 +64,8 @@ def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np
     information = covariance[np.ix_(free, free)]
     bread = inverse(information)
     influence = ((len(flat) * weights)[:, None] * (flat[:, free] @ bread)).reshape(*samples.shape[:2], -1)
-    draws, scaled = effective_draws(influence), influence.reshape(len(flat), -1)
-    scaled = scaled / np.sqrt(len(flat) * draws)
+    draws = effective_draws(influence)
+    scaled = influence.reshape(len(flat), -1) / np.sqrt(len(flat) * draws)
     squares = effective_draws(np.square(influence))
     return Reading(step, rank, information, efficiency, scaled.T @ scaled, draws, squares, _disagreement(influence))
 
@@ -111,45 +108,3 @@ def _disagreement(series: np.ndarray) -> np.ndarray:
     return np.sqrt(
         halves.var(axis=(0, 1)) / np.maximum(halves.var(axis=1).mean(axis=0), 1e-6 * halves.var(axis=(0, 1)))
     )
-
-
-_LEAST_EIGENVALUE = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Scores:
-    """One clustering's sums over its clusters."""
-
-    observed: np.ndarray
-    expected: np.ndarray
-    informing: np.ndarray
-    """The number of equal clusters that would hold each term's variance as unevenly as the true ones do."""
-
-    @classmethod
-    def of(cls, kept: Arrays, number: int, terms: list[int]) -> "Scores":
-        looks = kept["samples"].shape[0] * kept["samples"].shape[1] // ROUNDS_PER_LOOK
-        means, squares = (kept[f"{name}_{number}"][:, terms] / looks for name in ("sum", "squares"))
-        observed, variances = means.T @ means, np.maximum(squares - np.square(means), 0)
-        variances /= np.maximum(variances.sum(axis=0), np.finfo(float).tiny)
-        informing = 1 / np.maximum(np.square(variances).sum(axis=0), 1 / len(means))
-        return cls(observed, kept[f"products_{number}"][np.ix_(terms, terms)] / looks - observed, informing)
-
-    @property
-    def dispersion(self) -> float:
-        return float(np.trace(inverse(self.expected) @ self.observed) / len(self.observed))
-
-
-def robust_covariance(information: np.ndarray, scores: list[Scores], weights: list[float]) -> np.ndarray:
-    """In units where I is the identity, M is the inverse root of A."""
-    scale = np.sqrt(np.diag(information))
-    whiten = _inverse_root(information / scale / scale[:, None]) / scale
-    observed = sum(weight * own.observed for weight, own in zip(weights, scores, strict=True))
-    expected = sum(weight * own.expected for weight, own in zip(weights, scores, strict=True))
-    side = whiten.T @ _inverse_root(whiten @ expected @ whiten.T) @ whiten
-    covariance = side @ observed @ side.T
-    return (covariance + covariance.T) / 2
-
-
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.inference.newton import inverse
-from polyads_cli.methods.cycles.chains import ROUNDS_PER_LOOK, EventNetwork, Order, Scales, run_chain
+from polyads_cli.methods.cycles.chains import ROUNDS_PER_LOOK, Order, run_chain
+from polyads_cli.methods.cycles.network import Columns, EventNetwork
 from polyads_cli.methods.cycles.samples import Reading, informed, read
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.runtime.progress import Progress
@@ -24,16 +25,22 @@ MOST_ERROR = 0.1
 MOST_DISAGREEMENT = 1.1
 ROUNDS_PER_ITERATION = 200
 """With --max-iter, this bounds the rounds of a chain."""
-_DRAWS_FOR_SPREAD, _DRAWS_PER_TERM = 250, 20  # Standard errors then vary by under 5% between seeds.
+# With so many effective draws, and so many for each term, standard errors vary by under 5% between seeds.
+_DRAWS_FOR_SPREAD = 250
+_DRAWS_PER_TERM = 20
 _FEWEST_ROUNDS = 8
-_SCOUTING_WORK, _MOST_WORK = 50_000, 3e7  # Events times rounds, in one run of a chain.
-_LONGEST_STEP = 1.5
+# Events times rounds, in one run of a chain.
+_SCOUTING_WORK = 50_000
+_MOST_WORK = 3e7
+_BRISK_RUNS = 5  # Scouting that takes more runs is held back by noise, so its runs grow.
+_LONGEST_STEP = 1.5  # In the index. The chains' variance says little of what lies further off.
 # Squared distances from the estimate, in standard errors: to stop scouting, and to go on without moving.
-_NEAR, _NEAR_ENOUGH = 3.0, 0.5
-_LEAST_EFFICIENCY, _MOST_HELD_UP = 0.3, 0.25
+_NEAR = 3.0
+_NEAR_ENOUGH = 0.5
+_LEAST_EFFICIENCY = 0.3  # The share of the samples that must stay in effect once they are weighted to the estimate.
+_MOST_HELD_UP = 0.25  # The share of the moves that worms may fail to make.
 _ROUNDS_PER_DRAW = 6  # A guess, for scouting runs that are too short to tell.
 _SAME_RUN = 1e-8  # Of the spread of a sample. Rounding is far below it.
-_RECORD = "chain-0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,23 +89,42 @@ class Outcome:
 
 class Search:
     def __init__(
-        self, network: EventNetwork, scales: Scales, model: ModelOptions, executor: Executor, progress: Progress
+        self,
+        network: EventNetwork,
+        columns: Columns,
+        model: ModelOptions,
+        executor: Executor,
+        progress: Progress,
+        record: str = "chain-0",
     ) -> None:
-        self._network, self._scales, self._model = network, scales, model
-        self._executor, self._progress = executor, progress
-        self._n_events, self._n_terms = len(network.observed), len(scales.terms)
+        """`record` is the name under which a work folder keeps the state."""
+        self._network = network
+        self._columns = columns
+        self._model = model
+        self._executor = executor
+        self._progress = progress
+        self._record = record
+        self._n_events = len(network.observed)
+        self._n_terms = len(columns.terms)
         self._rounds_shown = 0
+        self._state: State | None = None
 
-    def run(self, store: Store) -> Outcome:
-        saved = store.load(_RECORD) if store.durable else None
-        state = State.from_arrays(saved) if saved else self._start()
+    def run(self, store: Store, pause_after: float = math.inf) -> Outcome | None:
+        """None if the estimate is still far off after `pause_after` runs. Another call goes on from there."""
+        saved = store.load(self._record) if store.durable else None
+        state = self._state or (State.from_arrays(saved) if saved else self._start())
         while True:
             near = self._near(state) if state.kept else None
             missing = self._rounds_missing(state, near) if near else math.inf
             spent = len(state.history) // CHAINS
-            if not missing or (state.kept and self._is_at_limit(state.stage, spent)):
+            is_over = bool(state.kept) and self._is_at_limit(state.stage, spent)
+            if not near and math.isfinite(pause_after) and (state.stage >= pause_after or is_over):
+                self._state = state
+                return None
+            if not missing or is_over:
                 return Outcome(state, near or self._read(state, np.inf), not missing)
-            if state.kept and near:
+
+            if near:
                 most = min(state.kept["samples"].shape[1] * 2, _MOST_WORK / self._n_events)
                 state = dataclasses.replace(state, rounds=_whole_looks(min(missing, most)))
             elif state.kept:
@@ -108,36 +134,56 @@ class Search:
             self._announce(state, missing)
             state = self._advanced(state)
             if store.durable:
-                store.save(_RECORD, state.to_arrays())
+                store.save(self._record, state.to_arrays())
 
-    def adopt(self, old: Store, new: Store, keep_sums: bool) -> None:
+    def adopt(self, old: Store, new: Store, keep_sums: bool, has_offset: bool) -> None:
         """Take over a work folder of version 1, if it is this job's.
 
         Its fingerprint held the last digits of x~, which cannot be found again. But the first run of a chain is
-        repeated only by the same data, terms, offset and seed. That shows nothing of the clusters, so without
-        `keep_sums` the samples since the last move are drawn again.
+        repeated only by the same data, terms and seed. That shows nothing of the clusters, so without `keep_sums` the
+        samples since the last move are drawn again. Nor can a run with an offset be repeated. There the chains go on
+        from their tables, if those give the saved totals, and draw all their samples again.
         """
-        saved = old.load(_RECORD)
+        saved = old.load(self._record)
         if saved is None:
             return
-        state, start = State.from_arrays(saved), self._start()
+        state = State.from_arrays(saved)
+        start = self._start()
         if (state.colours.shape, state.totals.shape) != (start.colours.shape, start.totals.shape):
             return
-        first = run_chain(self._network, self._orders(start)[0])["samples"]
-        if (np.abs(state.history[: len(first)] - first) > _SAME_RUN * np.sqrt(np.diag(start.curvature))).any():
+        if has_offset:
+            found, expected = self._totals_at(state.colours), state.totals
+        else:
+            found = run_chain(self._network, self._orders(start)[0])["samples"]
+            expected = state.history[: len(found)]
+        if not (np.abs(found - expected) <= _SAME_RUN * np.sqrt(np.diag(start.curvature))).all():
             return
-        if not keep_sums or "sum_1" in state.kept:
+        if has_offset or not keep_sums or "sum_1" in state.kept:
             state = dataclasses.replace(state, kept={})
-        new.save(_RECORD, state.to_arrays())
+        new.save(self._record, state.to_arrays())
         new.save("job", {})
+
+    def _totals_at(self, colours: np.ndarray) -> np.ndarray:
+        events = self._network.events
+        if colours.max() >= len(events.per_period):
+            return np.full((len(colours), self._n_terms), np.nan)
+        observed = events.x[events.pair, self._network.observed]
+        return np.array([(events.x[events.pair, own] - observed).sum(axis=0) for own in colours])
 
     def _is_at_limit(self, stages: int, rounds: int) -> bool:
         return stages >= self._model.max_iter or rounds >= ROUNDS_PER_ITERATION * self._model.max_iter
 
     def _start(self) -> State:
-        colours, zeros = np.tile(self._network.observed, (CHAINS, 1)), np.zeros((CHAINS, self._n_terms))
-        rounds = max(_FEWEST_ROUNDS, min(4 * _FEWEST_ROUNDS, _SCOUTING_WORK // self._n_events), self._n_terms)
-        return State(zeros[0], colours, zeros, zeros[:0], self._scales.information, {}, rounds=rounds)
+        """Every chain starts at the data."""
+        return State(
+            beta=self._columns.start,
+            colours=np.tile(self._network.observed, (CHAINS, 1)),
+            totals=np.zeros((CHAINS, self._n_terms)),
+            history=np.zeros((0, self._n_terms)),
+            curvature=self._columns.information,
+            kept={},
+            rounds=max(_FEWEST_ROUNDS, min(4 * _FEWEST_ROUNDS, _SCOUTING_WORK // self._n_events), self._n_terms),
+        )
 
     def _announce(self, state: State, missing: float) -> None:
         """A bar for the whole of what is known to be left."""
@@ -158,7 +204,9 @@ class Search:
 
     def _advanced(self, state: State) -> State:
         orders = self._orders(state)
-        colours, runs, kept = np.empty_like(state.colours), [], dict(state.kept)
+        colours = np.empty_like(state.colours)
+        kept = dict(state.kept)
+        runs = []
         for chain, found in enumerate(self._executor.map(run_chain, self._network, orders)):
             colours[chain] = found.pop("colours")
             runs.append(found.pop("samples"))
@@ -181,9 +229,14 @@ class Search:
         step, distance = self._newton(state, curvature, samples[:, samples.shape[1] // 3 :].mean(axis=(0, 1)))
         self._progress.detail(f"Cycles, run {state.stage}: {math.sqrt(distance):.3g} standard errors from the estimate")
         is_near = distance <= _NEAR + 3 * self._n_terms / draws
-        rounds = _whole_looks(3 * state.rounds) if is_near else state.rounds + (state.stage > 5) * _FEWEST_ROUNDS
-        changes = {"beta": state.beta + step, "curvature": curvature, "rounds": rounds, "is_scouting": not is_near}
-        return dataclasses.replace(state, **changes)  # type: ignore[arg-type]
+        rounds = state.rounds
+        if is_near:
+            rounds = _whole_looks(3 * rounds)
+        elif state.stage > _BRISK_RUNS:
+            rounds += _FEWEST_ROUNDS
+        return dataclasses.replace(
+            state, beta=state.beta + step, curvature=curvature, rounds=rounds, is_scouting=not is_near
+        )
 
     def _steadied(self, covariance: np.ndarray, draws: float, prior: np.ndarray) -> np.ndarray:
         """A covariance from few draws, pulled toward an earlier one."""
@@ -192,10 +245,11 @@ class Search:
 
     def _newton(self, state: State, curvature: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float]:
         """A step, cut to a safe length, and the squared distance to the estimate in standard errors."""
-        free, step = informed(state.history, self._scales.noise).independent, np.zeros(self._n_terms)
+        free = informed(state.history, self._columns.noise).independent
+        step = np.zeros(self._n_terms)
         if free:
             step[free] = -inverse(curvature[np.ix_(free, free)]) @ mean[free]
-        longest = float(np.abs(step * self._scales.reach).max())
+        longest = float(np.abs(step * self._columns.reach).max())
         return step * _LONGEST_STEP / max(longest, _LONGEST_STEP), float(-step @ mean)
 
     def _kept_newton(self, state: State) -> tuple[np.ndarray, float, np.ndarray]:
@@ -206,8 +260,8 @@ class Search:
 
     def _read(self, state: State, tol: float) -> Reading:
         """An infinite `tol` takes one step only, which is all that samples far from the estimate can bear."""
-        terms = informed(state.history, self._scales.noise).independent
-        return read(state.kept["samples"], terms, self._scales.noise, tol / self._scales.reach)
+        terms = informed(state.history, self._columns.noise).independent
+        return read(state.kept["samples"], terms, self._columns.noise, tol / self._columns.reach)
 
     def _near(self, state: State) -> Reading | None:
         """What the kept samples say, if they were drawn near enough to the estimate to say it."""
@@ -224,14 +278,16 @@ class Search:
 
     def _rounds_missing(self, state: State, reading: Reading) -> float:
         """About how many more rounds each chain needs; 0 if none."""
-        rounds, n_periods = state.kept["samples"].shape[1], len(self._network.events.per_period)
-        # Before a term is given up, each two periods should have met several times.
-        shortfalls = [(2 * n_periods + 100) / rounds] * (len(reading.draws) < self._n_terms)
+        rounds = state.kept["samples"].shape[1]
+        shortfalls = []  # Each is the rounds that some goal needs, over those that were run.
+        if len(reading.draws) < self._n_terms:  # Before a term is given up, each two periods should have met often.
+            shortfalls.append((2 * len(self._network.events.per_period) + 100) / rounds)
         if len(reading.draws):
             shares = np.diag(reading.errors) / np.diag(inverse(reading.information))
             wanted = max(_DRAWS_FOR_SPREAD, _DRAWS_PER_TERM * len(shares))
             shortfalls += [shares.max() / MOST_ERROR**2, wanted / reading.draws_for_spread.min()]
-            shortfalls += [1.2] * bool(reading.disagreement.max() > MOST_DISAGREEMENT)
+            if reading.disagreement.max() > MOST_DISAGREEMENT:
+                shortfalls.append(1.2)
             self._progress.detail(f"Cycles, run {state.stage}: Monte Carlo error {shares.max() ** 0.5:.2g} of the s.e.")
         return max(shortfalls) * rounds - rounds if max(shortfalls) > 1 else 0
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polyads_cli.effects.components import join, root_of
 from polyads_cli.runtime.arrays import Codes, Flags, Floats, Ints, Places
 from polyads_cli.runtime.kernels import kernel, scramble
 
@@ -21,11 +22,12 @@ _WORMS_PER_ARC_AND_NODE = 10.0  # The cost of an effective draw is flat from 4 t
 _PEEL_UNTIL = 0.03  # Arcs on no cycle only waste steps, so the last few may stay.
 _MOST_RATIO = 1e37
 # A component whose worms take more steps stays as it was. The way back is as long, so the law is not changed.
-_MOST_STEPS_PER_ARC, _MOST_STEPS = 300, 20_000
+_MOST_STEPS_PER_ARC = 300
+_MOST_STEPS = 20_000
 _ARC = np.dtype([("head", np.uint64), ("event", np.int32), ("ratio", np.float32)], align=True)
 """`head` holds where its node's arcs begin and their number. `event` is negated, bit by bit, while it is reversed."""
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(0xFFFFFFFF)
-_OUT, _IN, _ROOT, _FIRST = range(4)
+_OUT, _IN, _FIRST = range(3)
 
 
 class Events(NamedTuple):
@@ -51,7 +53,9 @@ class WormScratch(NamedTuple):
     """For each event that a match can move: the event, and its arc's tail and head."""
     ratios: Any
     nodes: Codes
-    """Each node's arcs out and in, its parent in its component, and where its arcs begin."""
+    """Each node's arcs out and in, and where its arcs begin."""
+    parent: Codes
+    """Each node's, on the way to the root of its component."""
     components: Codes
     """For each root: its arcs and its nodes."""
     roots: Codes
@@ -60,7 +64,9 @@ class WormScratch(NamedTuple):
 
     @classmethod
     def of(cls, events: Events, colours: np.ndarray) -> "WormScratch":
-        n_events, n_periods, largest = len(colours), len(events.per_period), int(np.sort(events.per_period)[-2:].sum())
+        n_events = len(colours)
+        n_periods = len(events.per_period)
+        largest = int(np.sort(events.per_period)[-2:].sum())
         taken = np.zeros(events.x.shape[:2] if events.links_only else (0, 0), np.bool_)
         if events.links_only:
             taken[events.pair, colours] = True
@@ -72,7 +78,8 @@ class WormScratch(NamedTuple):
             taken=taken,
             movable=np.empty((n_events, 3), np.uint32),
             ratios=np.empty(n_events, np.float32),
-            nodes=np.zeros((events.n_nodes, 4), np.int32),
+            nodes=np.zeros((events.n_nodes, 3), np.int32),
+            parent=np.zeros(events.n_nodes, np.int32),
             components=np.zeros((events.n_nodes, 2), np.int32),
             roots=np.empty(events.n_nodes, np.int32),
             arcs=np.empty(largest, _ARC),
@@ -97,20 +104,25 @@ def _match(events: Events, odds: Floats, colours: Places, key: Any, scratch: Wor
     periods, partner, match_of, match_end = scratch.periods, scratch.partner, scratch.match_of, scratch.match_end
     for t in range(len(periods)):
         other = _below(t + 1, scramble(key + np.uint64(t)))
-        periods[t], partner[t] = periods[other], t
+        periods[t] = periods[other]
         periods[other] = t
+        partner[t] = t
     first = 0
     for match in range(len(periods) // 2):
         t, u = periods[2 * match], periods[2 * match + 1]
-        partner[t], partner[u], match_of[t], match_of[u], match_end[match] = u, t, match, match, first
+        partner[t], partner[u] = u, t
+        match_of[t] = match_of[u] = match
+        match_end[match] = first
         first += events.per_period[t] + events.per_period[u]
     for event in range(len(colours)):
         pair, t = events.pair[event], colours[event]
         u = np.uint32(partner[t])
         if u != t and odds[pair, u] > 0 and not (events.links_only and scratch.taken[pair, u]):
-            place, side = np.uint64(match_end[match_of[t]]), np.uint64(t < u)
+            place = np.uint64(match_end[match_of[t]])
+            side = np.uint64(t < u)
             match_end[match_of[t]] += 1
-            scratch.movable[place, 0], scratch.movable[place, 1] = event, events.ends[pair, side]
+            scratch.movable[place, 0] = event
+            scratch.movable[place, 1] = events.ends[pair, side]
             scratch.movable[place, 2] = events.ends[pair, side ^ np.uint64(1)]
             scratch.ratios[place] = min(max(odds[pair, u] / odds[pair, t], 1 / _MOST_RATIO), _MOST_RATIO)
 
@@ -137,44 +149,41 @@ def _peel(movable: Places, ratios: Floats, nodes: Codes) -> int:
 
 
 @kernel
-def _root(nodes: Codes, node: Any) -> Any:
-    while nodes[node, _ROOT] != node:
-        above = np.uint32(nodes[np.uint32(nodes[node, _ROOT]), _ROOT])
-        nodes[node, _ROOT] = above
-        node = above
-    return node
-
-
-@kernel
 def _lay_out(movable: Places, ratios: Floats, scratch: WormScratch) -> int:
     """Put each component's arcs together, and within it each node's. Leaves degrees at 0; returns the components."""
-    nodes, components, roots, arcs = scratch.nodes, scratch.components, scratch.roots, scratch.arcs
+    nodes, parent, components, roots = scratch.nodes, scratch.parent, scratch.components, scratch.roots
+    arcs = scratch.arcs
     for arc in range(len(movable)):
         for node in (movable[arc, 1], movable[arc, 2]):
-            nodes[node, _ROOT], nodes[node, _FIRST], nodes[node, _IN] = node, -1, 0
+            parent[node] = node
+            nodes[node, _FIRST] = -1
+            nodes[node, _IN] = 0
     for arc in range(len(movable)):
-        one, other = _root(nodes, movable[arc, 1]), _root(nodes, movable[arc, 2])
-        nodes[max(one, other), _ROOT] = min(one, other)
+        join(parent, movable[arc, 1], movable[arc, 2])
     found = 0
     for arc in range(len(movable)):  # For now, a node's first arc counts from its component's.
         tail = movable[arc, 1]
         if nodes[tail, _FIRST] < 0:
-            root = _root(nodes, tail)
+            root = root_of(parent, np.int64(tail))
             if components[root, 0] == 0:
-                roots[found], found = root, found + 1
-            nodes[tail, _ROOT], nodes[tail, _FIRST] = root, components[root, 0]
+                roots[found] = root
+                found += 1
+            parent[tail] = root
+            nodes[tail, _FIRST] = components[root, 0]
             components[root, 0] += nodes[tail, _OUT]
             components[root, 1] += 1
     end = 0
     for root in roots[:found]:
-        end, components[root, 0] = end + components[root, 0], end
+        size = components[root, 0]
+        components[root, 0] = end
+        end += size
     for arc in range(len(movable)):
         tail, head = movable[arc, 1], movable[arc, 2]
-        first = np.uint64(components[nodes[tail, _ROOT], 0] + nodes[tail, _FIRST])
+        first = np.uint64(components[parent[tail], 0] + nodes[tail, _FIRST])
         place = first + np.uint64(nodes[tail, _IN])
         nodes[tail, _IN] += 1
         scratch.tails[place] = first << _HALF | np.uint64(nodes[tail, _OUT])
-        beyond = components[nodes[head, _ROOT], 0] + nodes[head, _FIRST] if nodes[head, _OUT] else 0
+        beyond = components[parent[head], 0] + nodes[head, _FIRST] if nodes[head, _OUT] else 0
         arcs[place]["head"] = np.uint64(beyond) << _HALF | np.uint64(nodes[head, _OUT])
         arcs[place]["event"], arcs[place]["ratio"] = movable[arc, 0], ratios[arc]
     for arc in range(len(movable)):
@@ -201,7 +210,8 @@ def _run_worms(arcs: Any, tails: Any, first: int, size: int, worms: int, key: An
             key += np.uint64(1)
             if key >= last:
                 return False
-            bits, degree = scramble(key), here & _LOW_HALF
+            bits = scramble(key)
+            degree = here & _LOW_HALF
             pick = _below(degree + np.uint64(1), bits)
             if pick == degree:
                 moves = _accepts(ratio, bits)
@@ -225,14 +235,16 @@ def run_round(
     `odds` is by pair and period, and 0 where a cell is unobserved. `matching` and `key` are the random seeds.
     """
     _match(events, odds, colours, matching, scratch)
-    low, held_up = 0, 0
+    low = 0
+    held_up = 0
     for match in range(len(scratch.periods) // 2):
         high = low + _peel(scratch.movable[low : scratch.match_end[match]], scratch.ratios[low:], scratch.nodes)
         found = _lay_out(scratch.movable[low:high], scratch.ratios[low:], scratch)
         for number in range(found):
             component = scratch.components[scratch.roots[number]]
             end = scratch.components[scratch.roots[number + 1], 0] if number + 1 < found else high - low
-            first, size = component[0] + 0, end - component[0]
+            first = int(component[0])
+            size = end - first
             worms = int(_WORMS_PER_ARC_AND_NODE * size / component[1] + 0.5)
             component[0] = component[1] = 0
             key = scramble(key) >> np.uint64(1)

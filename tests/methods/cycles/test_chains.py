@@ -120,3 +120,31 @@ def test_the_groups_may_be_the_years():
     result = fit(edges, "i,j,act,year", "y ~ x | i^j^year + i^act^year + j^act^year", method="cycles")
     (c,) = result.coefficients
     assert result.converged and abs(c.estimate - 0.3) < 3 * c.std_error < 0.3
+
+
+def test_an_offset_that_a_term_undoes_moves_only_that_coefficient():
+    plain, shifted = (fit(PANEL, "i,j,t", model, method="cycles") for model in ("y ~ x", "y ~ x + offset(50*x)"))
+    one, other = plain.coefficients[0], shifted.coefficients[0]
+    assert shifted.converged
+    assert other.estimate + 50 == pytest.approx(one.estimate, abs=0.5 * one.std_error)
+
+
+def test_terms_that_are_separated_by_degrees_are_those_that_ppml_finds():
+    rng = np.random.default_rng(0)
+    panel = full_panel(12, 4, mean=1.5)
+    gap = np.where((panel["y"] == 0).to_numpy() & (rng.random(len(panel)) < 0.5), rng.exponential(1, len(panel)), 0)
+    panel = panel.with_columns(s=pl.col("x") + gap, w=rng.normal(size=len(panel)))
+    cycles, ppml = (fit(panel, "i,j,t", "y ~ w + x + s", method=method) for method in ("cycles", "ppml"))
+    assert [(term.term, term.reason) for term in cycles.dropped] == [("x", "separated"), ("s", "separated")]
+    assert cycles.dropped == ppml.dropped
+    assert cycles.converged
+    (w,) = cycles.coefficients
+    assert w.estimate == pytest.approx(ppml.coefficients[0].estimate, abs=w.std_error)
+
+
+def test_powers_of_a_calendar_year_give_what_centred_ones_do():
+    panel = full_panel(12, 8).with_columns(t=pl.col("t") + 2000)
+    cubics = (f"y ~ d:I({t}) + d:I(({t})^2) + d:I(({t})^3)" for t in ("t", "t - 2004"))
+    raw, centred = (fit(panel, "i,j,t", cubic, method="cycles").coefficients[2] for cubic in cubics)
+    assert raw.estimate == pytest.approx(centred.estimate, abs=0.5 * centred.std_error)
+    assert raw.std_error == pytest.approx(centred.std_error, rel=0.2)
