@@ -1,11 +1,15 @@
 """The docs' commands run, their links lead somewhere, and the command reference is current."""
 
+import csv
+import io
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import docx
 import pytest
+from python_calamine import CalamineWorkbook
 
 from scripts import reference
 from tests.commands import invoke
@@ -13,6 +17,7 @@ from tests.commands import invoke
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = ROOT / "docs" / "example.md"
+RECORDS_EXAMPLE = ROOT / "docs" / "example-records.md"
 
 
 def blocks(page, language):
@@ -38,7 +43,9 @@ def run_sessions(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(sessions(page)) and page != EXAMPLE], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if any(sessions(page)) and page not in (EXAMPLE, RECORDS_EXAMPLE)],
+    ids=lambda page: page.name,
 )
 def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
@@ -53,6 +60,26 @@ def test_the_worked_example_needs_only_its_data(shared_data, tmp_path, monkeypat
     Path("football.toml").write_text(config, encoding="utf-8")
     run_sessions(EXAMPLE)
     assert "Europe, 2022" in Path("table.tex").read_text(encoding="utf-8")
+    assert Path("event.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_example_from_raw_records_recovers_the_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_sessions(RECORDS_EXAMPLE)
+    assert blocks(RECORDS_EXAMPLE, "toml") == [Path("raw/study.toml").read_text(encoding="utf-8")]
+    for file in ("reform.json", "event.json"):
+        rows = csv.DictReader(io.StringIO(invoke("report", file, "--average", "event", "--format", "csv").stdout))
+        averages = [row for row in rows if row["kind"] == "average"]
+        assert len(averages) >= 9
+        for row in averages:
+            months = int(row["term"].removeprefix("event::"))
+            truth = min(max(0.1 * (months + 1), 0), 0.3)
+            estimate, std_error = (float(row[f"{Path(file).stem}:{name}"]) for name in ("estimate", "std_error"))
+            assert abs(estimate - truth) < 3 * std_error < 0.2
+    assert "All months" in [cell.text for cell in docx.Document("table.docx").tables[0].columns[0].cells]
+    evidence = CalamineWorkbook.from_path("evidence.xlsx").get_sheet_by_index(0).to_python()
+    assert ["reform", "whole result", "released", "patient", 10] in [row[:5] for row in evidence]
     assert Path("event.png").read_bytes().startswith(b"\x89PNG")
 
 

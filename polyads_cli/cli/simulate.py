@@ -78,9 +78,9 @@ def command(design: str, **flags: Any) -> None:
         raise UsageError(f"Name the file to write, as in: polyads simulate {design} --out {design}.parquet")
     with shared.running(RunOptions(), fields.build(shared.Verbosity, flags)) as progress:
         if isinstance(chosen, Records):
-            _write_records(chosen, simulation.seed, simulation.out, progress)
-            return
-        fit_command = _write_network(chosen, simulation.seed, simulation.out, progress)
+            fit_command = _write_records(chosen, simulation.seed, simulation.out, progress)
+        else:
+            fit_command = _write_network(chosen, simulation.seed, simulation.out, progress)
     terminal.emit(fit_command)
 
 
@@ -95,8 +95,8 @@ def _write_network(design: Design, seed: int, out: str, progress: Progress) -> s
     return _fit_command(out, {**design.fit_options(), "nodes": nodes, **design.budget_options()})
 
 
-def _write_records(design: Records, seed: int, out: str, progress: Progress) -> None:
-    from polyads_cli.studies.simulate import write_records
+def _write_records(design: Records, seed: int, out: str, progress: Progress) -> str:
+    from polyads_cli.studies.simulate import RECORDS_CONFIG, write_records
 
     written = write_records(design, seed, Path(out), progress)
     progress.say(f"Wrote {out}: {counted(written.consultations, 'consultation')} in {design.months} months.")
@@ -105,6 +105,7 @@ def _write_records(design: Records, seed: int, out: str, progress: Progress) -> 
         f"True values: for patients over {design.far_minutes} minutes away, the effects from the month in which a "
         f"doctor joins are {path}, and the last one stays. The reform added {written.added:,.0f} consultations."
     )
+    return f"polyads fit --config {_quoted(os.path.join(out, RECORDS_CONFIG))} --method auto"
 
 
 def _fit_command(data: str, options: Mapping[str, Any]) -> str:

@@ -324,7 +324,7 @@ class Records(Design):
     effect_path: ClassVar[tuple[float, ...]] = (0.1, 0.2, 0.3)
     """The effect of the reform in the month in which a doctor joins and in the next ones. The last one stays."""
 
-    patients: int = option(30_000, whole(2_000, 10_000_000), "The number of patients.", "N")
+    patients: int = option(100_000, whole(2_000, 10_000_000), "The number of patients.", "N")
     months: int = option(12, whole(4, 240), "The number of months.", "N")
     files: str = option("csv", choice("csv", "parquet"), "The format of the files.", "csv|parquet")
 

@@ -16,10 +16,11 @@ from polyads_cli.studies.designs import Binary, Claims, Design, FourWay, Mixed, 
 from polyads_cli.studies.draws.mixed import draw_mixed
 from polyads_cli.studies.draws.network import Network, gathered
 from polyads_cli.studies.draws.paper import draw_binary, draw_four_way, draw_three_way
-from polyads_cli.studies.draws.records import draw_records, month_names
+from polyads_cli.studies.draws.records import draw_records, month_names, study_config
 from polyads_cli.studies.draws.spatial import draw_claims, draw_two_way
 
 ROW_GROUP = 2**20
+RECORDS_CONFIG = "study.toml"
 
 _DRAW: Mapping[type[Design], Callable[[Any, np.random.Generator], Network]] = {
     ThreeWay: draw_three_way,
@@ -79,7 +80,7 @@ def write_network(design: Design, seed: int, out: Path, progress: Progress) -> W
 
 
 def write_records(design: Records, seed: int, folder: Path, progress: Progress) -> WrittenRecords:
-    """Write the side files in `folder`, and a file for each month in its folder `consultations`."""
+    """Write the side files and a config in `folder`, and a file for each month in its folder `consultations`."""
     if folder.suffix.lower() in (".parquet", ".csv"):
         raise UsageError("For the design records, --out names a folder. --files gives the format.")
     write = _write_csv if design.files == "csv" else _write_parquet
@@ -100,6 +101,8 @@ def write_records(design: Records, seed: int, folder: Path, progress: Progress) 
     consultations = 0
     added = 0.0
     with ExitStack() as unfinished:
+        config = unfinished.enter_context(atomic_path(folder / RECORDS_CONFIG))
+        config.write_text(study_config(design), encoding="utf-8")
         for name, table in delivery.tables.items():
             write(
                 table.iter_slices(ROW_GROUP), unfinished.enter_context(atomic_path(folder / f"{name}.{design.files}"))

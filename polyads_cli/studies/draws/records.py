@@ -117,6 +117,30 @@ def month_names(design: Records) -> list[str]:
     return [str(FIRST_MONTH + number) for number in range(design.months)]
 
 
+def study_config(design: Records) -> str:
+    """The config that fits the true model, for the folder that holds the files."""
+    suffix = design.files
+    return f"""\
+data = "consultations"
+count-rows = true
+dims = "commune,doctor,month"
+nodes = ["patient=patients.{suffix}", "doctor=doctors.{suffix}"]
+spells = ["patient=from,to,date", "doctor=entry,exit,month"]
+table = "travel_times.{suffix}"
+key = ["start=commune", "end=doctor.commune"]
+fill = "minutes=999"
+where = "minutes <= {REACH_MINUTES:g}"
+formula = "~ staggered(onset(treated))"
+min-units = 10
+unit-dims = "patient,doctor"
+
+[define]
+commune = "patient.commune"
+month = "yearmonth(date)"
+treated = "minutes > {design.far_minutes} and coalesce(month >= doctor.joined, false)"
+"""
+
+
 def _travel_times(n_communes: int, rng: np.random.Generator) -> pl.DataFrame:
     east, north = rng.uniform(0, COMMUNE_SPACING * np.sqrt(n_communes), (2, n_communes))
     parts = []
