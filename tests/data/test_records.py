@@ -126,7 +126,7 @@ def test_counts_equal_those_of_a_join_made_by_hand(seed, batch, by_sex, sums_fee
     if sums_fees:
         options |= {"count_rows": False, "duplicates": "sum", "method": "ppml"}
     written = {"numbers": pl.col("patient"), "text": pl.col("patient").cast(str)}
-    written["padded"] = written["text"].str.zfill(4)
+    written["padded"] = written["text"].str.zfill(2)
     if spelling == "padded":
         options["nodes"]["patient"] = world.patients.with_columns(pl.col("id").cast(str))
     with pytest.MonkeyPatch.context() as patch:

@@ -21,6 +21,7 @@ Codings = tuple[Coding | None, Coding | None]
 _BLOCK = 1 << 16  # Rows are coded in blocks, so that the temporaries stay in the processor's cache.
 _HASHED_BLOCK = 1 << 22  # Each of these builds a hash table of all the ids.
 _WIDEST_TABLE = 1 << 26  # Whole numbers over a wider range are coded by hashing.
+_PLAIN_CODE = r"^[A-Za-z]*[0-9][0-9A-Za-z]*$"
 _WHOLE = r"^[-+]?[0-9]+(?:[.,]00?)?$"
 _GROUPED = r"^(?:[0-9]{1,3}|[1-9][0-9]{0,2}(?:[.,'\s][0-9]{3})+)$"
 _ROUND_IN_R = r"^[0-9](?:\.[0-9]+)?e\+(?:0[5-9]|1[0-4])$"  # R writes 100000 as 1e+05
@@ -216,6 +217,14 @@ def match_ids(
         if labels.dtype == pl.String and (found >= 0).sum() < min(len(labels), len(distinct)):
             found = np.where(found >= 0, found, _match_respelled(labels, distinct, options, what))
     return np.append(found, np.int32(-1))[codes]
+
+
+def are_spelled_plainly(labels: pl.Series, keys: pl.Series) -> bool:
+    """Whether two sets of text ids, of which some meet as they are, could meet in no other way. It is quick."""
+    sides = (labels, keys)
+    if not all(side.str.contains(_PLAIN_CODE).all() for side in sides):
+        return False
+    return len({spellings.has_leading_zeros(side) for side in sides}) == 1
 
 
 def _match_by_value(labels: pl.Series, keys: pl.Series, options: ReadOptions, what: str) -> np.ndarray:

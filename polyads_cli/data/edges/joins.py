@@ -8,7 +8,7 @@ import polars as pl
 from polyads_cli.data.covariates.columns import Keyed, Stored, filled
 from polyads_cli.data.covariates.side_files import NodeFile
 from polyads_cli.data.covariates.spells import Spells
-from polyads_cli.data.edges.ids import encode_ids, match_ids
+from polyads_cli.data.edges.ids import are_spelled_plainly, encode_ids, match_ids
 from polyads_cli.data.edges.tally import Dictionary, GrowingArray
 from polyads_cli.readers.part import Coding
 from polyads_cli.spec.options import Settings
@@ -97,13 +97,20 @@ class Join:
         ids = self._ids.values.gather(met)
         guessed = self._node_of_id.values[met]
         right = guessed
-        is_exact = ids.dtype == self._nodes.dtype and not any(self._codings)
-        if not is_exact or (ids.dtype == pl.String and (guessed < 0).any()):
+        if not self._is_settled(ids, guessed):
             what = f"column '{self._column}' of {self.file.source.label}"
             right = match_ids(self._nodes, ids, self._reading, what=what, codings=self._codings)
         self._node_of_id.values[met] = right
         self.file.unmatched[self.name] = int(np.count_nonzero(right < 0))
         return not np.array_equal(right, guessed)
+
+    def _is_settled(self, ids: pl.Series, guessed: np.ndarray) -> bool:
+        """Whether the full rules, which are slow on millions of ids, could change nothing."""
+        if ids.dtype != self._nodes.dtype or any(self._codings):
+            return False
+        if ids.dtype != pl.String or (guessed >= 0).all():
+            return True
+        return bool((guessed >= 0).any()) and are_spelled_plainly(self._nodes, ids)
 
     def require_some_match(self) -> None:
         if not (self._node_of_id.values[self._is_met.values] >= 0).any():
