@@ -7,7 +7,7 @@ from typing import Any
 
 from polyads_cli.data.cells import Cells, observe_cells, select_rows
 from polyads_cli.data.checks import dim_checks, zero_checks
-from polyads_cli.data.checks.slips import formula_warnings, offset_warnings
+from polyads_cli.data.checks.formula_checks import formula_warnings, offset_warnings
 from polyads_cli.data.checks.small_counts import altered_small_counts
 from polyads_cli.data.checks.totals import total_nodes
 from polyads_cli.data.covariates.factors import Term

@@ -119,7 +119,8 @@ class Parts:
 
 def _values_on_rows(by: Node, inputs: Inputs) -> tuple[pl.Series, pl.DataType]:
     """With the type that they are stored in, which decides how a level is spelled."""
-    rows, catalogue = inputs.rows, inputs.catalogue
+    rows = inputs.rows
+    catalogue = inputs.catalogue
     batch = CellBatch(rows.cells, catalogue.columns)
     columns = {}
     for name in variables(by):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyads_cli.data.edges import ids
-from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, id_values, match_ids
+from polyads_cli.data.edges.ids import encode_ids, id_values, id_warnings, match_ids
 from polyads_cli.errors import DataError, PolyadsError
 from polyads_cli.spec.reading import ReadOptions
 
@@ -67,13 +67,13 @@ def test_times_under_a_second_apart_are_different_ids():
     ],
 )
 def test_doubtful_ids_get_a_warning(labels, code, said):
-    (notice,) = doubtful_ids(series(labels), "i")
+    (notice,) = id_warnings(series(labels), "i")
     assert (notice.code, said in notice.message) == (code, True)
 
 
 @pytest.mark.parametrize("labels", [["007", "7", "1e+05"], ["Orl\u00e9ans", "Orleans"], [2**60, 1], [2.0**53 - 1, 0.5]])
 def test_plainly_different_ids_get_none(labels):
-    assert doubtful_ids(series(labels), "i") == []
+    assert id_warnings(series(labels), "i") == []
 
 
 def test_odd_types_are_coded_by_value():

@@ -185,7 +185,8 @@ class Total(AcrossCells):
     @functools.cached_property
     def _sums(self) -> tuple[KeyIndex, pl.Series, np.ndarray]:
         """The groups, and for each its sum and whether that is known. One more sum, of 0, comes last."""
-        keys, parts = [], []
+        keys = []
+        parts = []
         for cells, times in self._cells():
             values, known = _read(self.source, cells)
             amounts = np.where(known, values.fill_null(0).to_numpy(), 0.0) * times

@@ -149,7 +149,8 @@ class PanelColumns:
         return Filled(Stored(Keyed(axes, group_rows(self._listed.codes, axes)[1]), counts), pl.Series([0.0]))
 
     def _total(self, call: Operation, columns: dict[str, Column]) -> Total:
-        dims, sizes = self._model.dims, tuple(self._rows.sizes)
+        dims = self._model.dims
+        sizes = tuple(self._rows.sizes)
         schema = {name: column.values.dtype for name, column in columns.items()}
         nullable = {name for name, column in columns.items() if column.values.has_nulls()}
         keys: list[Key] = []

@@ -100,7 +100,8 @@ def find_adoption(
         {"term": f"{g.typed}:{t.typed}", "cohort": spelling(g.level), "period": spelling(t.level), "event": event}
         for (g, t), event in zip(cohort_periods, met["event"], strict=True)
     ]
-    left_out, notices = {}, []
+    left_out = {}
+    notices = []
     if always:
         left_out["always_treated"] = _none_of(cohort, always, schema, columns)
         notices.append(_always_treated(node, always))

@@ -12,7 +12,7 @@ from polyads_cli.data.edges.ids import encode_ids
 from polyads_cli.data.edges.joins import Join, Located
 from polyads_cli.data.edges.records import Records
 from polyads_cli.data.edges.rows import RowTable, count_faults
-from polyads_cli.data.edges.tally import Tally
+from polyads_cli.data.edges.running_totals import RunningTotals
 from polyads_cli.data.edges.units import UnitLog
 from polyads_cli.data.keys import taken
 from polyads_cli.errors import NothingToEstimateError, Notice, UsageError, counted
@@ -61,20 +61,20 @@ class GroupedRows(RowTable):
 
     def _read(self, reader: "_Reader", check_memory: MemoryCheck) -> None:
         self.read = 0
-        self._tally = Tally()
+        self._totals = RunningTotals()
         self._losses: Counter[tuple[Join, str]] = Counter()
         self._first_losses: dict[tuple[Join, str], int] = {}
         self.units = {name: UnitLog() for name in self._records.model.finer_units}
         for batch in reader.batches():
             self._add(batch, self._known_rows(batch, reader.joins), reader.joins)
             self.read += batch.length
-            check_memory(len(self._tally), sum(log.bytes for log in self.units.values()))
+            check_memory(len(self._totals), sum(log.bytes for log in self.units.values()))
 
     def _known_rows(self, batch: "_Batch", joins: Sequence[Join]) -> np.ndarray:
         """Which records have a row in every node file. The others are counted."""
         known = np.ones(batch.length, np.bool_)
         for join in joins:
-            if join.keeps_strangers:
+            if join.keeps_unmatched:
                 continue
             located = batch.locate(join)
             for reason, is_found in (("unmatched_id", located.has_id), ("outside_spells", located.places >= 0)):
@@ -106,7 +106,7 @@ class GroupedRows(RowTable):
                 moments[join.when or ""] = times[known]
 
         kept = pl.Series(known)
-        groups = self._tally.add(
+        groups = self._totals.add(
             self.read + np.flatnonzero(known),
             {name: values.filter(kept) for name, values in keys.items()},
             {name: values.filter(kept) for name, values in others.items()},
@@ -128,39 +128,39 @@ class GroupedRows(RowTable):
                 self.notices.append(Notice("outside_spells", finding))
         self._losses.clear()  # These hold the joins, which are large.
         self._first_losses.clear()
-        if not len(self._tally):
+        if not len(self._totals):
             causes = " ".join(notice.message for notice in self.notices)
             raise NothingToEstimateError(f"No row of the edge list is left. {causes} Check --nodes and --spells.")
-        self._tally.close()
+        self._totals.close()
         for log in self.units.values():
             log.close()
-        self.length = len(self._tally)
-        self.weights = self._tally.weights.values
-        self.first_rows = self._tally.first_rows.values
-        self.varying = self._tally.varying
+        self.length = len(self._totals)
+        self.weights = self._totals.weights.values
+        self.first_rows = self._totals.first_rows.values
+        self.varying = self._totals.varying
         self.attributes = reader.attributes
 
     def ids(self, dim: str) -> pl.Series:
-        return self._tally.column(dim)
+        return self._totals.column(dim)
 
     def encode(self, dim: str, ids: pl.Series) -> tuple[np.ndarray, pl.Series]:
-        """Text is slow to code, and the tally has numbered it already."""
+        """Text is slow to code, and the totals have numbered it already."""
         if ids.dtype != pl.String:
             return encode_ids(ids)
-        codes, labels = encode_ids(self._tally.distinct(dim))
-        return taken(codes, self._tally.places(dim)), labels
+        codes, labels = encode_ids(self._totals.distinct(dim))
+        return taken(codes, self._totals.places(dim)), labels
 
     def column(self, name: str) -> pl.Series:
-        return self._tally.column(name)
+        return self._totals.column(name)
 
     def all_values(self, name: str) -> pl.Series:
-        return self._tally.distinct(name)
+        return self._totals.distinct(name)
 
     def counts(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        return self._tally.sums(name), np.maximum(self._tally.column(f" fault {name}").to_numpy(), 0)
+        return self._totals.sums(name), np.maximum(self._totals.column(f" fault {name}").to_numpy(), 0)
 
     def span(self, when: str) -> Sequence[np.ndarray]:
-        return self._tally.span(when)
+        return self._totals.span(when)
 
 
 class _Reader:

@@ -128,7 +128,7 @@ def id_values(labels: pl.Series, options: ReadOptions, name: str) -> pl.Series:
     return values
 
 
-def doubtful_ids(labels: pl.Series, dim: str) -> list[Notice]:
+def id_warnings(labels: pl.Series, dim: str) -> list[Notice]:
     """Signs that two of a dim's distinct ids are one node, or that one of them is several."""
     notices = []
     rounding = _rounding(labels, dim)

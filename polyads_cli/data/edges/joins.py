@@ -9,7 +9,7 @@ from polyads_cli.data.covariates.columns import Keyed, Stored, filled
 from polyads_cli.data.covariates.side_files import NodeFile
 from polyads_cli.data.covariates.spells import Spells
 from polyads_cli.data.edges.ids import are_spelled_plainly, encode_ids, match_ids
-from polyads_cli.data.edges.tally import Dictionary, GrowingArray
+from polyads_cli.data.edges.running_totals import Dictionary, GrowingArray
 from polyads_cli.readers.part import Coding
 from polyads_cli.spec.options import Settings
 
@@ -49,7 +49,7 @@ class Join:
         self._is_met = GrowingArray(np.bool_)
 
     @property
-    def keeps_strangers(self) -> bool:
+    def keeps_unmatched(self) -> bool:
         """Whether `--fill` stands in for every attribute of a record that the file has no row for."""
         is_filled = [f"{self.name}.{attribute}" in self._fills for attribute in self._attributes]
         return bool(is_filled) and all(is_filled) and not (self.when and self._is_dim)

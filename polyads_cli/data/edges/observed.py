@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polyads_cli.data.checks.slips import formula_warnings
+from polyads_cli.data.checks.formula_checks import formula_warnings
 from polyads_cli.data.covariates.catalogue import Catalogue
 from polyads_cli.data.covariates.columns import CellBatch, CodedColumns, evaluate_on
 from polyads_cli.data.covariates.dependence import LevelFinder

@@ -13,7 +13,7 @@ from polyads_cli.advice.phrases import FOR_AMOUNTS
 from polyads_cli.data import keys
 from polyads_cli.data.covariates.columns import mirrored
 from polyads_cli.data.covariates.dependence import varies_within
-from polyads_cli.data.edges.ids import doubtful_ids, encode_ids, refuse_merged_ids
+from polyads_cli.data.edges.ids import encode_ids, id_warnings, refuse_merged_ids
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice, counted
 from polyads_cli.methods.registry import CHOICES
 from polyads_cli.readers.stored_types import stacked
@@ -117,7 +117,7 @@ class Rows:
         self.labels = self._encode()
         for dim, labels in zip(self.dims, self.labels, strict=True):
             if dim not in model.undirected[1:]:
-                self.notices += doubtful_ids(labels, dim)
+                self.notices += id_warnings(labels, dim)
         self._drop_null_ids()
         if self.ends:
             self._mirror(self.ends)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polyads_cli.data.edges.ids import encode_ids
-from polyads_cli.data.edges.tally import Dictionary
+from polyads_cli.data.edges.running_totals import Dictionary
 
 
 @dataclass(frozen=True, eq=False)

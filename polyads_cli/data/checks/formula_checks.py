@@ -1,4 +1,4 @@
-"""Slips in a formula, an offset or a condition that still give a number."""
+"""Mistakes in a formula, an offset or a condition that still give a number."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping

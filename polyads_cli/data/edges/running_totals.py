@@ -64,7 +64,7 @@ class GrowingArray:
         self.values = self._room[: used + len(values)]
 
 
-class Tally:
+class RunningTotals:
     """Groups the rows that agree on every key. Of any other column, a group keeps the value of its first row."""
 
     def __init__(self) -> None:
