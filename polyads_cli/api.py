@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from polyads_cli.errors import PolyadsError, ResourceError, UsageError, require_written
+from polyads_cli.errors import PolyadsError, UsageError
 from polyads_cli.inference.description import Description
 from polyads_cli.inference.result import Result
 from polyads_cli.methods.registry import METHODS
@@ -46,7 +46,7 @@ class FitOptions(TypedDict, total=False):
     absent: Literal["zero", "unobserved"]
     min_count: int
     model: Literal["poisson", "logit", "gmm"]
-    method: Literal["polyads", "ppml", "debiased", "cycles", "auto"]
+    method: Literal["polyads", "ppml", "debiased", "cycles", "log-ols", "auto"]
     correction: Literal["weidner-zylkin", "poisson", "empirical"] | None
     variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed", "cautious"]
     exact_leverage: bool
@@ -58,6 +58,8 @@ class FitOptions(TypedDict, total=False):
     confidence: float
     max_iter: int
     tol: float
+    what_if: Mapping[str, object] | Names
+    hold: str | None
     min_units: int | None
     unit_dims: Names
     missing: Names
@@ -99,18 +101,16 @@ def _fit(data: Any, given: Mapping[str, Any]) -> Any:
 
     settings = resolve_settings(given)
     with _running(settings):
-        return _if_written(fit_each(data, settings) if settings.model.is_several else run_fit(data, settings))
+        return _if_whole(fit_each(data, settings)) if settings.model.is_several else run_fit(data, settings)
 
 
-def _if_written(made: "Result | Comparison") -> Any:
-    """The error for a file that could not be written holds the `result`, so that the fit is not lost."""
-    results = [made] if isinstance(made, Result) else made.results.values()
-    try:
-        require_written(notice for result in results for notice in result.warnings)
-    except ResourceError as error:
-        error.result = made
-        raise
-    return made
+def _if_whole(comparison: "Comparison") -> "Comparison":
+    """A fit that failed is listed in `skipped`. One whose means failed is not, so that is raised."""
+    for error in comparison.failures:
+        if error.result is not None:
+            error.result = comparison
+            raise error
+    return comparison
 
 
 def _with_frames(run: Callable[[Mapping[str, Any]], Any], given: Mapping[str, Any]) -> Any:
@@ -164,7 +164,7 @@ def compare(
     def run(own: Mapping[str, Any]) -> Any:
         asked = comparison.settings_by_method(own, named)
         with _running(next(settings for settings in asked.values() if isinstance(settings, Settings))):
-            return _if_written(comparison.compare(data, asked, bool(named), Progress()))
+            return _if_whole(comparison.compare(data, asked, bool(named), Progress()))
 
     made: Comparison = _with_frames(run, given)
     return made

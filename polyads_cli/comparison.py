@@ -91,16 +91,25 @@ class _Fits:
             self._reading.refuse_overwriting(run.fitted)
         return Settings(dataclasses.replace(settings.model, formula=part.settings.model.formula), settings.reading, run)
 
-    def add(self, label: str, result: Result, settings: Settings) -> None:
+    def fit(self, label: str, dataset: Dataset, settings: Settings, progress: Progress) -> Result:
+        """Raises the error of a fit that gives no result."""
+        try:
+            result = fit_dataset(dataset, settings, progress)
+            if settings.run.fitted:
+                self._made.fitted_files[label] = settings.run.fitted
+        except PolyadsError as error:
+            if error.result is None:
+                raise
+            result = error.result
+            self._made.failures.append(error)
         self._made.results[label] = result
-        if settings.run.fitted:
-            self._made.fitted_files[label] = settings.run.fitted
         name = self.file_name(label)
         try:
             if self._keep:
                 self._keep(name, result)
         except PolyadsError as error:  # The result can still reach standard output.
             self._made.failures.append(error)
+        return result
 
     def skip(self, label: str, error: PolyadsError, *, is_failure: bool) -> None:
         self._errors.append(error)
@@ -145,12 +154,9 @@ def fit_each(data: Any, settings: Settings, progress: Progress | None = None, ke
             fits.skip_part(part, part.data)
             continue
         try:
-            own = fits.settings_for(part, settings)
-            result = fit_dataset(part.data, own, reading.progress_of(part))
+            fits.fit(part.label, part.data, fits.settings_for(part, settings), reading.progress_of(part))
         except PolyadsError as error:
             fits.skip_part(part, error)
-        else:
-            fits.add(part.label, result, own)
     return fits.finish()
 
 
@@ -158,8 +164,12 @@ def settings_by_method(options: Mapping[str, Any], named: Sequence[str]) -> dict
     """Each method's settings, or why it has none. An option that only some methods have goes to those."""
     found: dict[str, Settings | UsageError] = {}
     unused = {name for name in (*OWN_OPTIONS, "variance") if options.get(name) is not None}
-    for name in named or [name for name, method in METHODS.items() if method.is_compared]:
+    methods = named or [name for name, method in METHODS.items() if method.is_compared]
+    writers = [name for name in ("ppml", *methods) if name in methods and "fitted" in METHODS[name].options]
+    for name in methods:
         own = _options_for(METHODS[name], options)
+        if name not in writers[:1]:  # There is one file.
+            own.pop("fitted", None)
         try:
             found[name] = resolve_settings({**own, "method": name})
             unused -= own.keys()
@@ -217,6 +227,8 @@ def _compare_on(
     progress: Progress,
     fits: _Fits,
 ) -> None:
+    if not dataset.terms:
+        raise NothingToEstimateError("With no term, every method gives the same means. Use `polyads fit`.")
     labels = {method: f"{part.label}: {method}" if part.label else method for method in METHODS}
     able = {method: settings for method, settings in asked.items() if isinstance(settings, Settings)}
     failed: dict[str, PolyadsError] = {method: why for method, why in asked.items() if isinstance(why, UsageError)}
@@ -227,11 +239,10 @@ def _compare_on(
         if method in failed:
             continue
         try:
-            results[method] = fit_dataset(dataset, settings, _WithoutAdvice(method, progress, dataset.notices))
+            relay = _WithoutAdvice(method, progress, dataset.notices)
+            results[method] = fits.fit(labels[method], dataset, settings, relay)
         except PolyadsError as error:
             failed[method] = error
-            continue
-        fits.add(labels[method], results[method], settings)
     reader = part.settings.model.method
     if not results:
         raise failed[reader]
@@ -268,7 +279,7 @@ def _not_worth_fitting(dataset: Dataset, able: Mapping[str, Settings], progress:
 def _advice(dataset: Dataset, settings: Settings, results: Mapping[str, Result], progress: Progress) -> list[Notice]:
     """From the same measurements as `--method auto`, so that the two agree whichever methods were fitted."""
     model = "poisson" if settings.model.model == "gmm" else settings.model.model
-    as_auto = settings.for_method(AUTO.name, model=model)
+    as_auto = settings.for_method(AUTO.name, model=model, what_if=(), hold=None)
     as_auto = dataclasses.replace(as_auto, run=dataclasses.replace(as_auto.run, workdir=None, fitted=None))
     progress.stage("Choosing")
     try:

@@ -6,12 +6,15 @@ No message holds an id or a cell value. Those go in `values`, which is shown onl
 import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 
 class PolyadsError(Exception):
     """A failure with one message that says what to do."""
 
     exit_code = 1
+    result: Any = None
+    """The fit, if it was done and only `--fitted` or `--what-if` failed."""
 
     def __init__(self, message: str, values: str = "") -> None:
         super().__init__(message)
@@ -60,8 +63,6 @@ class ResourceError(PolyadsError):
     """Not enough disk or memory."""
 
     exit_code = 6
-    result: object = None
-    """From Python, the fit, if all that failed was the writing of a file."""
 
 
 @dataclass(frozen=True)
@@ -85,16 +86,6 @@ class Notice:
 
     def to_dict(self) -> dict[str, str]:
         return {"code": self.code, "message": self.message}
-
-
-NOT_WRITTEN = "not_written"
-
-
-def require_written(warnings: Iterable[Notice]) -> None:
-    """A file that could not be written during a fit is a warning until the result is safe, and then this error."""
-    for notice in warnings:
-        if notice.code == NOT_WRITTEN:
-            raise ResourceError(notice.message)
 
 
 def suggest(name: str, known: Iterable[str], cutoff: float = 0.5) -> str:

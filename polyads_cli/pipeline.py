@@ -6,10 +6,12 @@ from typing import Any
 
 from polyads_cli.advice import remedies
 from polyads_cli.data.dataset import Dataset
+from polyads_cli.errors import Notice, PolyadsError
 from polyads_cli.inference.description import Description
+from polyads_cli.inference.estimate import Estimate
 from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.result import Result
-from polyads_cli.inference.summary import summarise
+from polyads_cli.inference.summary import AllWithheldError, summarise
 from polyads_cli.methods import auto
 from polyads_cli.methods.registry import AUTO, METHODS
 from polyads_cli.reading import Reading, read_one
@@ -62,6 +64,8 @@ def run_describe(data: Any, settings: Settings, progress: Progress | None = None
 
 
 def plan_dataset(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:
+    if not dataset.terms:
+        settings = settings.for_method("ppml", model="poisson")
     if settings.model.method == AUTO.name:
         return auto.plan(dataset, settings, journal)
     remedies.require_applicable(dataset, settings.model)
@@ -69,11 +73,41 @@ def plan_dataset(dataset: Dataset, settings: Settings, journal: Journal) -> Fore
 
 
 def _fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Result:
+    if not settings.wants_means:
+        return _finished(_estimate(dataset, settings, folder, journal)[0], journal)
+    from polyads_cli.prediction.run import Prediction
+
+    prediction = Prediction(dataset, settings)
+    estimate = None
+    try:
+        if dataset.terms:
+            prediction.result, estimate = _estimate(dataset, settings, folder, journal)
+    except AllWithheldError as withheld:
+        if settings.run.fitted:  # That file is microdata, to which no threshold applies.
+            prediction.run(withheld.estimate, folder, journal)
+        raise
+    try:
+        prediction.run(estimate, folder, journal)
+    except PolyadsError as error:
+        if prediction.result:
+            error.result = _finished(prediction.result, journal)
+            finding = f"The fit is done, but not all of --fitted and --what-if. {error}"
+            error.result.warnings.append(Notice("means_failed", finding))
+        raise
+    assert prediction.result
+    return _finished(prediction.result, journal)
+
+
+def _estimate(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> tuple[Result, Estimate]:
     if settings.model.method == AUTO.name:
-        result = auto.fit(dataset, settings, folder, journal)
+        result, estimate = auto.fit(dataset, settings, folder, journal)
     else:
         remedies.require_applicable(dataset, settings.model)
         estimate = METHODS[settings.model.method].estimator.fit(dataset, settings, folder, journal)
         result = summarise(dataset, settings, remedies.with_remedies(dataset, settings.model, estimate))
     journal.warn(*result.warnings)
-    return dataclasses.replace(result, warnings=journal.notices, timings=journal.timings())
+    return result, estimate
+
+
+def _finished(result: Result, journal: Journal) -> Result:
+    return dataclasses.replace(result, warnings=list(journal.notices), timings=journal.timings())

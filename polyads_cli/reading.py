@@ -19,7 +19,6 @@ def read_one(data: Any, settings: Settings, journal: Journal) -> Dataset:
     _refuse_overwriting(settings.run.fitted, data, settings)
     with journal.timed("read"):
         dataset = load_dataset(data, settings, journal.progress)
-    _refuse_unsupported(dataset)
     if levels := _levels_of_columns(dataset):
         journal.progress.say(levels)
     journal.warn(*dataset.notices)
@@ -111,7 +110,6 @@ class Reading:
         return has_enough_units(part.data, dataclasses.replace(part.settings.model, min_units=self._least_units))
 
     def _announce(self, label: str, dataset: Dataset) -> None:
-        _refuse_unsupported(dataset)
         levels = _levels_of_columns(dataset)
         if levels not in self._said:
             self._said.add(levels)
@@ -127,11 +125,6 @@ def left_out(part: Part, error: PolyadsError) -> Notice:
 def _levels_of_columns(dataset: Dataset) -> str:
     levels = "; ".join(f"{name} on {','.join(dims) or 'no dim'}" for name, dims in dataset.resolved["levels"].items())
     return f"What each column depends on: {levels}." if levels else ""
-
-
-def _refuse_unsupported(dataset: Dataset) -> None:
-    if dataset.dyadic:
-        raise UsageError("No method takes --dyadic yet. Leave it out.")
 
 
 def _refuse_overwriting(fitted: str | None, data: Any, settings: Settings) -> None:

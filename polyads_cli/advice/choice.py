@@ -120,7 +120,7 @@ def forced_choice(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> 
 def clusters_for(dataset: Dataset, model: ModelOptions, method: str) -> tuple[int, ...]:
     """The axes that `auto` clusters on: the units that are followed over time. Empty if the method's default serves."""
     shape = dataset.shape
-    if dataset.clusters or shape.n_units < FEW_CLUSTERS:
+    if dataset.clusters or dataset.dyadic or shape.n_units < FEW_CLUSTERS:
         return ()
     is_default = method != "polyads" and bool(shape.pair_effects) and set(shape.units) == set(shape.pair)
     return () if is_default else shape.units

@@ -29,6 +29,8 @@ def command(**flags: Any) -> None:
 
     if flags["fitted"]:
         raise UsageError("describe fits nothing, so it has no fitted values. Leave out --fitted.")
+    if flags["what_if"] or flags["hold"]:
+        raise UsageError("describe fits nothing, so it has no what-if. Leave out --what-if and --hold.")
     given = shared.with_config(flags, *GROUPS, several.OutDir)
     data, settings = shared.data_and_settings(given)
     output = build(shared.Output, given)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from polyads_cli.cli import several, shared
-from polyads_cli.errors import UsageError
+from polyads_cli.errors import PolyadsError, UsageError
 from polyads_cli.spec.fields import build
 from polyads_cli.spec.options import FIT_GROUPS
 
@@ -44,8 +44,13 @@ def command(**flags: Any) -> None:
         return
     if flags["out_dir"]:  # That of a config is where `compare` saves.
         raise UsageError("--out-dir is for the several fits of --by or c(a, b). Save one with --out FILE.json.")
-    with shared.running(settings.run, verbosity) as progress:
-        from polyads_cli.pipeline import run_fit
+    try:
+        with shared.running(settings.run, verbosity) as progress:
+            from polyads_cli.pipeline import run_fit
 
-        result = run_fit(data, settings, progress)
+            result = run_fit(data, settings, progress)
+    except PolyadsError as error:
+        if error.result:
+            shared.show(error.result, output)
+        raise
     shared.deliver(result, output)

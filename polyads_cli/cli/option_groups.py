@@ -9,12 +9,13 @@ GROUPS = {
     "Covariates": "formula define nodes spells table key level fill features",
     "Estimator": "method methods correction model weighting max_polyads seed max_iter tol",
     "Inference": "variance exact_leverage cluster dyadic confidence wald lincom",
+    "Means and what-ifs": "fitted what_if hold",
     "Reading files": "missing strip_flags as_text wide sheet decimal date_order delimiter encoding",
     "Confidentiality": "min_units unit_dims show_values",
     "Resources": "workdir threads memory scheduler chunk_size",
     "Terms and numbers": "keep rename rate_ratios intervals stars digits",
     "Headings and notes": "label caption latex_label footer note warnings",
-    "Output": "format out out_dir fitted plot quiet verbose",
+    "Output": "format out out_dir plot quiet verbose",
 }
 """Options by their names, in the order shown."""
 FALLBACK = "Options"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from polyads_cli.cli import terminal
-from polyads_cli.errors import NotConvergedError, Notice, first_few, require_written
+from polyads_cli.errors import NotConvergedError, Notice, first_few
 from polyads_cli.runtime.files import write_failure, write_text
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec.fields import option, text
@@ -65,8 +65,6 @@ def deliver(comparison: "Comparison", files: Sequence[str], format: str) -> None
             write_text(path, render_methods(comparison, path.rpartition(".")[2].lower()))
     finally:
         terminal.emit(render_methods(comparison, format))
-    for result in comparison.results.values():
-        require_written(result.warnings)
     if comparison.failures:
         raise comparison.failures[0]
     if stopped := [label for label, result in comparison.results.items() if not result.converged]:

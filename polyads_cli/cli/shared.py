@@ -10,7 +10,7 @@ import click
 
 from polyads_cli.cli import terminal
 from polyads_cli.cli.subcommand import Flag
-from polyads_cli.errors import NotConvergedError, PolyadsError, UsageError, require_written
+from polyads_cli.errors import NotConvergedError, PolyadsError, UsageError
 from polyads_cli.runtime.limits import bind_libraries, thread_count
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec import fields
@@ -155,7 +155,7 @@ def running(run: RunOptions, verbosity: Verbosity) -> Iterator[Progress]:
         raise
 
 
-def deliver(result: "Result", output: Output) -> None:
+def show(result: "Result", output: Output) -> None:
     """Save and print a result."""
     from polyads_cli.reporting.formats import render, save
 
@@ -163,6 +163,9 @@ def deliver(result: "Result", output: Output) -> None:
         save(result, output.out)
     finally:  # If a file cannot be written, hours of work still reach standard output.
         terminal.emit(render(result, output.format))
-    require_written(result.warnings)
+
+
+def deliver(result: "Result", output: Output) -> None:
+    show(result, output)
     if not result.converged:
         raise NotConvergedError("The fit did not converge, so do not rely on the result above.")

@@ -30,6 +30,8 @@ class Cells:
     """The observed cells that have a row."""
     zeros: np.ndarray
     """Those of them whose count is 0."""
+    unknown: np.ndarray
+    """The cells whose count is null."""
     edges: np.ndarray
     counts: np.ndarray
     mask: list[Factor]
@@ -100,6 +102,7 @@ def observe_cells(inputs: Inputs, mask: list[Factor]) -> Cells:
     return Cells(
         seen=chosen(listed.codes, observed),
         zeros=listed.codes[observed & (counts == 0)],
+        unknown=listed.codes[np.isnan(counts)],
         edges=edges,
         counts=chosen(counts, is_edge),
         mask=mask,

@@ -44,6 +44,8 @@ class Dataset:
     edges: np.ndarray
     """The node codes of the observed cells whose counts are positive and reach the floor, sorted."""
     counts: np.ndarray
+    unknown: np.ndarray
+    """The cells that have a row whose count is null. They are unobserved."""
     mask: tuple[Factor, ...]
     """Factors whose product is 0 on unobserved cells."""
     lists_zeros: bool

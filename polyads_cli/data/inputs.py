@@ -10,6 +10,7 @@ from polyads_cli.data.covariates.catalogue import Catalogue
 from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.covariates.side_files import SideFiles
 from polyads_cli.data.covariates.terms import count_column
+from polyads_cli.data.covariates.what_if import columns_needed
 from polyads_cli.data.edges.grouped import GroupedRows
 from polyads_cli.data.edges.records import FileRows, Records
 from polyads_cli.data.edges.rows import Rows, RowTable
@@ -53,7 +54,7 @@ class Inputs:
 
 def read_inputs(data: Any, settings: Settings, also: Sequence[str] = ()) -> Inputs:
     model = settings.model
-    request = DataRequest(model, also)
+    request = DataRequest(model, [*also, *columns_needed(dict(model.what_if))])
     named_count = request.formula.count if request.formula else model.count
     expected = request.expected_columns(named_count)
     source = open_source(

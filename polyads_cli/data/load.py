@@ -46,6 +46,10 @@ def build_dataset(inputs: Inputs, settings: Settings, is_for_fit: bool) -> Datas
     mask = select_rows(inputs)
     cells = observe_cells(inputs, mask)
     design = _build_terms(inputs, cells)
+    if is_for_fit and not design.terms and not settings.wants_means:
+        raise NothingToEstimateError(
+            "The formula has no term to estimate. Name one after the ~, or give --fitted for the means alone."
+        )
     groupings = _build_groupings(inputs, cells, design)
     dataset = _assemble(inputs, cells, design, groupings)
     if is_for_fit:
@@ -87,8 +91,6 @@ def _build_terms(inputs: Inputs, cells: Cells) -> _Design:
     )
     offset = builder.offset(formula.offsets)
     slopes = [tuple(builder.product(spelling(node), [node]) for node in own.variables) for own in formula.slopes]
-    if not terms:
-        raise NothingToEstimateError("The formula has no term to estimate. Name one after the ~.")
     if inputs.rows.ends:
         every_term = [*terms, *filter(None, [offset, cells.weights]), *(slope for own in slopes for slope in own)]
         undirected.require_symmetric_terms(every_term, columns, cells.seen, cells.mask, inputs.model)
@@ -137,6 +139,7 @@ def _assemble(inputs: Inputs, cells: Cells, design: _Design, groupings: _Groupin
         labels=rows.labels,
         edges=cells.edges,
         counts=cells.counts,
+        unknown=cells.unknown,
         mask=tuple(cells.mask),
         lists_zeros=cells.lists_zeros,
         undirected=rows.ends,

@@ -135,7 +135,7 @@ class TypedIds:
                 re.compile(rf"(?P<ids>{_LITERAL})\s*[=!]=\s*{dim}"),
                 re.compile(rf"\b(?:i|C)\(\s*{dim}\s*,(?:[^()]|\([^()]*\))*?(?:\bref\s*=|,)\s*(?P<ids>{_LITERALS})"),
             ]
-        for text in (model.formula, model.where, *dict(model.define).values()):
+        for text in (model.formula, model.where, *dict(model.define).values(), *dict(model.what_if).values()):
             self.mask(text or "")  # So that an id has one number in every output.
 
     def mask(self, text: str) -> str:

@@ -61,6 +61,8 @@ NAME: /([^\W\d][\w\u0300-\u036f]*|`([^`]|``)*`)(\.([\w\u0300-\u036f]+|`([^`]|``)
 %ignore /\s+/
 """
 
+HELD_EFFECTS = "effects of --hold"
+_STARTS = {"formula": "formula", HELD_EFFECTS: "effects"}  # By noun. Any other text is a condition.
 LEFT_SIDE = "Left of ~ goes only the name of the count column, in backticks if it is odd, or c(a, b) for several."
 _CONTEXT = 60  # characters shown on each side of the caret
 _ANYWHERE = (
@@ -127,7 +129,7 @@ def _parser() -> Lark:
     with suppress(OSError):
         folder.mkdir(exist_ok=True)
     cache = str(folder / f"grammar.{sys.implementation.cache_tag}.lark")
-    starts = ["formula", "condition"]
+    starts = [*_STARTS.values(), "condition"]
     return Lark(_GRAMMAR, parser="lalr", lexer="basic", start=starts, propagate_positions=True, cache=cache)
 
 
@@ -142,7 +144,7 @@ def parse_tree(source: SourceText) -> Tree:
     if broken:
         raise source.error(broken.start(), "This character is not valid text. Check the encoding of the terminal.")
     try:
-        tree = _parser().parse(source.text, start="formula" if source.noun == "formula" else "condition")
+        tree = _parser().parse(source.text, start=_STARTS.get(source.noun, "condition"))
     except UnexpectedCharacters as failure:
         raise _syntax_error(source, failure.pos_in_stream or 0) from None
     except UnexpectedToken as failure:
@@ -183,6 +185,8 @@ def _syntax_error(source: SourceText, position: int) -> UsageError:
         return source.error(position, "It ends too early: something is missing here.")
     if rest[0] in ")]" and not opened:
         return source.error(position, "This bracket was never opened.")
+    if source.noun == HELD_EFFECTS:
+        return source.error(position, "Write them as after the | of a formula, as in i^t + j^t.")
     in_call = any(re.search(r"\w\s*$", before[max(0, start - _CONTEXT) : start]) for start in opened)
     in_expression = in_call or source.noun != "formula"
     among_effects = "|" in re.sub(r"\(.*\)", "", before)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from lark import Token, Tree
 
 from polyads_cli.formula.expressions import TRUTHS, categorical, checked, covariate, expression, name_of, staggered
-from polyads_cli.formula.grammar import LEFT_SIDE, Parsed, SourceText, parse_tree, span
+from polyads_cli.formula.grammar import HELD_EFFECTS, LEFT_SIDE, Parsed, SourceText, parse_tree, span
 from polyads_cli.formula.syntax import (
     MAX_TERMS,
     Formula,
@@ -82,6 +82,15 @@ def parse_expression(text: str, noun: str) -> Node:
     """One expression that uses a column or a dim. A message calls it `noun`."""
     source = SourceText(text, noun)
     return covariate(source, parse_tree(source).children[0])
+
+
+def parse_effects(text: str) -> tuple[tuple[str, ...], ...]:
+    """The keys of each effect in `--hold`."""
+    source = SourceText(text, HELD_EFFECTS)
+    keys, slopes = _effects(source, parse_tree(source))
+    if slopes:
+        raise source.error(text.index("["), "Only totals can be held. Leave out the slopes.")
+    return keys
 
 
 def cluster_keys(text: str) -> list[str]:

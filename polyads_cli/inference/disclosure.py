@@ -149,7 +149,8 @@ def model_without_ids(saved: dict[str, Any], dataset: Dataset, model: ModelOptio
         return any(f":{mask(factor)}::{HIDDEN}" in f":{term.name}" for term in dataset.terms)
 
     masked = saved | {name: mask(saved[name]) for name in ("formula", "where") if saved[name]}
-    masked["define"] = {name: mask(text) for name, text in saved["define"].items()}
+    for option in ("define", "what_if"):
+        masked[option] = {name: mask(text) for name, text in saved[option].items()}
     masked["terms"] = list(dict.fromkeys(saved["terms"]))
     masked["fixed_effects"] = [mask(effect) for effect in saved["fixed_effects"]]
     masked["references"] = {

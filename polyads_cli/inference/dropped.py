@@ -32,8 +32,9 @@ class DroppedTerms:
         return [self._dropped[k] for k in sorted(self._dropped)]
 
     def standing(self) -> list[int]:
-        """The terms that may yet get a number. There is at least one."""
-        if left := [k for k in range(len(self._dataset.terms)) if k not in self._dropped]:
+        """The terms that may yet get a number. There is at least one, if the model has any."""
+        left = [k for k in range(len(self._dataset.terms)) if k not in self._dropped]
+        if left or not self._dataset.terms:
             return left
         listed = "; ".join(f"{reason.term} is {reason.reason}: it {reason.detail}" for reason in self.dropped[:10])
         advice = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.errors import Notice
-from polyads_cli.inference.result import Concentration, Dropped, Sampling
+from polyads_cli.inference.result import Concentration, Dropped, FitStatistics, Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,7 @@ class Estimate:
     uncorrected: np.ndarray | None = None
     monte_carlo_error: np.ndarray | None = None
     correction: str | None = None
+    fit_statistics: FitStatistics | None = None
     unsuited: tuple[Notice, ...] = ()
     """Warnings that the method does not suit the data. `advice` adds their remedy, from the `evidence`."""
     evidence: Evidence = Evidence()

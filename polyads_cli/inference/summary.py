@@ -19,6 +19,12 @@ from polyads_cli.spec.options import ModelOptions, Settings
 _MOST_WARNINGS_OF_A_KIND = 3
 
 
+class AllWithheldError(NothingToEstimateError):
+    """There is no result to show, though there is an `estimate`."""
+
+    estimate: Estimate
+
+
 def shown_terms(dataset: Dataset, model: ModelOptions, support: Support, terms: list[int]) -> np.ndarray:
     """Which of the estimated terms `--min-units` lets through. Diagnostics must rest on those alone."""
     if not model.min_units:
@@ -37,12 +43,14 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
     reasons = [units.withheld(row) for row in rows]
     shown = [place for place, reason in enumerate(reasons) if reason is None]
     dropped = counting_unnamed([*estimate.dropped, *filter(None, reasons)])
-    if not shown:
+    if estimate.terms and not shown:
         last = [entry for entry in dropped if entry.reason == "withheld"][-1]
-        raise NothingToEstimateError(
+        error = AllWithheldError(
             f"Every term is withheld: {last.term} {last.detail}. "
             "If the nodes of that dim are not units to protect, name those that are with --unit-dims."
         )
+        error.estimate = estimate
+        raise error
     dropped.sort(key=lambda reason: order.index(reason.term))
     covariance = [[_or_none(estimate.covariance[row, column]) for column in shown] for row in shown]
 
@@ -71,6 +79,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         uncorrected=of_shown(estimate.uncorrected),
         monte_carlo_error=of_shown(estimate.monte_carlo_error),
         correction=estimate.correction,
+        fit_statistics=estimate.fit_statistics,
     )
 
 
@@ -119,6 +128,7 @@ def saved_options(dataset: Dataset, settings: Settings) -> dict[str, Any]:
         "level": {name: list(dims) for name, dims in model.level},
         "fill": dict(model.fill),
         "define": dict(model.define),
+        "what_if": dict(model.what_if),
         "fixed_effects": [effect.name for effect in dataset.fixed_effects],
         "terms": [term.name for term in dataset.terms],
     }

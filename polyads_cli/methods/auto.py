@@ -43,7 +43,7 @@ class _Measured:
     """If they were tried. It is the fit of the choice, should that be polyads."""
 
 
-def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> Result:
+def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) -> tuple[Result, Estimate]:
     with _measuring(dataset, settings, folder, journal) as measured:
         choice = choose(dataset, settings.model, measured.evidence)
         chosen_data, chosen = _as_chosen(dataset, settings, choice)
@@ -67,7 +67,7 @@ def fit(dataset: Dataset, settings: Settings, folder: Path, journal: Journal) ->
     if is_biased or not choice.is_sure or not result.converged:
         warnings.append(remedies.no_sure_method(f"The best at hand is {choice.method}."))
     record = MethodChoice(method=choice.method, reason=choice.reason, flags=flags)
-    return dataclasses.replace(result, warnings=warnings, choice=record)
+    return dataclasses.replace(result, warnings=warnings, choice=record), estimate
 
 
 def plan(dataset: Dataset, settings: Settings, journal: Journal) -> Forecast:

@@ -49,7 +49,7 @@ class Method:
     needs_counts: bool = False
     """Whether its Poisson model needs whole numbers."""
     is_regression: bool = False
-    """Whether it takes --weights and effects with slopes. A method that conditions on the margins cannot."""
+    """Whether it takes --weights, --dyadic and effects with slopes. A method that conditions on the margins cannot."""
     is_compared: bool = True
     """Whether `polyads compare` fits it without being asked."""
 
@@ -61,15 +61,20 @@ class Method:
     def why_not(self, dataset: "Dataset", model: "ModelOptions") -> str | None:
         if dataset.weights_use_count and self.name != "ppml":
             return f"--method {self.name} cannot take --weights that use a total of the count. Only ppml can."
-        if not self.is_regression and (dataset.weights or dataset.shape.sloped_effects):
-            asked = "--weights" if dataset.weights else "an effect with slopes"
-            able = " and ".join(other.name for other in METHODS.values() if other.is_regression)
-            return f"--method {self.name} cannot take {asked}, as {able} can."
+        asked = {
+            "--weights": dataset.weights,
+            "an effect with slopes": dataset.shape.sloped_effects,
+            "--dyadic": dataset.dyadic,
+        }
+        if not self.is_regression and any(asked.values()):
+            able = " and ".join(other.name for other in METHODS.values() if other.is_regression and other.is_compared)
+            return f"--method {self.name} cannot take {next(filter(asked.get, asked))}, as {able} can."
         if self.needs_counts and model.model == "poisson" and not dataset.shape.has_counts:
             return f"--method {self.name} needs whole counts, and these are amounts."
         return self.estimator.why_not(dataset, model)
 
 
+_MEANS = ("fitted", "what_if", "hold")
 _PPML_VARIANCES = ("robust", "adjusted", "jackknife", "probed", "cautious")
 
 METHODS = {
@@ -81,7 +86,7 @@ METHODS = {
             "polyads.method",
             variances=("pairs", "cells"),
             models=("poisson", "logit", "gmm"),
-            options=("min_count", "max_polyads", "weighting", "chunk_size", "workdir", "scheduler"),
+            options=("min_count", "max_polyads", "weighting", "chunk_size", "workdir", "scheduler", *_MEANS),
             needs_counts=True,
         ),
         Method(
@@ -89,7 +94,7 @@ METHODS = {
             "PPML",
             "ppml.method",
             _PPML_VARIANCES,
-            options=("exact_leverage", "fitted", "workdir", "scheduler"),
+            options=("exact_leverage", "workdir", "scheduler", *_MEANS),
             is_regression=True,
         ),
         Method(
@@ -98,7 +103,7 @@ METHODS = {
             "ppml.method",
             variances=_PPML_VARIANCES,
             picks_variance=True,
-            options=("exact_leverage", "correction", "workdir", "scheduler"),
+            options=("exact_leverage", "correction", "workdir", "scheduler", *_MEANS),
             is_regression=True,
         ),
         Method(
@@ -106,9 +111,10 @@ METHODS = {
             "cycles",
             "cycles.method",
             models=("poisson", "logit"),
-            options=("workdir", "scheduler"),
+            options=("workdir", "scheduler", *_MEANS),
             needs_counts=True,
         ),
+        Method("log-ols", "least squares", "ppml.log_ols", is_regression=True, is_compared=False),
     )
 }
 """The estimators, in the order in which `polyads compare` shows them."""
@@ -120,7 +126,7 @@ AUTO = Method(
     variances=(),
     picks_variance=True,
     models=("poisson", "logit"),
-    options=("min_count", "max_polyads", "chunk_size", "workdir", "scheduler"),
+    options=("min_count", "max_polyads", "chunk_size", "workdir", "scheduler", *_MEANS),
 )
 """No estimator, but the choice of one. Its options go to the chosen method if that has a use for them."""
 

@@ -42,6 +42,13 @@ def _written_out(key: str) -> list[str]:
     return cluster_keys(key)
 
 
+def _expression(value: Any) -> str:
+    """A config or Python may give a constant as itself."""
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    return text(value)
+
+
 def _new_name(value: Any) -> str:
     if not isinstance(value, str) or not value.isidentifier():
         raise ValueError("takes NAME=EXPR, with a name of letters, digits and _")
@@ -154,6 +161,14 @@ class ModelOptions:
     confidence: float = option(0.95, between(0, 1), "The confidence level of the intervals.", "LEVEL")
     max_iter: int = option(100, whole(1), "The most Newton iterations.", "N")
     tol: float = option(1e-6, between(0, 1), "Stop when a Newton step moves the index by less.", "TOL")
+    what_if: tuple[tuple[str, str], ...] = option(
+        (),
+        assignments("COLUMN=EXPR", text, _expression),
+        "Also give the means with this column changed.",
+        "COLUMN=EXPR",
+        repeat=True,
+    )
+    hold: str | None = option(None, text, "In the what-if, refit these effects so that their totals stay.", "EFFECTS")
     min_units: int | None = option(None, whole(1), "Withhold any term that rests on fewer nodes of a dim.", "N")
     unit_dims: tuple[str, ...] = option(
         (), names, "The dims or id columns that --min-units guards. Default: all dims but time.", "DIM[,DIM]"
@@ -182,6 +197,7 @@ class ModelOptions:
             ("--fill", self.fill),
             ("--define", self.define),
             ("--spells", self.spells),
+            ("--what-if", self.what_if),
         ):
             if len(dict(pairs)) < len(pairs):
                 raise UsageError(f"{flag} is given twice for one column. Keep one.")
@@ -256,6 +272,7 @@ class ModelOptions:
                 "--model gmm takes equal weights only, as it does not condition on the margins. Leave out --weighting.",
             ),
             (self.period in self.undirected, "--period names an end of an --undirected link. Name the dim of time."),
+            (self.hold and not self.what_if, "--hold does nothing without --what-if. Add it."),
             (self.unit_dims and not self.min_units, "--unit-dims does nothing without --min-units. Add it."),
         ]
 
@@ -282,7 +299,7 @@ class RunOptions:
     scheduler: str | None = option(None, text, "A Dask scheduler's address or scheduler file.", "ADDRESS", path="whole")
     chunk_size: int | None = option(None, whole(1), "About how many polyads a chunk holds. Default: by size.", "N")
     fitted: str | None = option(
-        None, text, "Write PPML's means and effects, which are microdata.", "FILE.parquet", path="whole"
+        None, text, "Write each cell's mean and effects, which are microdata.", "FILE.parquet", path="whole"
     )
     show_values: bool = option(False, switch, "Let messages quote ids and cell values.")
 
@@ -301,6 +318,10 @@ class Settings:
             raise UsageError("--exact-leverage serves the adjusted and jackknife variances. Leave it out.")
         if self.run.fitted and not self.run.fitted.lower().endswith(".parquet"):
             raise UsageError(f"--fitted {self.run.fitted} must end in .parquet.")
+
+    @property
+    def wants_means(self) -> bool:
+        return bool(self.run.fitted or self.model.what_if)
 
     @property
     def own_options(self) -> list[str]:
@@ -330,6 +351,13 @@ FIT_GROUPS = (ModelOptions, ReadOptions, RunOptions)
 def resolve_settings(given: Mapping[str, Any]) -> Settings:
     """Check options given by their long names, with underscores."""
     fields.refuse_unknown(given, fields.options_of(*FIT_GROUPS))
-    return Settings(
+    settings = Settings(
         fields.build(ModelOptions, given), fields.build(ReadOptions, given), fields.build(RunOptions, given)
     )
+    # These hold for what was asked for. `auto` may itself choose a model of links.
+    flag = "--what-if" if settings.model.what_if else "--fitted"
+    if settings.wants_means and settings.model.model == "logit":
+        raise UsageError(f"{flag} gives Poisson means, and --model logit has none. Leave out one of them.")
+    if settings.wants_means and settings.model.min_count:
+        raise UsageError(f"{flag} needs every count, and --min-count hides some. Leave out {flag}.")
+    return settings

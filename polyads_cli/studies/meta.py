@@ -117,7 +117,7 @@ def shared_data_warnings(results: Sequence[Result], labels: Sequence[str]) -> li
         hashes = sorted(source["sha256"] for source in result.inputs if source.get("sha256"))
         groups.setdefault(repr([(c.term, c.estimate) for c in result.coefficients]), []).append(label)
         if hashes:
-            groups.setdefault(repr((hashes, result.model.get("where"))), []).append(label)
+            groups.setdefault(repr((hashes, result.model.get("where"), result.model.get("by_level"))), []).append(label)
     shared = [label for label in labels if any(len(group) > 1 and label in group for group in groups.values())]
     if not shared:
         return []

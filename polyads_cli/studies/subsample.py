@@ -58,6 +58,8 @@ def run_subsample(data: Any, settings: Settings, options: Subsampling, progress:
     settings.model.axes(options.sample, "--sample")
     if settings.run.fitted:
         raise UsageError("The draws have no one set of fitted values. Leave out --fitted, or use `polyads fit`.")
+    if settings.model.what_if:
+        raise UsageError("The draws have no one set of means. Leave out --what-if, or use `polyads fit`.")
     if settings.model.method == "auto":
         raise UsageError(
             "--method auto may choose another method in each draw, and those could not be pooled. Name a method: "

@@ -36,7 +36,7 @@ def test_threads_and_the_order_of_rows_and_dims_change_no_digit(method, monkeypa
         *((method, {"variance": "pairs"}, "has no --variance pairs") for method in ON_CELLS),
         ("polyads", {"variance": "jackknife"}, "Give pairs or cells"),
         ("ppml", {"model": "logit"}, "--method cycles"),
-        ("debiased", {"fitted": "f.parquet"}, "give --method ppml"),
+        ("log-ols", {"fitted": "f.parquet"}, "--method ppml"),
         ("ppml", {"fitted": "f.csv"}, "must end in .parquet"),
         ("debiased", {"formula": "y ~ x | i + j + t", "correction": "weidner-zylkin"}, "Give --method auto"),
         ("cycles", {"formula": "y ~ x | i^t + j^t"}, "Give --method auto"),

@@ -109,7 +109,7 @@ def _join_effects(cells: Cells, live: Flags, parent: Codes) -> None:
 def on_periods(dataset: Dataset) -> Iterator[Notice]:
     """Without pair effects the default clusters are the cells, which few who bring a panel mean."""
     shape = dataset.shape
-    if dataset.clusters or shape.pair_effects or not shape.is_timed or shape.n_periods < 3:
+    if dataset.clusters or dataset.dyadic or shape.pair_effects or not shape.is_timed or shape.n_periods < 3:
         return
     if shape.n_units >= FEW_CLUSTERS:
         yield Notice(

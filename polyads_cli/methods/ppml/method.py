@@ -30,9 +30,11 @@ from polyads_cli.inference.result import Concentration
 from polyads_cli.inference.summary import shown_terms
 from polyads_cli.methods.ppml import diagnostics
 from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage, exact_bytes
+from polyads_cli.methods.ppml.naming import Namer
 from polyads_cli.methods.ppml.newton import Newton
 from polyads_cli.methods.ppml.probes import Draws, Probes
-from polyads_cli.methods.ppml.variance import sandwich
+from polyads_cli.methods.ppml.statistics import fit_statistics
+from polyads_cli.methods.ppml.variance import of_reported, sandwich
 from polyads_cli.methods.ppml.weidner_zylkin import invert_nodes
 from polyads_cli.runtime.limits import memory_limit
 from polyads_cli.runtime.progress import Journal
@@ -40,6 +42,7 @@ from polyads_cli.runtime.workdir import Store
 from polyads_cli.spec.options import ModelOptions, Settings
 
 WEIDNER_ZYLKIN = "weidner-zylkin"
+LOG_OLS = "log-ols"
 _BY_LEVERAGE = ("adjusted", "jackknife")
 # How often a variance by probes puts back what the fit absorbed. To first order, the jackknife does so twice.
 _TIMES_ABSORBED = {"probed": 1, "cautious": 2}
@@ -93,7 +96,8 @@ def open_table(
     journal.progress.say(planned.describe())
     planned.require_room()
     in_blocks = _needs_node_blocks(dataset, settings.model)
-    with hold_table(table_plan, "PPML", settings.run, folder, room, journal, in_blocks) as table:
+    needed_by = "the regression" if settings.model.method == LOG_OLS else "PPML"
+    with hold_table(table_plan, needed_by, settings.run, folder, room, journal, in_blocks) as table:
         del table_plan
         yield table, dataset
 
@@ -104,7 +108,7 @@ def _store_for(table: CellTable, dataset: Dataset, settings: Settings, folder: P
         return None
     terms = [(term.name, term.precision, term.least_size) for term in columns_of(dataset)]
     effects = [effect.name for effect in dataset.fixed_effects]
-    described = repr((terms, effects, settings.model.tol, bool(settings.run.fitted), digest_of(table)))
+    described = repr((terms, effects, settings.model.tol, digest_of(table)))
     return Store(folder, f"ppml {_RECORD_VERSION} {hashlib.sha256(described.encode()).hexdigest()}", durable=True)
 
 
@@ -122,7 +126,7 @@ class Ppml:
         self._dropped = DroppedTerms(dataset)
         with journal.timed("solve"):
             self._newton = Newton(Solver(table), dataset, self._dropped, model, journal.progress)
-            self._fit = self._newton.run(every_effect=bool(settings.run.fitted), store=store)
+            self._fit = self._newton.run(store=store)
         with journal.timed("variance"):
             journal.progress.stage("Leverage")
             self._clusters = cluster(table, dataset)
@@ -133,6 +137,7 @@ class Ppml:
                 self._leverage = Leverage(table, self._clusters, nodes, model.exact_leverage, spare)
             self._sums = sandwich(self._fit, self._clusters, self._leverage, nodes, journal.progress)
             self._totals = diagnostics.Totals.of(table)
+            self._statistics = fit_statistics(self._fit)
             self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._totals)
 
         self._terms = self._dropped.standing()
@@ -212,6 +217,12 @@ class Ppml:
         else:
             covariance = self._sums.covariances[variance]
 
+        covariance, notice = of_reported(fit, self._clusters, covariance, self._reported)
+        unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
+        unknown |= self._clusters.fewest < 2 or self._totals.is_perfect_fit
+        namer = Namer(fit, self._clusters, dataset, settings, self._shown)
+        warnings = list(namer.with_names(self._diagnostics(variance, correction, unknown), self._sums, self._leverage))
+
         notices = [] if fit.converged else [not_converged(fit.iterations, model.max_iter)]
         beta, shift, errors = fit.beta, np.zeros(len(fit.beta)), None
         if correction == WEIDNER_ZYLKIN:
@@ -225,13 +236,9 @@ class Ppml:
             notices += failure
         is_solved = not notices
 
-        chosen = np.ix_(self._reported, self._reported)
-        covariance, notice = self._of_reported(covariance)
         notices += filter(None, [notice])
-        unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
-        unknown |= self._clusters.fewest < 2 or self._totals.is_perfect_fit
         if errors is not None:
-            covariance += errors[chosen]
+            covariance += errors[np.ix_(self._reported, self._reported)]
         covariances.blank(covariance, unknown)
 
         if correction:
@@ -243,11 +250,7 @@ class Ppml:
             unsuited = biases.of_debiased(dataset, evidence, missed)
         else:
             unsuited = biases.of_ppml(dataset, evidence)
-        notices += self._diagnostics(variance, correction, unknown)
-        if settings.run.fitted:
-            from polyads_cli.methods.ppml.fitted import write_fitted
-
-            self._journal.warn(write_fitted(fit, dataset, dataset.shape.has_counts, settings.run.fitted))
+        notices += warnings
         return Estimate(
             terms=self._terms,
             beta=beta[self._reported],
@@ -264,22 +267,10 @@ class Ppml:
             concentration=self._concentration(len(draws) if draws else None),
             n_cells=round(self._totals.cells) // fit.table.images,
             correction=correction,
+            fit_statistics=self._statistics,
             uncorrected=fit.beta[self._reported] if correction else None,
             monte_carlo_error=None if errors is None else np.sqrt(np.diag(errors))[self._reported],
         )
-
-    def _of_reported(self, covariance: np.ndarray) -> tuple[np.ndarray, Notice | None]:
-        """From a covariance over the basis. Negative eigenvalues are found there, where rounding cannot mimic them."""
-        fit = self._fit
-        if len(self._clusters.terms) == 1:
-            return fit.in_terms(covariance)[np.ix_(self._reported, self._reported)], None
-        scale = np.sqrt(np.diag(fit.bread))
-        directions, back = np.linalg.qr(fit.point.basis.in_terms(np.diag(scale))[self._reported].T)
-        directions /= scale[:, None]
-        within = (directions.T @ matrix @ directions for matrix in (covariance, fit.bread))
-        mended, notice = covariances.without_negative_part(*within)
-        in_terms = back.T @ mended @ back
-        return (in_terms + in_terms.T) / 2, notice
 
     def _correction_of(self, model: ModelOptions) -> str | None:
         if model.method != "debiased":
@@ -362,13 +353,9 @@ def _plan_table(dataset: Dataset, settings: Settings, journal: Journal) -> Table
     if _is_weidner_zylkin(dataset.shape.on_dims, settings.model):
         dataset = dataset.shape.on_dims
     DroppedTerms(dataset).standing()
-    if settings.run.fitted:
-        from polyads_cli.methods.ppml.fitted import column_names
-
-        column_names(dataset)
     journal.progress.stage("Indexing")
     with journal.timed("index"):
-        return plan_table(dataset, memory_limit(settings.run))
+        return plan_table(dataset, memory_limit(settings.run), edges_only=settings.model.method == LOG_OLS)
 
 
 def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tuple[Forecast, int]:

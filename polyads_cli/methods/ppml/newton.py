@@ -169,7 +169,7 @@ class Newton:
         progress: Progress,
         held: dict[int, float] | None = None,
     ) -> None:
-        """With `held`, a coefficient for each of some terms, no term is free and the effects alone are fitted."""
+        """`held` has a fixed coefficient for each of some terms. The others are fitted."""
         self._solver = solver
         self._table = solver.table
         self._dataset = dataset
@@ -182,8 +182,8 @@ class Newton:
         for term, coefficient in (held or {}).items():
             fixed[term] = coefficient
         self._outcome = Outcome(fixed)
-        has_free_terms = held is None and bool(dataset.terms)
-        self._demeaner = Demeaner(solver, self._columns, dropped.standing() if has_free_terms else [])
+        free = [term for term in dropped.standing() if term not in (held or {})]
+        self._demeaner = Demeaner(solver, self._columns, free)
         self._range = _range_of(self._table, self._outcome)
         self._has_dropped_cells = False
         self._every_effect = False

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.effects.clusters import Clusters
+from polyads_cli.effects.demeaning import Scores
 from polyads_cli.effects.shard import Shard
+from polyads_cli.errors import Notice
+from polyads_cli.inference.covariance import without_negative_part
 from polyads_cli.methods.ppml.leverage import Leverage
 from polyads_cli.methods.ppml.newton import Fit
 from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks
@@ -38,8 +41,14 @@ class Sandwich:
 
 
 def sandwich(
-    fit: Fit, clusters: Clusters, leverage: Leverage | None, nodes: NodeBlocks | None, progress: Progress
+    fit: Fit,
+    clusters: Clusters,
+    leverage: Leverage | None,
+    nodes: NodeBlocks | None,
+    progress: Progress,
+    scores_of: Scores | None = None,
 ) -> Sandwich:
+    """The scores are Poisson's, unless `scores_of` gives others."""
     table, n_terms, bread = fit.table, len(fit.beta), fit.bread
     # Where a cluster holds several units, the terms' leverage is that of the whole cluster.
     n_units = table.n_groups if leverage and leverage.by_group else len(table)
@@ -52,7 +61,7 @@ def sandwich(
 
     def rows_of(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
         w, x = shard.weights, np.ascontiguousarray(fit.residuals.at(shard))
-        scores = shard.y - w
+        scores = scores_of(shard) if scores_of else shard.y - w
         undone, heavier = scores, w
         if leverage and by_cluster:
             no_terms = np.empty((len(w), 0))
@@ -95,6 +104,21 @@ def sandwich(
         informing=1 / squared_shares.max(axis=0),
         carrying=(np.square(squares) / np.maximum(fourth_powers, np.finfo(float).tiny)).min(axis=0),
     )
+
+
+def of_reported(
+    fit: Fit, clusters: Clusters, covariance: np.ndarray, reported: np.ndarray
+) -> tuple[np.ndarray, Notice | None]:
+    """From a covariance over the basis. Negative eigenvalues are found there, where rounding cannot mimic them."""
+    if len(clusters.terms) == 1:
+        return fit.in_terms(covariance)[np.ix_(reported, reported)], None
+    scale = np.sqrt(np.diag(fit.bread))
+    directions, back = np.linalg.qr(fit.point.basis.in_terms(np.diag(scale))[reported].T)
+    directions /= scale[:, None]
+    within = (directions.T @ matrix @ directions for matrix in (covariance, fit.bread))
+    mended, notice = without_negative_part(*within)
+    in_terms = back.T @ mended @ back
+    return (in_terms + in_terms.T) / 2, notice
 
 
 def _without_own_information(sums: np.ndarray, bread: np.ndarray) -> np.ndarray:

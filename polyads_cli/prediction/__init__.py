@@ -1,0 +1,1 @@
+"""What follows a fit by any Poisson method: the means at its estimate, `--fitted` and `--what-if`."""
