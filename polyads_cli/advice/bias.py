@@ -11,8 +11,10 @@ from polyads_cli.advice.choice import (
     NOTABLE_BIAS,
     bias_left,
     is_bunched,
+    sparsity_of,
     variance_for,
 )
+from polyads_cli.advice.phrases import rounded
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.errors import Notice
 from polyads_cli.inference.covariance import FEW_CLUSTERS, listed
@@ -24,9 +26,9 @@ _DISPERSION_BY_CHANCE = 10  # Over the root of its units, this is several standa
 def of_ppml(dataset: Dataset, evidence: Evidence) -> Notice | None:
     if evidence.bias is None or evidence.bias <= NOTABLE_BIAS:
         return None
-    finding = f"{_sparsity(dataset)}, PPML is biased by about {evidence.bias:.2g} standard errors"
+    finding = f"{sparsity_of(dataset)}, PPML is biased by about {rounded(evidence.bias, 2)} standard errors"
     if is_bunched(dataset, evidence.dispersion):
-        finding += f", the more so as the counts come in bunches (dispersion {evidence.dispersion:.3g})"
+        finding += f", the more so as the counts come in bunches (dispersion {rounded(evidence.dispersion, 3)})"
     return Notice("sparse_bias", f"{finding}.")
 
 
@@ -34,9 +36,9 @@ def of_debiased(dataset: Dataset, evidence: Evidence, missed: float) -> Notice |
     """`missed` is how far the correction in use is from the one that suits the counts, in standard errors."""
     if bias_left(dataset, evidence) + missed <= MOST_BIAS_LEFT:
         return None
-    finding = f"{_sparsity(dataset)}, this correction cannot remove all of PPML's bias"
+    finding = f"{sparsity_of(dataset)}, this correction cannot remove all of PPML's bias"
     if is_bunched(dataset, evidence.dispersion):
-        bunches = f"the counts come in bunches (dispersion {evidence.dispersion:.3g})"
+        bunches = f"the counts come in bunches (dispersion {rounded(evidence.dispersion, 3)})"
         return Notice("sparse_bunches", f"{finding}, as {bunches}.")
     return Notice("sparse_bias", f"{finding}.")
 
@@ -48,8 +50,8 @@ def of_conditional(dispersion: float | None, n_units: float) -> Notice | None:
         return None
     return Notice(
         "overdispersion",
-        f"The dispersion is {dispersion:.3g}, against 1 for Poisson counts. Counts that come in bunches leave this "
-        "estimate biased, and no --cluster mends that.",
+        f"The dispersion is {rounded(dispersion, 3)}, against 1 for Poisson counts. Counts that come in bunches leave "
+        "this estimate biased, and no --cluster mends that.",
     )
 
 
@@ -61,7 +63,3 @@ def of_interval(dataset: Dataset, dispersion: float | None, names: list[str], ca
     finding = f"A few large residuals make up the variance of {listed(names, is_carried)}"
     remedy = "Give --variance cautious, as --method auto does."
     return Notice("narrow_interval", f"{finding}, so the intervals may be too narrow.", remedy)
-
-
-def _sparsity(dataset: Dataset) -> str:
-    return f"With {dataset.shape.edges_per_effect:.2g} edges for each fixed effect"

@@ -6,6 +6,7 @@ The thresholds were set on the battery, `configs/studies/advice.toml`. docs/vali
 import dataclasses
 from dataclasses import dataclass
 
+from polyads_cli.advice.phrases import rounded
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.inference.covariance import FEW_CLUSTERS
 from polyads_cli.inference.estimate import Evidence
@@ -180,17 +181,21 @@ def correction_is_enough(dataset: Dataset, evidence: Evidence) -> bool:
     return bias_left(dataset, evidence) <= MOST_BIAS_LEFT
 
 
+def sparsity_of(dataset: Dataset) -> str:
+    return f"With {rounded(dataset.shape.edges_per_effect, 2)} edges for each fixed effect"
+
+
 def _facts(dataset: Dataset, evidence: Evidence) -> str:
     if not dataset.shape.has_counts:
         noise = " and an outcome that is not a count"
     elif is_bunched(dataset, evidence.dispersion):
-        noise = f" and counts in bunches (dispersion {evidence.dispersion:.3g})"
+        noise = f" and counts in bunches (dispersion {rounded(evidence.dispersion, 3)})"
     elif correction_for(dataset, evidence.dispersion) == "poisson":
         noise = " and counts that are about Poisson"
     else:
         noise = ""
-    size = "" if evidence.bias is None else f" by about {evidence.bias:.2g} standard errors"
-    return f"With {dataset.shape.edges_per_effect:.2g} edges for each fixed effect{noise}, PPML is biased{size}."
+    size = "" if evidence.bias is None else f" by about {rounded(evidence.bias, 2)} standard errors"
+    return f"{sparsity_of(dataset)}{noise}, PPML is biased{size}."
 
 
 def _has_rare_links(dataset: Dataset) -> bool:

@@ -8,3 +8,8 @@ FOR_ROUNDED_COUNTS = "give --method auto, or debiased, which needs only their me
 FLOOR_NEEDS = "--method polyads and --model poisson"
 """What `--min-count` needs."""
 HEAP_IS_HARMLESS = "That is too little to move --method debiased or ppml."
+
+
+def rounded(number: float, digits: int) -> str:
+    """To so many digits, and never as 7.84e+03."""
+    return f"{float(f'{number:.{digits}g}'):,.15g}"
