@@ -60,7 +60,7 @@ class Delivery:
 
 
 @dataclass(frozen=True)
-class _Spells:
+class _Residences:
     """One entry for each stay of a patient in a commune, in the order of the communes. Days count from 1970."""
 
     patient: np.ndarray
@@ -152,7 +152,7 @@ def _travel_times(n_communes: int, rng: np.random.Generator) -> pl.DataFrame:
     return pl.concat(parts, rechunk=True)
 
 
-def _spells(design: Records, sizes: np.ndarray, rng: np.random.Generator) -> _Spells:
+def _spells(design: Records, sizes: np.ndarray, rng: np.random.Generator) -> _Residences:
     n = design.patients
     is_woman = rng.random(n) < 0.5
     need = rng.lognormal(0, PATIENT_SPREAD, n) * np.where(is_woman, 1.3, 1.0)
@@ -169,7 +169,9 @@ def _spells(design: Records, sizes: np.ndarray, rng: np.random.Generator) -> _Sp
     commune = draw_by_weight(rng, sizes, len(who))
     order = np.argsort(commune, kind="stable")
     who = who[order]
-    return _Spells(ids[who], commune[order], first_day[order], last_day[order], is_woman[who], need[who] / need.mean())
+    return _Residences(
+        ids[who], commune[order], first_day[order], last_day[order], is_woman[who], need[who] / need.mean()
+    )
 
 
 def _doctors(design: Records, sizes: np.ndarray, rng: np.random.Generator) -> _Doctors:
@@ -193,7 +195,7 @@ def _pairs(times: pl.DataFrame, doctors: _Doctors, rng: np.random.Generator) -> 
 
 def _month(
     number: int,
-    spells: _Spells,
+    spells: _Residences,
     doctors: _Doctors,
     pairs: _PairsInReach,
     doctor_codes: pl.Series,
@@ -239,7 +241,7 @@ def _month(
     return Month(consultations, added)
 
 
-def _patients_file(design: Records, spells: _Spells, communes: pl.Series) -> pl.DataFrame:
+def _patients_file(design: Records, spells: _Residences, communes: pl.Series) -> pl.DataFrame:
     """A stay that began before the data, or goes on after it, has an empty end."""
     return pl.DataFrame(
         {
