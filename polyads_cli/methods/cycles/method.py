@@ -30,9 +30,9 @@ from polyads_cli.inference.forecast import Forecast
 from polyads_cli.inference.newton import inverse
 from polyads_cli.inference.rank import Rank
 from polyads_cli.inference.summary import shown_terms
-from polyads_cli.methods.cycles.network import Columns, EventNetwork, make_network
+from polyads_cli.methods.cycles.network import ChainColumns, EventNetwork, make_network
 from polyads_cli.methods.cycles.samples import informed
-from polyads_cli.methods.cycles.search import CHAINS, MOST_DISAGREEMENT, MOST_ERROR, Outcome, Search
+from polyads_cli.methods.cycles.search import CHAINS, MOST_DISAGREEMENT, MOST_ERROR, Search, SearchResult
 from polyads_cli.methods.cycles.variance import Scores, robust_covariance
 from polyads_cli.methods.cycles.worms import BYTES_PER_EVENT
 from polyads_cli.methods.ppml.newton import Newton
@@ -61,7 +61,7 @@ class _Problem:
     """All that the chains and the estimate need of the table, which can then go."""
 
     network: EventNetwork
-    columns: Columns
+    columns: ChainColumns
     dropped: DroppedTerms
     clusters: Clusters
     support: Support
@@ -206,9 +206,12 @@ def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> Fo
     return planned
 
 
-def _estimate(dataset: Dataset, model: ModelOptions, problem: _Problem, outcome: Outcome) -> Estimate:
-    columns, dropped, clusters = problem.columns, problem.dropped, problem.clusters
-    state, reading = outcome.state, outcome.reading
+def _estimate(dataset: Dataset, model: ModelOptions, problem: _Problem, outcome: SearchResult) -> Estimate:
+    columns = problem.columns
+    dropped = problem.dropped
+    clusters = problem.clusters
+    state = outcome.state
+    reading = outcome.reading
     moved = informed(state.history, columns.noise)
     dropped.note_dependent(columns.terms, columns.rank_of_terms(moved), "changes along no cycle of events")
     dropped.note_separated(columns.terms, columns.rank_of_terms(reading.rank))
@@ -284,7 +287,7 @@ def _estimate(dataset: Dataset, model: ModelOptions, problem: _Problem, outcome:
     )
 
 
-def _on_evidence(outcome: Outcome, names: list[str], thin: np.ndarray) -> Iterator[Notice]:
+def _on_evidence(outcome: SearchResult, names: list[str], thin: np.ndarray) -> Iterator[Notice]:
     if not outcome.is_precise:
         yield Notice(
             "not_converged",
@@ -300,7 +303,7 @@ def _on_evidence(outcome: Outcome, names: list[str], thin: np.ndarray) -> Iterat
         )
 
 
-def _on_mixing(outcome: Outcome, names: list[str], shown: np.ndarray, edges_per_effect: float) -> Iterator[Notice]:
+def _on_mixing(outcome: SearchResult, names: list[str], shown: np.ndarray, edges_per_effect: float) -> Iterator[Notice]:
     if outcome.is_held_up:
         finding = "The chains were trapped, as some cells are far likelier than their neighbours."
         yield Notice("not_converged", finding, "Look for extreme terms or offsets.")

@@ -37,7 +37,7 @@ class EventNetwork:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class ChainColumns:
     """What the chains carry, and what least squares says of it. Each column is a term or, where terms are nearly
     collinear, what the earlier ones leave of it."""
 
@@ -80,7 +80,7 @@ def make_network(
     clusterings: list[Clustering],
     links_only: bool,
     seed: int,
-) -> tuple[EventNetwork, Columns]:
+) -> tuple[EventNetwork, ChainColumns]:
     """The table is one shard. `start` has a first coefficient for each term that the chains are to carry.
 
     Terms and offset are demeaned: no cycle's odds change, and worms are not trapped.
@@ -120,7 +120,7 @@ def make_network(
     for array in (pair, period, counts, ends, stored, *(numbers for numbers, _ in by_cluster)):
         hasher.update(np.ascontiguousarray(array).data)
 
-    columns = Columns(
+    columns = ChainColumns(
         terms=basis.terms,
         mixing=basis.in_terms(np.eye(len(basis.terms))),
         start=basis.from_terms(np.array([start[term] for term in basis.terms])),

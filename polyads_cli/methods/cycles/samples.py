@@ -18,7 +18,7 @@ _STUCK = 1e-4  # The weighted mean misses the observed sum if it is off by this 
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class SampleSummary:
     """`step` is over all terms, and the rest over `rank.independent`."""
 
     step: np.ndarray
@@ -41,7 +41,7 @@ def informed(history: np.ndarray, noise: np.ndarray) -> Rank:
     return rank_in_order(history.T @ history / len(history), noise, range(len(noise)))
 
 
-def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np.ndarray) -> Reading:
+def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np.ndarray) -> SampleSummary:
     """`samples` is by chain, round and term. Only `terms` move, until no step is over its `tolerance`."""
     flat = samples.reshape(-1, samples.shape[2])
     floor = np.maximum(noise, _COLLAPSED * np.square(flat).mean(axis=0))
@@ -60,14 +60,16 @@ def read(samples: np.ndarray, terms: list[int], noise: np.ndarray, tolerance: np
     is_stuck = any(abs(way @ at_estimate) > _STUCK * (np.abs(way) @ size) for way in rank.relations.values())
     efficiency = 0.0 if is_stuck else float(1 / (weights @ weights) / len(weights))
     if not free:
-        return Reading(step, rank, np.empty((0, 0)), efficiency, np.empty((0, 0)), *np.empty((3, 0)))
+        return SampleSummary(step, rank, np.empty((0, 0)), efficiency, np.empty((0, 0)), *np.empty((3, 0)))
     information = covariance[np.ix_(free, free)]
     bread = inverse(information)
     influence = ((len(flat) * weights)[:, None] * (flat[:, free] @ bread)).reshape(*samples.shape[:2], -1)
     draws = effective_draws(influence)
     scaled = influence.reshape(len(flat), -1) / np.sqrt(len(flat) * draws)
     squares = effective_draws(np.square(influence))
-    return Reading(step, rank, information, efficiency, scaled.T @ scaled, draws, squares, _disagreement(influence))
+    return SampleSummary(
+        step, rank, information, efficiency, scaled.T @ scaled, draws, squares, _disagreement(influence)
+    )
 
 
 def _tilt(

@@ -12,8 +12,8 @@ import numpy as np
 
 from polyads_cli.inference.newton import inverse
 from polyads_cli.methods.cycles.chains import ROUNDS_PER_LOOK, Order, run_chain
-from polyads_cli.methods.cycles.network import Columns, EventNetwork
-from polyads_cli.methods.cycles.samples import Reading, informed, read
+from polyads_cli.methods.cycles.network import ChainColumns, EventNetwork
+from polyads_cli.methods.cycles.samples import SampleSummary, informed, read
 from polyads_cli.runtime.executors import Executor
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.runtime.workdir import Arrays, Store
@@ -71,9 +71,9 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SearchResult:
     state: State
-    reading: Reading
+    reading: SampleSummary
     is_precise: bool
 
     @property
@@ -91,7 +91,7 @@ class Search:
     def __init__(
         self,
         network: EventNetwork,
-        columns: Columns,
+        columns: ChainColumns,
         model: ModelOptions,
         executor: Executor,
         progress: Progress,
@@ -109,7 +109,7 @@ class Search:
         self._rounds_shown = 0
         self._state: State | None = None
 
-    def run(self, store: Store, pause_after: float = math.inf) -> Outcome | None:
+    def run(self, store: Store, pause_after: float = math.inf) -> SearchResult | None:
         """None if the estimate is still far off after `pause_after` runs. Another call goes on from there."""
         saved = store.load(self._record) if store.durable else None
         state = self._state or (State.from_arrays(saved) if saved else self._start())
@@ -122,7 +122,7 @@ class Search:
                 self._state = state
                 return None
             if not missing or is_over:
-                return Outcome(state, near or self._read(state, np.inf), not missing)
+                return SearchResult(state, near or self._read(state, np.inf), not missing)
 
             if near:
                 most = min(state.kept["samples"].shape[1] * 2, _MOST_WORK / self._n_events)
@@ -258,12 +258,12 @@ class Search:
         curvature = self._steadied(covariance, len(flat) / _ROUNDS_PER_DRAW, state.curvature)
         return *self._newton(state, curvature, flat.mean(axis=0)), curvature
 
-    def _read(self, state: State, tol: float) -> Reading:
+    def _read(self, state: State, tol: float) -> SampleSummary:
         """An infinite `tol` takes one step only, which is all that samples far from the estimate can bear."""
         terms = informed(state.history, self._columns.noise).independent
         return read(state.kept["samples"], terms, self._columns.noise, tol / self._columns.reach)
 
-    def _near(self, state: State) -> Reading | None:
+    def _near(self, state: State) -> SampleSummary | None:
         """What the kept samples say, if they were drawn near enough to the estimate to say it."""
         if self._kept_newton(state)[1] > _NEAR_ENOUGH:
             return None
@@ -276,7 +276,7 @@ class Search:
         rounds = _whole_looks(min(1.5 * state.kept["samples"].shape[1], max(state.rounds, _MOST_WORK / self._n_events)))
         return dataclasses.replace(state, beta=state.beta + step, curvature=curvature, kept={}, rounds=rounds)
 
-    def _rounds_missing(self, state: State, reading: Reading) -> float:
+    def _rounds_missing(self, state: State, reading: SampleSummary) -> float:
         """About how many more rounds each chain needs; 0 if none."""
         rounds = state.kept["samples"].shape[1]
         shortfalls = []  # Each is the rounds that some goal needs, over those that were run.
