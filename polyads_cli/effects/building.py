@@ -64,6 +64,7 @@ def build_table(
         prune(table)
         _require_cells(table.count(lambda shard: shard.live), dataset)
     tabulate(table, dataset, needed_by)
+    table.stay_unpacked_if_small()
     return table
 
 

@@ -4,6 +4,7 @@ Terms that are nearly collinear, or nearly absorbed, would lose their digits in 
 what the effects and the earlier terms leave of them, so no result depends on how terms are centred, scaled or combined.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -30,6 +31,8 @@ _SQUARES_RANGE = (1e-140, 1e140)  # Fourth powers stay within double precision.
 _GOAL_SLACK = 10  # Goals are set before the solve, from sums that it then changes a little.
 _SIGNIFICANT = 10  # A term is part of a relation if it contributes so many times the noise.
 _MOST_ROUNDS = 25
+_LEAST_ROOT = 1e-200  # Below that of any weight but 0.
+_CELLS_PER_EFFECT_TO_UPDATE = 8  # With fewer, a pass over the effects is no cheaper than one over the cells.
 
 Scores = Callable[[Shard], np.ndarray]
 """The score of each cell of a shard. It sums to 0 within each group."""
@@ -113,13 +116,18 @@ class Demeaner:
         residuals = zeros_in_lanes(*self._solutions.shape[:2])
         sums = self._sum(scores, residuals)
         effect_gain, solved = 0.0, True
+        can_update = len(self.solver.table) > _CELLS_PER_EFFECT_TO_UPDATE * self.solver.table.n_effects
         for round_ in range(_MOST_ROUNDS):
             goals = self._goals(sums, accuracy, effect_accuracy if round_ == 0 else None)
+            before = (residuals.copy(), self._solutions.copy()) if can_update else None
             explained, done = self.solver.solve(residuals, self._solutions, goals)
             effect_gain += float(explained.ravel()[n_terms])
             solved &= done
             errors = goals.given(explained).ravel()[:n_terms]
-            if n_terms:
+            is_small_change = (explained.ravel()[:n_terms] < np.diag(sums.information) / 10).all()
+            if before and is_small_change and round_ == 0:
+                sums = self._updated(sums, *before, residuals)
+            elif n_terms:
                 sums = self._sum(scores, residuals)
             if self.may_change_basis and not self._is_well_conditioned(sums):
                 sums = self._change_basis(sums, scores, residuals)
@@ -152,6 +160,17 @@ class Demeaner:
         if self.basis.mixing is None:
             self._column_squares = self._largest_squares
         return sums
+
+    def _updated(self, sums: _Sums, residuals: np.ndarray, solutions: np.ndarray, left: np.ndarray) -> _Sums:
+        """The sums after a solve, from the residuals and the solutions before it and the residuals that it has left.
+
+        That spares a pass over the cells, but would lose digits if the solve had explained most of a column.
+        """
+        n = len(self.basis.terms)
+        before, moved = side_by_side(residuals, n + 1), side_by_side(self._solutions - solutions, n)
+        fall = moved.T @ (before[:, :n] + side_by_side(left, n))
+        information = sums.information - (fall + fall.T) / 2
+        return dataclasses.replace(sums, information=information, score=sums.score - before[:, n] @ moved, bread=None)
 
     def _noise(self, sums: _Sums) -> np.ndarray:
         precision = np.array([term.precision for term in self._described])
@@ -243,14 +262,15 @@ def _add_sums(
     """Returns the rows of x~' W x~ and of S' x~; then the stored squares, the fourth powers and the total weight."""
     basis, w = residuals.basis, shard.weights
     n_terms, n_blocks = len(basis.terms), basis.n_blocks
-    stored, weighted = basis.stored(shard), np.empty((n_blocks, len(shard), LANES))
-    moments = np.zeros((3, n_blocks, LANES))
+    stored, moments = basis.stored(shard), np.zeros((3, n_blocks, LANES))
     kernels.add_squares(stored, w, moments[0])
     x = basis.mixed(shard, stored)
     kernels.demean(shard.cells, w, residuals.solutions, x)
-    kernels.weigh(x, w, weighted, moments[1])
+    roots, rooted = np.sqrt(w), np.empty((len(shard), n_blocks * LANES))
+    kernels.weigh(x, w, roots, rooted.reshape(-1, LANES), moments[1])
     moments[2] = w.sum()
-    column_of(weighted, n_terms)[:] = scores(shard) if scores else 0
-    kernels.sum_by_effect(shard.cells, weighted, shift, window)
-    products = side_by_side(weighted, n_blocks * LANES).T @ side_by_side(x, n_blocks * LANES)
-    return np.concatenate([products, moments.reshape(3, -1)])
+    own_scores = scores(shard) if scores else np.zeros(len(shard))
+    column_of(x, n_terms)[:] = own_scores
+    kernels.sum_by_effect(shard.cells, x, shift, window)
+    rooted[:, n_terms] = own_scores / np.maximum(roots, _LEAST_ROOT)
+    return np.concatenate([rooted.T @ rooted, moments.reshape(3, -1)])

@@ -8,7 +8,12 @@ from pathlib import Path
 from polyads_cli.effects import values
 from polyads_cli.effects.lanes import LANES
 from polyads_cli.effects.laplacian import BYTES_PER_EDGE
-from polyads_cli.effects.preconditioner import EDGES_PER_EFFECT, MOST_FACTORED_SETS, WHOLE_EDGES_PER_EFFECT
+from polyads_cli.effects.preconditioner import (
+    EDGES_PER_EFFECT,
+    LEAST_SAMPLED_EDGES,
+    MOST_FACTORED_SETS,
+    WHOLE_EDGES_PER_EFFECT,
+)
 from polyads_cli.effects.table_plan import TablePlan
 from polyads_cli.inference.forecast import Forecast, base_bytes
 from polyads_cli.runtime.limits import memory_limit, thread_count
@@ -57,7 +62,8 @@ class Size:
         """Those of the Laplacians that a thin network needs."""
         if self.cells > _THIN_CELLS_PER_EFFECT * self.effects:
             return 0
-        each = self.cells if self.cells <= WHOLE_EDGES_PER_EFFECT * self.effects else EDGES_PER_EFFECT * self.effects
+        is_whole = self.cells <= max(LEAST_SAMPLED_EDGES, WHOLE_EDGES_PER_EFFECT * self.effects)
+        each = self.cells if is_whole else EDGES_PER_EFFECT * self.effects
         return max(1, math.comb(min(self.sets, MOST_FACTORED_SETS), 2)) * each
 
 

@@ -75,11 +75,11 @@ def hessian_times(cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift:
 
 
 @kernel
-def three_way_hessian_times(
+def two_set_hessian_times(
     cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats
 ) -> None:
-    """The same in two loops, where there are two sets of levels and both follow the inner axis."""
-    place = cells.local[0]
+    """The same in two loops, where there are two sets of levels, as in the three-way model."""
+    of_a, of_b = cells.local[cells.local_of[0]], cells.local[cells.local_of[1]]
     for block in blocks:
         vector, image = vectors[block], out[block]
         for group in range(len(cells.base)):
@@ -87,16 +87,16 @@ def three_way_hessian_times(
             a, b = cells.base[group, 0], cells.base[group, 1]
             mean, total = spread(0.0), 0.0
             for c in range(first, end):
-                both = load(vector, a + place[c]) + load(vector, b + place[c])
+                both = load(vector, a + of_a[c]) + load(vector, b + of_b[c])
                 store(x, c - first, both)
                 mean += both * w[c]
                 total += w[c]
             mean = mean * (1 / total if total > 0 else 0.0)
             to_a, to_b = np.int64(a) - shift[0], np.int64(b) - shift[1]
             for c in range(first, end):
-                amount, t = (load(x, c - first) - mean) * w[c], place[c]
-                store(image, to_a + t, load(image, to_a + t) + amount)
-                store(image, to_b + t, load(image, to_b + t) + amount)
+                amount = (load(x, c - first) - mean) * w[c]
+                store(image, to_a + of_a[c], load(image, to_a + of_a[c]) + amount)
+                store(image, to_b + of_b[c], load(image, to_b + of_b[c]) + amount)
 
 
 @kernel
@@ -116,20 +116,47 @@ def sum_by_effect(cells: Cells, amounts: Floats, shift: Ints, out: Floats) -> No
 
 
 @kernel
-def remove_group_totals(cells: Cells, w: Floats, amounts: Floats) -> None:
-    """Take from `amounts` each group's total, shared out by weight. Cells without weight count as 0."""
-    for block in range(len(amounts)):
-        own = amounts[block]
-        for group in range(len(cells.base)):
-            first, end = cells_of(cells, group)
+def sum_centred_by_effect(cells: Cells, w: Floats, amounts: Floats, shift: Ints, x: Floats, out: Floats) -> None:
+    """Add Z' r to `out`, where r is `amounts` less each group's total, shared out by weight.
+
+    `amounts` is a matrix of whole blocks side by side, seen as rows of lanes. Cells without weight count as 0. `x` is
+    scratch for one group.
+    """
+    n_blocks = np.uint64(len(out))
+    for group in range(len(cells.base)):
+        first, end = cells_of(cells, group)
+        for block in range(n_blocks):
             mean, total = spread(0.0), 0.0
             for c in range(first, end):
-                store(own, c, load(own, c) if w[c] > 0 else spread(0.0))
-                mean += load(own, c)
+                own = load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0)
+                store(x, c - first, own)
+                mean += own
                 total += w[c]
             mean = mean * (1 / total if total > 0 else 0.0)
             for c in range(first, end):
-                store(own, c, load(own, c) - mean * w[c])
+                store(x, c - first, load(x, c - first) - mean * w[c])
+            _scatter_group(cells, group, x, first, shift, out[block])
+
+
+@kernel
+def fit_effects(cells: Cells, w: Floats, effects: Floats, amounts: Floats, x: Floats, out: Floats) -> None:
+    """Overwrite `out` with the centred Z effects, plus each group's total amount over its total weight.
+
+    `amounts` and `out` are laid out as above.
+    """
+    n_blocks = np.uint64(len(effects))
+    for group in range(len(cells.base)):
+        first, end = cells_of(cells, group)
+        for block in range(n_blocks):
+            mean, total = spread(0.0), 0.0
+            for c in range(first, end):
+                store(x, c - first, spread(0.0))
+                mean += load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0)
+                total += w[c]
+            mean = mean * (1 / total if total > 0 else 0.0)
+            _demean_group(cells, group, w, effects[block], first, x)
+            for c in range(first, end):
+                store(out, c * n_blocks + block, mean - load(x, c - first))
 
 
 @kernel
@@ -143,13 +170,18 @@ def add_squares(x: Floats, w: Floats, squares: Floats) -> None:
 
 
 @kernel
-def weigh(x: Floats, w: Floats, out: Floats, fourth_powers: Floats) -> None:
-    """Overwrite `out` with w x, and add the sums of w x^4 to `fourth_powers`, which has a row for each block."""
-    for block in range(len(x)):
-        own, weighted, total = x[block], out[block], load(fourth_powers, block)
+def weigh(x: Floats, w: Floats, roots: Floats, rooted: Floats, fourth_powers: Floats) -> None:
+    """Multiply `x` by w, and add the sums of w x^4 to `fourth_powers`, which has a row for each block.
+
+    `rooted` gets x times the `roots` of w, as a matrix of whole blocks side by side, seen as rows of lanes.
+    """
+    n_blocks = len(x)
+    for block in range(n_blocks):
+        own, total = x[block], load(fourth_powers, block)
         for c in range(len(w)):
             value = load(own, c)
-            store(weighted, c, value * w[c])
+            store(rooted, c * n_blocks + block, value * roots[c])
+            store(own, c, value * w[c])
             total += value * w[c] * value * value * value
         store(fourth_powers, block, total)
 

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 64
+_ROW = np.dtype((np.void, 8 * LANES))
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -42,9 +43,19 @@ def in_blocks(columns: np.ndarray, n_blocks: int) -> np.ndarray:
     return blocks
 
 
+def in_rows_of_lanes(columns: np.ndarray) -> np.ndarray:
+    """A matrix, filled up to whole blocks with zeros, with each row cut into lanes. It is copied only if need be."""
+    if spare := -columns.shape[1] % LANES:
+        columns = np.pad(columns, ((0, 0), (0, spare)))
+    return np.ascontiguousarray(columns, np.float64).reshape(-1, LANES)
+
+
 def side_by_side(blocks: np.ndarray, n_columns: int) -> np.ndarray:
     """The first columns of some blocks of lanes, as a matrix."""
-    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * LANES)[:, :n_columns]
+    if len(blocks) == 1:
+        return np.asarray(blocks[0, :, :n_columns])
+    rows = np.ascontiguousarray(blocks).view(_ROW)[:, :, 0]  # Whole rows of lanes are moved several times as fast.
+    return np.ascontiguousarray(rows.T).view(np.float64)[:, :n_columns]
 
 
 def column_of(blocks: np.ndarray, number: int) -> np.ndarray:

@@ -27,8 +27,9 @@ EDGES_PER_EFFECT = 6.0
 """In a sample of a graph."""
 WHOLE_EDGES_PER_EFFECT = 9.0
 """A graph with no more is factored whole."""
-_LEAST_SAMPLED_EDGES = 20_000  # A smaller graph is factored in a few milliseconds.
+LEAST_SAMPLED_EDGES = 20_000  # A smaller graph is factored in a few milliseconds.
 _LEAST_POOLED_EFFECTS = 100_000  # Under that, a graph for each period is cheap too.
+_LEAST_REST = 1e-12  # Of a total. A smaller difference is rounding.
 _LEAST_WEIGHT = 1e-290  # Its inverse is finite.
 _DIAGONAL_BESIDE_GRAPHS = 0.1  # A sample, or a graph from earlier weights, may lack an edge that matters.
 # A set this small, beside one so many times as large, adds too few slow directions to be worth a graph.
@@ -160,7 +161,7 @@ class Preconditioner:
         return bool(np.count_nonzero(changed) > _STALE_SHARE * np.count_nonzero(self._in_use))
 
     def _is_sampled(self, n_edges: int) -> bool:
-        return bool(n_edges > max(_LEAST_SAMPLED_EDGES, WHOLE_EDGES_PER_EFFECT * np.count_nonzero(self._in_use)))
+        return bool(n_edges > max(LEAST_SAMPLED_EDGES, WHOLE_EDGES_PER_EFFECT * np.count_nonzero(self._in_use)))
 
     def _factorise(self) -> None:
         self._graphs = []
@@ -171,9 +172,20 @@ class Preconditioner:
 
     def _two_sided(self, pair: tuple[int, int]) -> _Graph:
         table = self._table
-        per_diagonal = self._per_diagonal if self._is_sampled(len(table)) else None
-        edges = _joined(table.gather(functools.partial(_cell_edges, pair, per_diagonal)))
+        resistances = self._resistances() if self._is_sampled(len(table)) else None
+        edges = _joined(table.gather(functools.partial(_cell_edges, pair, resistances)))
         return _Graph(self._pieces(edges), table.sets[pair[1]].first, np.ones(1))
+
+    def _resistances(self) -> np.ndarray:
+        """One over each effect's weight, less about that of its heaviest cell.
+
+        A cell that outweighs all others, as domestic trade does, makes one vertex of its two ends. The light cells are
+        then all that joins that vertex to the rest.
+        """
+        totals = self._table.totals(_cell_weights)
+        squares = self._table.totals(lambda shard: np.square(_cell_weights(shard)))
+        rest = totals - np.divide(squares, totals, out=np.zeros(len(totals)), where=self._in_use & (totals > 0))
+        return np.asarray(1 / np.maximum(rest, np.maximum(_LEAST_REST * totals, _LEAST_WEIGHT)))
 
     def _pooled(self, pair: tuple[int, int]) -> _Graph:
         """Each period is taken to have the same graph, but for its total weight."""
@@ -231,9 +243,9 @@ def _cell_weights(shard: Shard) -> np.ndarray:
     return weights
 
 
-def _cell_edges(pair: tuple[int, int], per_diagonal: np.ndarray | None, shard: Shard) -> Edges:
+def _cell_edges(pair: tuple[int, int], resistances: np.ndarray | None, shard: Shard) -> Edges:
     edges = (shard.effects()[list(pair)].T, _cell_weights(shard))
-    return edges if per_diagonal is None else _sampled(edges, per_diagonal, shard.number)
+    return edges if resistances is None else _sampled(edges, resistances, shard.number)
 
 
 def _group_edges(pair: tuple[int, int], per_total: np.ndarray, shard: Shard) -> Edges:
@@ -247,10 +259,10 @@ def _meetings(e: int, shard: Shard) -> Edges:
     return _merged((ends[:n_edges], weights[:n_edges]))
 
 
-def _sampled(edges: Edges, per_diagonal: np.ndarray, seed: int) -> Edges:
-    """An edge is kept by its share of its ends' diagonals, and weighs more by as much, so thin places lose none."""
+def _sampled(edges: Edges, resistances: np.ndarray, seed: int) -> Edges:
+    """An edge is kept by its weight times its ends' resistances, and then weighs more by as much."""
     ends, weights = edges
-    chance = EDGES_PER_EFFECT * weights * (per_diagonal[ends[:, 0]] + per_diagonal[ends[:, 1]])
+    chance = EDGES_PER_EFFECT * weights * (resistances[ends[:, 0]] + resistances[ends[:, 1]])
     kept = np.flatnonzero(np.random.default_rng(seed).random(len(chance)) < chance)
     return ends[kept], weights[kept] / np.minimum(chance[kept], 1)
 

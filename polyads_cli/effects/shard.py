@@ -8,7 +8,6 @@ import math
 import os
 import threading
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -72,6 +71,9 @@ class Storage:
                 offset = self.bytes_on_disk
                 self.bytes_on_disk += array.nbytes
         return self._write(np.ascontiguousarray(array), offset)
+
+    def has_room_for(self, n_bytes: int) -> bool:
+        return n_bytes <= self._room
 
     def release(self, stored: Stored) -> None:
         if isinstance(stored, np.ndarray):
@@ -157,64 +159,74 @@ class Shard:
         self.layout = layout
         self._arrays = arrays
         self._storage = storage
+        self._loaded: dict[str, np.ndarray] = {}
+        self._cells: Cells | None = None
 
     def __len__(self) -> int:
         return int(self._arrays["live"].shape[0])
 
     def load(self, name: str, dtype: type | None = None) -> np.ndarray:
+        """As it is stored, or else in a type that is the same for all who ask."""
+        if dtype is not None and name in self._loaded:
+            return self._loaded[name]
         stored = self._arrays[name]
         array = stored.read() if isinstance(stored, OnDisk) else stored
-        return array if dtype is None else array.astype(dtype, copy=False)
+        if dtype is not None:
+            array = self._loaded[name] = array.astype(dtype, copy=False)
+        return array
 
     def keep(self, **arrays: np.ndarray) -> None:
         """Add arrays to the shard, or replace them."""
         for name, array in arrays.items():
             self._arrays[name] = self._storage.put(array, self._arrays.get(name))
-            self.__dict__.pop(name, None)
+            self._loaded.pop(name, None)
         if arrays.keys() & {"begins", "base", "local", "slopes"}:
-            self.__dict__.pop("cells", None)
+            self._cells = None
 
     def discard(self, *names: str) -> None:
         for name in names:
             self._storage.release(self._arrays.pop(name))
+            self._loaded.pop(name, None)
 
-    @cached_property
+    @property
     def cells(self) -> Cells:
-        slopes = self.load("slopes") if "slopes" in self._arrays else np.empty((0, len(self)))
-        local, layout = self.load("local", np.uint32), self.layout
-        return Cells(self.begins, self.load("base"), local, layout.local_of, slopes, layout.slope_of)
+        if self._cells is None:
+            slopes = self.load("slopes") if "slopes" in self._arrays else np.empty((0, len(self)))
+            local, layout = self.load("local", np.uint32), self.layout
+            self._cells = Cells(self.begins, self.load("base"), local, layout.local_of, slopes, layout.slope_of)
+        return self._cells
 
-    @cached_property
+    @property
     def begins(self) -> np.ndarray:
         """Where each group's cells begin, and where the last ends."""
         return self.load("begins", np.int64)
 
-    @cached_property
+    @property
     def start(self) -> np.ndarray:
         """The same for the fibres."""
         return self.load("start", np.int64)
 
-    @cached_property
+    @property
     def fibres(self) -> np.ndarray:
         """Each fibre's node on every axis; 0 on the inner one."""
-        return self.load("fibres")
+        return self.load("fibres", np.int32)
 
-    @cached_property
+    @property
     def y(self) -> np.ndarray:
         """The outcome, times the regression weight."""
         return self.load("y", np.float64)
 
-    @cached_property
+    @property
     def live(self) -> np.ndarray:
         """False, with `y` at 0, once a cell is found not to matter."""
-        return self.load("live")
+        return self.load("live", np.bool_)
 
-    @cached_property
+    @property
     def weights(self) -> np.ndarray:
         """Those of the least-squares problem at hand, such as the means. They are 0 where a cell is not live."""
-        return self.load("weights")
+        return self.load("weights", np.float64)
 
-    @cached_property
+    @property
     def regression_weights(self) -> np.ndarray | None:
         """Those of `--weights`."""
         return self.load("regression_weights", np.float64) if "regression_weights" in self._arrays else None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polyads_cli.effects import kernels
-from polyads_cli.effects.lanes import LANES, blocks_for, in_blocks, load, spread, store, zeros_in_lanes
+from polyads_cli.effects.lanes import LANES, blocks_for, in_rows_of_lanes, load, spread, store, zeros_in_lanes
 from polyads_cli.effects.preconditioner import Preconditioner, Strength
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.table import CellTable
@@ -58,11 +58,10 @@ class Projection:
         """P r at a shard's cells. A caller that has r there already may give it as `amounts`."""
         if amounts is None:
             amounts = self.amounts(shard)
-        negated = zeros_in_lanes(len(self.effects), len(shard))
-        kernels.demean(shard.cells, shard.weights, self.effects, negated)
-        fitted = np.empty(amounts.shape)
-        _add_group_fit(shard.begins, shard.weights, np.ascontiguousarray(amounts, np.float64), negated, fitted)
-        return fitted
+        given = in_rows_of_lanes(amounts)
+        fitted, scratch = np.empty(given.shape), np.empty((len(shard), LANES))
+        kernels.fit_effects(shard.cells, shard.weights, self.effects, given, scratch, fitted)
+        return np.ascontiguousarray(fitted.reshape(len(shard), -1)[:, : amounts.shape[1]])
 
 
 class Solver:
@@ -73,8 +72,7 @@ class Solver:
         self.preconditioner = Preconditioner(table, strength)
         self.passes = 0
         """The products of a block of lanes with Z' H Z so far."""
-        is_three_way = len(table.sets) == 2 and all(own.in_blocks and not own.is_slope for own in table.sets)
-        self._is_three_way = is_three_way
+        self._has_two_sets = [own.is_slope for own in table.sets] == [False, False]
         self._slices = [
             (low, min(low + _SLICE_EFFECTS, table.n_effects)) for low in range(0, table.n_effects, _SLICE_EFFECTS)
         ]
@@ -147,7 +145,7 @@ class Solver:
 
     def _multiply(self, blocks: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
         self.passes += len(blocks)
-        self.table.by_effect(functools.partial(_add_product, self._is_three_way, blocks, vectors), out)
+        self.table.by_effect(functools.partial(_add_product, self._has_two_sets, blocks, vectors), out)
 
     def _precondition(self, blocks: np.ndarray, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Overwrite `out` with the preconditioned residual, and return its product with the residual."""
@@ -176,34 +174,18 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, going: np.ndarray) -> np.ndarray
 
 
 def _add_product(
-    is_three_way: bool, blocks: np.ndarray, vectors: np.ndarray, shard: Shard, shift: np.ndarray, window: np.ndarray
+    has_two_sets: bool, blocks: np.ndarray, vectors: np.ndarray, shard: Shard, shift: np.ndarray, window: np.ndarray
 ) -> int:
-    multiply = kernels.three_way_hessian_times if is_three_way else kernels.hessian_times
+    multiply = kernels.two_set_hessian_times if has_two_sets else kernels.hessian_times
     scratch = np.empty((len(shard), LANES))  # Only the rows of the longest group are touched.
     multiply(shard.cells, shard.weights, blocks, vectors, shift, scratch, window)
     return 0
 
 
 def _add_amounts(amounts: Amounts, shard: Shard, shift: np.ndarray, window: np.ndarray) -> int:
-    own = in_blocks(amounts(shard), len(window))
-    kernels.remove_group_totals(shard.cells, shard.weights, own)
-    kernels.sum_by_effect(shard.cells, own, shift, window)
+    given, scratch = in_rows_of_lanes(amounts(shard)), np.empty((len(shard), LANES))
+    kernels.sum_centred_by_effect(shard.cells, shard.weights, given, shift, scratch, window)
     return 0
-
-
-@kernel
-def _add_group_fit(begins: Ints, w: Floats, amounts: Floats, negated: Floats, out: Floats) -> None:
-    """Overwrite `out` with each group's total amount over its total weight, less `negated`, which is in lanes."""
-    for group in range(len(begins) - 1):
-        own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
-        for k in range(amounts.shape[1]):
-            amount, total = 0.0, 0.0
-            for c in own:
-                amount += amounts[c, k] if w[c] > 0 else 0.0
-                total += w[c]
-            mean = amount / total if total > 0 else 0.0
-            for c in own:
-                out[c, k] = mean - negated[k // LANES, c, k % LANES]
 
 
 @kernel

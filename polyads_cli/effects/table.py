@@ -5,6 +5,7 @@ their sums are added in order, so no digit depends on where a pass ran.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol, TypeVar
@@ -21,6 +22,7 @@ Output = TypeVar("Output")
 
 _LEAST_PART_CELLS = 1 << 14  # A smaller task costs more to hand to a thread than to do.
 _MOST_PARTS = 32
+_MOST_UNPACKED_BYTES = 96 << 20
 _CELLS_PER_SHARED_EFFECT = 24  # Each part sums into its own copy of the effects that it shares with others.
 
 Weighing = Callable[[Shard], tuple[np.ndarray, float]]
@@ -98,6 +100,7 @@ class CellTable:
         self.remote: Remote | None = None
         self.n_weighings = 0
         self._pending: Weighing | None = None
+        self._lasting: list[Shard] = []
 
     def __len__(self) -> int:
         return sum(int(arrays["live"].shape[0]) for arrays in self.stored)
@@ -133,7 +136,15 @@ class CellTable:
 
     def shard(self, number: int) -> Shard:
         """With the present weights, unless workers hold those and `each` has not fetched them since."""
+        if self._lasting:
+            return self._lasting[number]
         return Shard(number, self.stored[number], self.layout, self.storage)
+
+    def stay_unpacked_if_small(self) -> None:
+        """Once the table is built. Unpacking takes a fifth of a pass, and in a small table memory is no concern."""
+        numbers = sum(math.prod(array.shape) for arrays in self.stored for array in arrays.values())
+        if 8 * numbers <= _MOST_UNPACKED_BYTES and self.storage.has_room_for(8 * (numbers + 2 * len(self))):
+            self._lasting = [self.shard(number) for number in range(len(self.stored))]
 
     def each(self, function: Callable[[Shard], Output], with_weights: bool = True) -> Iterator[Output]:
         """What `function` gives for each shard in turn, on this machine's threads."""

@@ -34,7 +34,7 @@ def test_a_preconditioner_in_pieces_gives_the_same_fit_on_any_threads(monkeypatc
 def test_the_preconditioner_changes_nothing_but_rounding(edges_per_effect, monkeypatch):
     plain = fit(PANEL, "i,j,t", FORMULA, method="ppml")
     always_factor(monkeypatch)
-    monkeypatch.setattr("polyads_cli.effects.preconditioner._LEAST_SAMPLED_EDGES", 0)
+    monkeypatch.setattr("polyads_cli.effects.preconditioner.LEAST_SAMPLED_EDGES", 0)
     monkeypatch.setattr("polyads_cli.effects.preconditioner.WHOLE_EDGES_PER_EFFECT", edges_per_effect)
     monkeypatch.setattr("polyads_cli.effects.preconditioner.EDGES_PER_EFFECT", edges_per_effect)
     factored = fit(PANEL, "i,j,t", FORMULA, method="ppml")

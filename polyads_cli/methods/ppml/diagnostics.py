@@ -21,6 +21,7 @@ from polyads_cli.runtime.arrays import Codes, Flags
 from polyads_cli.runtime.kernels import kernel
 
 MOST_JACKKNIFE_RATIO = 1.3
+_FEW_EFFECTS_PER_CELL = 0.01  # However many of so few are redundant, the dispersion is off by less than this share.
 
 
 class Totals(NamedTuple):
@@ -70,18 +71,21 @@ def dispersion_of(fit: Fit, dataset: Dataset, totals: Totals) -> float | None:
 def _rank_of_effects(fit: Fit, dataset: Dataset) -> float:
     """Counted in the three-way model and under one or two sets of effects, and else found by probes."""
     table, shape = fit.table, dataset.shape
-    if shape.sloped_effects or (len(table.sets) > 1 and not shape.is_three_way):
+    in_use = table.totals(lambda shard: shard.weights, power=2) > 0
+    can_be_counted = not shape.sloped_effects and (len(table.sets) < 2 or shape.is_three_way)
+    if not can_be_counted and in_use.sum() > _FEW_EFFECTS_PER_CELL * len(table):
         return effects_in_use(fit, dataset)
-    in_use = table.totals(lambda shard: shard.weights) > 0
     parent = np.arange(table.n_effects, dtype=np.int32)
     has_pairs = [np.zeros(size, np.bool_) for size in dataset.sizes]
     groups = 0
     for shard in map(table.shard, range(len(table.stored))):
         groups += int(np.count_nonzero(np.logical_or.reduceat(shard.live, shard.begins[:-1])))
-        if table.sets:
+        if table.sets and can_be_counted:
             _join_effects(shard.cells, shard.live, parent)
         for axis in shape.pair:
             has_pairs[axis][shard.fibres[:, axis]] = True
+    if not can_be_counted:
+        return float(groups + in_use.sum() - sum(not own.is_slope for own in table.sets))
     # Each connected part has one effect to spare: in a period under three-way effects, or overall under two-way.
     rank = groups + in_use.sum() - np.count_nonzero(in_use & (parent == np.arange(len(parent))))
     if shape.is_three_way:  # The pairs span each node's mean.

@@ -46,7 +46,7 @@ _LONGEST_STEP = 20.0  # Beyond it the quadratic model says nothing, and a mean c
 _FAR, _NEAR = 10.0, 1.0  # Steps are damped from the first of these down to the second.
 _ALMOST = 1e-3  # The next step will be about its square, so it may be the last.
 _FALLING = 0.3  # A separated cell falls by about 1 at every step, and any other by less and less.
-_SETTLED_ENOUGH = 0.1  # With no larger change at any other cell, those that fall are worth the test.
+_SETTLED_ENOUGH = 0.3  # With no larger change at any other cell, those that fall are worth the test.
 _TERMS_AT_REST = 1e-2  # A term that takes part in a separation moves the index by far more.
 _TIMES_TOL_FOR_EFFECTS = 100  # The last step in the effects is not taken, so they are reported to this many --tol.
 
@@ -205,7 +205,10 @@ class Newton:
                 self._fit_links()
             self._start()
         fit = self._iterate(self._model.max_iter, store)
-        if not fit.converged and fit.iterations < self._model.max_iter and self._range.is_wide:
+        is_stuck = fit.iterations < self._model.max_iter
+        if self._range.most > _WIDEST_RANGE * self._range.least and fit.iterations >= ModelOptions.max_iter:
+            is_stuck = True  # A higher --max-iter would not help.
+        if not fit.converged and is_stuck and self._range.is_wide:
             raise self._beyond_precision()
         return fit
 

@@ -26,7 +26,7 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.clusters import Clusters
 from polyads_cli.effects.demeaning import Residuals
-from polyads_cli.effects.lanes import LANES
+from polyads_cli.effects.lanes import LANES, load, store
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.solver import Amounts, Projection
 from polyads_cli.methods.ppml.newton import Fit
@@ -37,6 +37,8 @@ _ACCURACY = 1e-3  # The squared relative error of P r. It lowers the pull by abo
 # A batch is four probes in a large table, where they are dear and precise, and more in a small one.
 _LARGE_TABLE, _SMALL_TABLE_PROBES = 200_000, 16
 _CELL_SIGNS, _UNIT_SIGNS, _LEVERAGE_SIGNS = range(3)
+_PATTERNS = 1.0 - 2.0 * (np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1)
+"""The signs that a few bits stand for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +237,7 @@ class _Signs:
     def times(self, sizes: np.ndarray, shard: Shard, stream: int, batch: int) -> np.ndarray:
         """`sizes` with a sign for each probe, in a row for each cell."""
         out = np.empty((len(shard), self.n_probes))
-        _with_signs(self._keys(shard, stream), np.uint64(3 * batch + stream), sizes, out)
+        _with_signs(self._keys(shard, stream), np.uint64(3 * batch + stream), sizes, _PATTERNS, out.reshape(-1, LANES))
         return out
 
     def _keys(self, shard: Shard, stream: int) -> np.ndarray:
@@ -256,13 +258,15 @@ class _Signs:
 
 
 @kernel
-def _with_signs(keys: Words, stream: np.uint64, sizes: Floats, out: Floats) -> None:
-    """A cell's 64 random bits give the signs of up to 64 probes."""
+def _with_signs(keys: Words, stream: np.uint64, sizes: Floats, patterns: Floats, out: Floats) -> None:
+    """A cell's 64 random bits give the signs of up to 64 probes. `out` is seen as rows of lanes."""
+    n_blocks = len(out) // len(keys)
     salt = scramble(stream)
     for cell in range(len(keys)):
         bits = scramble(keys[cell] ^ salt)
-        for probe in range(out.shape[1]):
-            out[cell, probe] = sizes[cell] * (1.0 - 2.0 * np.float64((bits >> np.uint64(probe)) & np.uint64(1)))
+        for block in range(n_blocks):
+            store(out, cell * n_blocks + block, load(patterns, bits & np.uint64(2**LANES - 1)) * sizes[cell])
+            bits >>= np.uint64(LANES)
 
 
 @kernel

@@ -129,11 +129,11 @@ def pruned(y, effects, kept):
     while kept.sum() != before:
         before = kept.sum()
         for groups, has_level, columns in effects:
-            for group in np.unique(groups[kept]):
+            if has_level:
+                kept &= (np.bincount(groups, kept)[groups] > 1) & (np.bincount(groups, y * kept)[groups] > 0)
+            for group in np.unique(groups[kept]) if (columns != 1).any() else ():
                 own = np.flatnonzero(kept & (groups == group))
                 kept[own] = np.square(dense.basis(columns[own])).sum(axis=1) < 1 - 1e-9
-                if has_level and not y[own].any():
-                    kept[own] = False
     return kept
 
 
