@@ -293,7 +293,7 @@ def _joined(ways: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
 class RunOptions:
     """How a fit runs. These change nothing in the numbers beyond rounding."""
 
-    workdir: str | None = option(None, text, "Keep the chunks here, and resume from them.", "DIR", path="whole")
+    workdir: str | None = option(None, text, "Keep the work here, and resume from it.", "DIR", path="whole")
     threads: int | None = option(None, whole(1, 4096), "The most threads. Default: the cores allowed.", "N")
     memory: int | None = option(None, size, "The most memory, as in 8G. Default: what the machine allows.", "SIZE")
     scheduler: str | None = option(None, text, "A Dask scheduler's address or scheduler file.", "ADDRESS", path="whole")
