@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 import shlex
 import shutil
@@ -77,6 +78,9 @@ def test_the_example_from_raw_records_recovers_the_truth(tmp_path, monkeypatch):
             truth = min(max(0.1 * (months + 1), 0), 0.3)
             estimate, std_error = (float(row[f"{Path(file).stem}:{name}"]) for name in ("estimate", "std_error"))
             assert abs(estimate - truth) < 3 * std_error < 0.2
+    what_if = json.loads(Path("reform.json").read_text(encoding="utf-8"))["what_if"]
+    (added,) = re.findall(r"The reform added ([\d,]+)", RECORDS_EXAMPLE.read_text(encoding="utf-8"))
+    assert abs(what_if["change"] + int(added.replace(",", ""))) < 2 * what_if["std_error"] < 4000
     assert "All months" in [cell.text for cell in docx.Document("table.docx").tables[0].columns[0].cells]
     evidence = CalamineWorkbook.from_path("evidence.xlsx").get_sheet_by_index(0).to_python()
     assert ["reform", "whole result", "released", "patient", 10] in [row[:5] for row in evidence]

@@ -205,7 +205,7 @@ def _fits(lineup: Lineup, results: Sequence[Result], warnings: Sequence[Notice])
         }
         plots[""] = plots[fits.default_kind(lineup)]
     evidence = [
-        CheckedResult(label, result.disclosure, result.dropped)
+        CheckedResult(label, result.disclosure, result.dropped, result.what_if)
         for label, result in zip(lineup.labels, results, strict=True)
     ]
     return _Subject(

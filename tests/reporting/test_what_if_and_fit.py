@@ -1,8 +1,10 @@
 """The rows for what-ifs, fit statistics, weights and samples."""
 
 import csv
+import dataclasses
 import io
 import re
+from pathlib import Path
 
 import pytest
 
@@ -80,3 +82,22 @@ def test_a_table_names_the_level_the_weights_and_dyadic_errors():
     assert ["Sample", "all", "side = N"] in lines_of(text)
     assert ["Weights", "equal", "w"] in lines_of(text)
     assert "i or j (dyadic)" in text
+
+
+def test_a_large_total_has_no_decimals():
+    large = {**PLAIN, "change": -31313.002, "std_error": 1570.272}
+    save(make_result({"x": 0.5}, what_if=large), ["large.json"])
+    assert ["what-if change", "-31313"] in lines_of(report("large.json", "--decimals", "3"))
+    assert ["what-if change", "-80.000"] in lines_of(report("plain.json", "--decimals", "3"))
+
+
+def test_the_checker_is_told_of_each_what_if(results):
+    guarded = {"min_units": 10, "unit_dims": ["i"]}
+    for name, disclosure in (("plain", guarded), ("withheld", guarded), ("held", {"min_units": None})):
+        save(dataclasses.replace(results[name], disclosure=disclosure), [f"{name}.json"])
+    report("plain.json", "withheld.json", "held.json", "--checker", "c.csv")
+    assert Path("c.csv").read_text(encoding="utf-8").splitlines()[1:] == [
+        "plain,what-if,released,i,10,enough,,",
+        "withheld,what-if,withheld,i,10,too few,,",
+        "held,what-if,released,,none,,,",
+    ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from polyads_cli.errors import UsageError, counted
-from polyads_cli.inference.result import Dropped
+from polyads_cli.inference.result import Dropped, WhatIf
 from polyads_cli.reporting.tables.figures import percent, whole
 from polyads_cli.reporting.tables.model import Row, Table
 
@@ -18,6 +18,10 @@ _NOTES = (
     "The sheet covers every term of each saved result, whatever the table keeps. Averages, tests and combinations "
     "are computed from the released terms alone.",
 )
+_ON_WHAT_IFS = (
+    "A what-if is released only if it changes no withheld term, and if the cells that it changes and those that it "
+    "leaves alone each pass the threshold. Their units are tested, and not recorded."
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class CheckedResult:
     label: str
     disclosure: Mapping[str, Any] | None
     dropped: Sequence[Dropped]
+    what_if: WhatIf | None = None
 
 
 def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str], withheld_groups: int = 0) -> Table:
@@ -43,6 +48,8 @@ def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str], wi
         if unnamed := (result.disclosure or {}).get("unnamed_terms"):
             terms = counted(unnamed, "term")
             notes.append(f"In {result.label}, the items with <id> stand for {terms} that would each name one unit.")
+    if any(result.what_if for result in results):
+        notes.append(_ON_WHAT_IFS)
     return Table(_HEADER, sections, "Evidence for the output checker", notes, labels=4)
 
 
@@ -58,12 +65,19 @@ def _rows(result: CheckedResult, names: Mapping[str, str]) -> Iterator[Row]:
     yield from _evidence_rows(disclosure, "whole result", disclosure.get("fit") or {})
     for term, by_dim in (disclosure.get("terms") or {}).items():
         yield from _evidence_rows(disclosure, item(term), by_dim)
+    guarded = ", ".join(disclosure.get("unit_dims") or [])
+    threshold = disclosure.get("min_units")
     for dropped in result.dropped:
         if dropped.reason == "withheld":
-            guarded = ", ".join(disclosure.get("unit_dims") or [])
-            yield [item(dropped.term), "withheld", guarded, whole(disclosure.get("min_units")), "too few", "", ""]
+            yield [item(dropped.term), "withheld", guarded, whole(threshold), "too few", "", ""]
         else:
             yield [item(dropped.term), f"no estimate: {dropped.reason}", "", "", "", "", ""]
+    if result.what_if and result.what_if["withheld"]:
+        yield ["what-if", "withheld", guarded, whole(threshold), "too few", "", ""]
+    elif result.what_if and threshold:
+        yield ["what-if", "released", guarded, whole(threshold), "enough", "", ""]
+    elif result.what_if:
+        yield ["what-if", "released", "", "none", "", "", ""]
 
 
 def _evidence_rows(disclosure: Mapping[str, Any], item: str, by_dim: Mapping[str, Any]) -> Iterator[Row]:

@@ -17,6 +17,8 @@ from polyads_cli.reporting.tables.writers import LINE_WIDTH, Field, write, write
 from polyads_cli.reporting.wording import explain, short_caveats
 
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+# A total with a standard error this large is shown whole, like a count, whatever --decimals says.
+_WHOLE_TOTALS_FROM = 100
 _WIDTHS = {"table": LINE_WIDTH, "latex": SMALL_WIDTH, "docx": SMALL_WIDTH}
 _CSV_FIELDS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 _RATIO_FIELDS = {"ratio": "estimate", "ratio_low": "conf_low", "ratio_high": "conf_high"}
@@ -173,7 +175,10 @@ def _test_rows(lineup: Lineup) -> Iterator[Row]:
 
 def _what_if_rows(lineup: Lineup) -> Iterator[Row]:
     for name, answers in lineup.what_if_changes.items():
-        yield from _estimate_rows(lineup.request, lineup.name(name), answers, as_ratio=False)
+        request = lineup.request
+        if request.decimals and all((c.std_error or 0) >= _WHOLE_TOTALS_FROM for c in answers if c):
+            request = dataclasses.replace(request, decimals=0)
+        yield from _estimate_rows(request, lineup.name(name), answers, as_ratio=False)
 
 
 def regression_csv(lineup: Lineup) -> str:
