@@ -15,7 +15,7 @@ from polyads_cli.data.edges.rows import spell_cells
 from polyads_cli.data.groupings import Dim, Grouping
 from polyads_cli.data.keys import bucket_order, group_rows
 from polyads_cli.effects.pruning import prune
-from polyads_cli.effects.shard import Layout, Shard, Storage, narrowed
+from polyads_cli.effects.shard import Shard, Storage, TableLayout, narrowed
 from polyads_cli.effects.table import CellTable, EffectSet
 from polyads_cli.effects.table_plan import TablePlan, in_groups
 from polyads_cli.effects.values import MOST_BAD_CELLS, tabulate
@@ -46,7 +46,7 @@ def build_table(
     Under `links_only` every positive count is 1.
     """
     dataset = plan.dataset
-    layout = Layout(plan.inner, plan.inner_nodes, np.empty(0, np.int64), np.empty(0, np.int64))
+    layout = TableLayout(plan.inner, plan.inner_nodes, np.empty(0, np.int64), np.empty(0, np.int64))
     table = CellTable(layout, plan.concentrated, executor, storage or Storage())
     table.mirrored = dataset.undirected
     _fill(table, plan, links_only, in_one_shard)
@@ -92,12 +92,14 @@ def number_groups(table: CellTable, name: str, codes: Callable[[Shard], np.ndarr
 
 
 def _fill(table: CellTable, plan: TablePlan, links_only: bool, in_one_shard: bool) -> None:
-    dataset, executor = plan.dataset, table.executor
+    dataset = plan.dataset
+    executor = table.executor
     chosen, is_first = in_groups(plan)
     found = executor.map(lambda _, some: plan.cells_of(some), None, plan.batches(chosen))
     lengths, places = map(np.concatenate, zip(*found, strict=True))
     groups = np.cumsum(is_first, dtype=np.int32)[lengths > 0]
-    fibres, start = plan.fibres[chosen[lengths > 0]], np.append(0, np.cumsum(lengths[lengths > 0]))
+    fibres = plan.fibres[chosen[lengths > 0]]
+    start = np.append(0, np.cumsum(lengths[lengths > 0]))
     group_start = np.append(np.flatnonzero(np.diff(groups, prepend=0)), len(fibres))
 
     size = len(places) if in_one_shard else _shard_cells(len(places), len(dataset.terms))
@@ -108,9 +110,11 @@ def _fill(table: CellTable, plan: TablePlan, links_only: bool, in_one_shard: boo
     def on_shard(shard: Shard) -> None:
         own_groups = group_start[cuts[shard.number] : cuts[shard.number + 1] + 1]
         low, high = own_groups[0], own_groups[-1]
-        own_start, own_places = start[low : high + 1] - start[low], places[start[low] : start[high]]
+        own_start = start[low : high + 1] - start[low]
+        own_places = places[start[low] : start[high]]
         edges = order[first_edge[shard.number] : first_edge[shard.number + 1]]
-        y, nodes = np.zeros(len(own_places)), plan.inner_nodes[own_places]
+        y = np.zeros(len(own_places))
+        nodes = plan.inner_nodes[own_places]
         _place_counts(edges, fibre_of_edge, dataset.edges, plan.inner, dataset.counts, low, own_start, nodes, y)
         shard.keep(
             fibres=fibres[low:high].copy(),
@@ -162,7 +166,8 @@ def _place_counts(
     """Write the counts of some edges into `y`. A fibre's `nodes` are sorted, and successive edges are often close."""
     c = 0
     for edge in chosen:
-        fibre, node = fibre_of_edge[edge] - first_fibre, edges[edge, inner]
+        fibre = fibre_of_edge[edge] - first_fibre
+        node = edges[edge, inner]
         low, high = start[fibre], start[fibre + 1] - 1
         if not (low <= c <= high and 0 <= node - nodes[c] < 16):
             while low < high:
@@ -346,11 +351,13 @@ def _orthogonalise(table: CellTable, e: int, earlier: list[int | None], precisio
         return table.totals(amounts, power=0)
 
     def combine(own_times: np.ndarray, other: int | None, other_times: np.ndarray, shard: Shard) -> None:
-        slopes, effects = shard.cells.slopes.copy(), shard.effects()[e]
+        slopes = shard.cells.slopes.copy()
+        effects = shard.effects()[e]
         slopes[row] = own_times[effects] * slopes[row] + other_times[effects] * column(other, shard)
         shard.keep(slopes=slopes)
 
-    ones, before = np.ones(table.n_effects), products(e, e)
+    ones = np.ones(table.n_effects)
+    before = products(e, e)
     for other in [*earlier, *earlier]:  # The second round removes the rounding of the first.
         squares = products(other, other)
         shares = np.divide(products(e, other), squares, out=np.zeros(len(squares)), where=squares > 0)

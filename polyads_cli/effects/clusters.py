@@ -94,7 +94,8 @@ class Clusters:
 
         `rows_of` gives a row for each unit of a shard, and an array whose total over the shards is returned too.
         """
-        terms, are_whole = self.terms, [term.is_within_shards for term in self.terms]
+        terms = self.terms
+        are_whole = [term.is_within_shards for term in self.terms]
 
         def on_shard(shard: Shard) -> tuple[list[np.ndarray], Any]:
             rows, extra = rows_of(shard)
@@ -163,7 +164,8 @@ def _multiway(table: CellTable, dataset: Dataset) -> Clusters:
 def clustering(table: CellTable, grouping: Grouping, weight: float = 1.0) -> Clustering:
     if grouping.axes is not None and len(grouping.axes) == table.shard(0).fibres.shape[1]:
         return Clustering(weight, None, False, [], len(table), table.count(lambda shard: shard.live) * table.images)
-    name, by_fibre = _free_name(table), table.layout.inner not in grouping.level
+    name = _free_name(table)
+    by_fibre = table.layout.inner not in grouping.level
     numbering = number_groups(table, name, lambda shard: grouping.codes(shard.fibres if by_fibre else shard.nodes()))
     return _counted(table, weight, name, by_fibre, [own[:, None] for own in numbering.of_shard], len(numbering.keys))
 
@@ -175,7 +177,8 @@ def _dyadic(table: CellTable, dataset: Dataset, axes: tuple[int, int]) -> Cluste
         ids = [own.cast(pl.Float64 if all(own.dtype.is_numeric() for own in ids) else pl.String) for own in ids]
     nodes = pl.concat(ids).rank("dense").to_numpy().astype(np.int32) - 1
     node_of = np.split(nodes, [len(ids[0])])
-    name, by_fibre = _free_name(table), table.layout.inner not in axes
+    name = _free_name(table)
+    by_fibre = table.layout.inner not in axes
 
     def unordered(shard: Shard) -> np.ndarray:
         cells = shard.fibres if by_fibre else shard.nodes()
@@ -183,7 +186,8 @@ def _dyadic(table: CellTable, dataset: Dataset, axes: tuple[int, int]) -> Cluste
         return np.stack([np.minimum(one, other), np.maximum(one, other)], axis=1)
 
     pairs = number_groups(table, name, unordered)
-    ends, is_loop = pairs.keys.copy(), pairs.keys[:, 0] == pairs.keys[:, 1]
+    ends = pairs.keys.copy()
+    is_loop = pairs.keys[:, 0] == pairs.keys[:, 1]
     ends[is_loop, 1] = -1
     distinct = np.where(is_loop, -1, np.arange(len(ends))).astype(np.int32)[:, None]
     by_node = _counted(table, 1.0, name, by_fibre, [ends[own] for own in pairs.of_shard], int(nodes.max()) + 1)

@@ -14,7 +14,7 @@ import numpy as np
 from polyads_cli.data.covariates.factors import Term
 from polyads_cli.effects import kernels
 from polyads_cli.effects.lanes import LANES, by_lane, column_of, combine, in_blocks, side_by_side, zeros_in_lanes
-from polyads_cli.effects.means import Point
+from polyads_cli.effects.means import Parameters
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.solver import Goals, Solver
 from polyads_cli.effects.values import Basis
@@ -52,9 +52,9 @@ class Residuals:
         kernels.demean(shard.cells, shard.weights, self.solutions, x)
         return side_by_side(x, len(self.basis.terms))
 
-    def step(self, coefficients: np.ndarray) -> Point:
+    def step(self, coefficients: np.ndarray) -> Parameters:
         """A step in the columns, with the step in the effects that goes with it and with the scores."""
-        return Point(self.basis, coefficients, combine(self.solutions, np.append(-coefficients, 1)))
+        return Parameters(self.basis, coefficients, combine(self.solutions, np.append(-coefficients, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,8 @@ class Demeaner:
         column_of(self._solutions, n_terms)[:] = 0
         residuals = zeros_in_lanes(*self._solutions.shape[:2])
         sums = self._sum(scores, residuals)
-        effect_gain, solved = 0.0, True
+        effect_gain = 0.0
+        solved = True
         can_update = len(self.solver.table) > _CELLS_PER_EFFECT_TO_UPDATE * self.solver.table.n_effects
         for round_ in range(_MOST_ROUNDS):
             goals = self._goals(sums, accuracy, effect_accuracy if round_ == 0 else None)
@@ -167,7 +168,8 @@ class Demeaner:
         That spares a pass over the cells, but would lose digits if the solve had explained most of a column.
         """
         n = len(self.basis.terms)
-        before, moved = side_by_side(residuals, n + 1), side_by_side(self._solutions - solutions, n)
+        before = side_by_side(residuals, n + 1)
+        moved = side_by_side(self._solutions - solutions, n)
         fall = moved.T @ (before[:, :n] + side_by_side(left, n))
         information = sums.information - (fall + fall.T) / 2
         return dataclasses.replace(sums, information=information, score=sums.score - before[:, n] @ moved, bread=None)
@@ -207,7 +209,8 @@ class Demeaner:
 
     def _goals(self, sums: _Sums, accuracy: float, effect_accuracy: float | None) -> Goals:
         """Without `effect_accuracy`, the lane of the scores is left as it is."""
-        unshared, n_blocks = self._unshared(sums), self.basis.n_blocks
+        unshared = self._unshared(sums)
+        n_blocks = self.basis.n_blocks
         noise = np.where(np.isinf(unshared), np.inf, self._floor())
         effect_noise = np.inf if effect_accuracy is None else _ROUNDING * sums.weight
         return Goals(
@@ -219,7 +222,8 @@ class Demeaner:
 
     def _change_basis(self, sums: _Sums, scores: Scores | None, residuals: np.ndarray) -> _Sums:
         """Make each column what the effects and the earlier columns leave of it."""
-        n_terms, old = len(self.basis.terms), self.basis
+        n_terms = len(self.basis.terms)
+        old = self.basis
         change = orthogonalising(sums.information, self._independent(sums))
         effects = self._solutions if old.effects is None else self._solutions + old.effects
         self.basis = Basis(
@@ -260,13 +264,17 @@ def _add_sums(
     residuals: Residuals, scores: Scores | None, shard: Shard, shift: np.ndarray, window: np.ndarray
 ) -> np.ndarray:
     """Returns the rows of x~' W x~ and of S' x~; then the stored squares, the fourth powers and the total weight."""
-    basis, w = residuals.basis, shard.weights
-    n_terms, n_blocks = len(basis.terms), basis.n_blocks
-    stored, moments = basis.stored(shard), np.zeros((3, n_blocks, LANES))
+    basis = residuals.basis
+    w = shard.weights
+    n_terms = len(basis.terms)
+    n_blocks = basis.n_blocks
+    stored = basis.stored(shard)
+    moments = np.zeros((3, n_blocks, LANES))
     kernels.add_squares(stored, w, moments[0])
     x = basis.mixed(shard, stored)
     kernels.demean(shard.cells, w, residuals.solutions, x)
-    roots, rooted = np.sqrt(w), np.empty((len(shard), n_blocks * LANES))
+    roots = np.sqrt(w)
+    rooted = np.empty((len(shard), n_blocks * LANES))
     kernels.weigh(x, w, roots, rooted.reshape(-1, LANES), moments[1])
     moments[2] = w.sum()
     own_scores = scores(shard) if scores else np.zeros(len(shard))

@@ -44,7 +44,9 @@ class Size:
 
     @classmethod
     def of(cls, plan: TablePlan) -> "Size":
-        dataset, cells, fibres = plan.dataset, plan.about_cells(), len(plan.fibres)
+        dataset = plan.dataset
+        cells = plan.about_cells()
+        fibres = len(plan.fibres)
         sizes = [plan.width if axis == plan.inner else size for axis, size in enumerate(dataset.sizes)]
         slopes = [effect for effect in dataset.shape.sloped_effects for _ in effect.slopes]
         sets = [*plan.others, *slopes]
@@ -90,7 +92,8 @@ def forecast(
     shard_room: float = math.inf,
 ) -> Forecast:
     """`seconds` of processor time, `memory` and `disk` are the method's own. Shards past `shard_room` go to disk."""
-    dataset, threads = plan.dataset, thread_count(settings.run)
+    dataset = plan.dataset
+    threads = thread_count(settings.run)
     in_memory = min(size.shard_bytes, shard_room)
     return Forecast(
         n_edges=dataset.n_links,

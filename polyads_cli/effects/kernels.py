@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyads_cli.effects.lanes import load, spread, store
-from polyads_cli.effects.shard import Cells
+from polyads_cli.effects.shard import ShardCells
 from polyads_cli.runtime.arrays import Floats, Ints
 from polyads_cli.runtime.kernels import helper, inlined, kernel
 
@@ -19,16 +19,17 @@ _DIAGONAL_GUARD = 1e-12
 
 
 @inlined
-def cells_of(cells: Cells, group: int) -> tuple[Any, Any]:
+def cells_of(cells: ShardCells, group: int) -> tuple[Any, Any]:
     return np.uint64(cells.begins[group]), np.uint64(cells.begins[group + 1])
 
 
 @helper
-def _demean_group(cells: Cells, group: int, w: Floats, effects: Floats, origin: Any, x: Floats) -> None:
+def _demean_group(cells: ShardCells, group: int, w: Floats, effects: Floats, origin: Any, x: Floats) -> None:
     """Take Z effects from x, and centre it. Cell c is row c - origin of x."""
     first, end = cells_of(cells, group)
     for e in range(len(cells.local_of)):
-        base, local = cells.base[group, e], cells.local[cells.local_of[e]]
+        base = cells.base[group, e]
+        local = cells.local[cells.local_of[e]]
         if cells.slope_of[e] < 0:
             for c in range(first, end):
                 store(x, c - origin, load(x, c - origin) - load(effects, base + local[c]))
@@ -36,7 +37,8 @@ def _demean_group(cells: Cells, group: int, w: Floats, effects: Floats, origin: 
             slope = cells.slopes[cells.slope_of[e]]
             for c in range(first, end):
                 store(x, c - origin, load(x, c - origin) - load(effects, base + local[c]) * slope[c])
-    mean, total = spread(0.0), 0.0
+    mean = spread(0.0)
+    total = 0.0
     for c in range(first, end):
         mean += load(x, c - origin) * w[c]
         total += w[c]
@@ -46,10 +48,11 @@ def _demean_group(cells: Cells, group: int, w: Floats, effects: Floats, origin: 
 
 
 @helper
-def _scatter_group(cells: Cells, group: int, amounts: Floats, origin: Any, shift: Ints, out: Floats) -> None:
+def _scatter_group(cells: ShardCells, group: int, amounts: Floats, origin: Any, shift: Ints, out: Floats) -> None:
     first, end = cells_of(cells, group)
     for e in range(len(cells.local_of)):
-        base, local = np.int64(cells.base[group, e]) - shift[e], cells.local[cells.local_of[e]]
+        base = np.int64(cells.base[group, e]) - shift[e]
+        local = cells.local[cells.local_of[e]]
         if cells.slope_of[e] < 0:
             for c in range(first, end):
                 store(out, base + local[c], load(out, base + local[c]) + load(amounts, c - origin))
@@ -60,7 +63,9 @@ def _scatter_group(cells: Cells, group: int, amounts: Floats, origin: Any, shift
 
 
 @kernel
-def hessian_times(cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats) -> None:
+def hessian_times(
+    cells: ShardCells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats
+) -> None:
     """Add Z' H Z vectors to `out`, in some blocks. `x` is scratch for one group."""
     for block in blocks:
         vector, image = vectors[block], out[block]
@@ -76,7 +81,7 @@ def hessian_times(cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift:
 
 @kernel
 def two_set_hessian_times(
-    cells: Cells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats
+    cells: ShardCells, w: Floats, blocks: Ints, vectors: Floats, shift: Ints, x: Floats, out: Floats
 ) -> None:
     """The same in two loops, where there are two sets of levels, as in the three-way model."""
     of_a, of_b = cells.local[cells.local_of[0]], cells.local[cells.local_of[1]]
@@ -85,7 +90,8 @@ def two_set_hessian_times(
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
             a, b = cells.base[group, 0], cells.base[group, 1]
-            mean, total = spread(0.0), 0.0
+            mean = spread(0.0)
+            total = 0.0
             for c in range(first, end):
                 both = load(vector, a + of_a[c]) + load(vector, b + of_b[c])
                 store(x, c - first, both)
@@ -100,7 +106,7 @@ def two_set_hessian_times(
 
 
 @kernel
-def demean(cells: Cells, w: Floats, effects: Floats, x: Floats) -> None:
+def demean(cells: ShardCells, w: Floats, effects: Floats, x: Floats) -> None:
     """Take Z effects from `x`, and centre it."""
     for block in range(len(x)):
         for group in range(len(cells.base)):
@@ -108,7 +114,7 @@ def demean(cells: Cells, w: Floats, effects: Floats, x: Floats) -> None:
 
 
 @kernel
-def sum_by_effect(cells: Cells, amounts: Floats, shift: Ints, out: Floats) -> None:
+def sum_by_effect(cells: ShardCells, amounts: Floats, shift: Ints, out: Floats) -> None:
     """Add Z' amounts to `out`."""
     for block in range(len(amounts)):
         for group in range(len(cells.base)):
@@ -116,7 +122,7 @@ def sum_by_effect(cells: Cells, amounts: Floats, shift: Ints, out: Floats) -> No
 
 
 @kernel
-def sum_centred_by_effect(cells: Cells, w: Floats, amounts: Floats, shift: Ints, x: Floats, out: Floats) -> None:
+def sum_centred_by_effect(cells: ShardCells, w: Floats, amounts: Floats, shift: Ints, x: Floats, out: Floats) -> None:
     """Add Z' r to `out`, where r is `amounts` less each group's total, shared out by weight.
 
     `amounts` is a matrix of whole blocks side by side, seen as rows of lanes. Cells without weight count as 0. `x` is
@@ -126,7 +132,8 @@ def sum_centred_by_effect(cells: Cells, w: Floats, amounts: Floats, shift: Ints,
     for group in range(len(cells.base)):
         first, end = cells_of(cells, group)
         for block in range(n_blocks):
-            mean, total = spread(0.0), 0.0
+            mean = spread(0.0)
+            total = 0.0
             for c in range(first, end):
                 own = load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0)
                 store(x, c - first, own)
@@ -139,7 +146,7 @@ def sum_centred_by_effect(cells: Cells, w: Floats, amounts: Floats, shift: Ints,
 
 
 @kernel
-def fit_effects(cells: Cells, w: Floats, effects: Floats, amounts: Floats, x: Floats, out: Floats) -> None:
+def fit_effects(cells: ShardCells, w: Floats, effects: Floats, amounts: Floats, x: Floats, out: Floats) -> None:
     """Overwrite `out` with the centred Z effects, plus each group's total amount over its total weight.
 
     `amounts` and `out` are laid out as above.
@@ -148,7 +155,8 @@ def fit_effects(cells: Cells, w: Floats, effects: Floats, amounts: Floats, x: Fl
     for group in range(len(cells.base)):
         first, end = cells_of(cells, group)
         for block in range(n_blocks):
-            mean, total = spread(0.0), 0.0
+            mean = spread(0.0)
+            total = 0.0
             for c in range(first, end):
                 store(x, c - first, spread(0.0))
                 mean += load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0)
@@ -163,7 +171,8 @@ def fit_effects(cells: Cells, w: Floats, effects: Floats, amounts: Floats, x: Fl
 def add_squares(x: Floats, w: Floats, squares: Floats) -> None:
     """Add the sums of w x^2 to `squares`, which has a row for each block."""
     for block in range(len(x)):
-        own, total = x[block], load(squares, block)
+        own = x[block]
+        total = load(squares, block)
         for c in range(len(w)):
             total += load(own, c) * load(own, c) * w[c]
         store(squares, block, total)
@@ -177,7 +186,8 @@ def weigh(x: Floats, w: Floats, roots: Floats, rooted: Floats, fourth_powers: Fl
     """
     n_blocks = len(x)
     for block in range(n_blocks):
-        own, total = x[block], load(fourth_powers, block)
+        own = x[block]
+        total = load(fourth_powers, block)
         for c in range(len(w)):
             value = load(own, c)
             store(rooted, c * n_blocks + block, value * roots[c])
@@ -187,10 +197,11 @@ def weigh(x: Floats, w: Floats, roots: Floats, rooted: Floats, fourth_powers: Fl
 
 
 @kernel
-def add_effects(cells: Cells, effects: Floats, index: Floats) -> None:
+def add_effects(cells: ShardCells, effects: Floats, index: Floats) -> None:
     """Add Z effects to `index`, a single column."""
     for e in range(len(cells.local_of)):
-        local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+        local = cells.local[cells.local_of[e]]
+        row = cells.slope_of[e]
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
             base = cells.base[group, e]
@@ -199,10 +210,11 @@ def add_effects(cells: Cells, effects: Floats, index: Floats) -> None:
 
 
 @kernel
-def add_totals(cells: Cells, amounts: Floats, power: int, shift: Ints, out: Floats) -> None:
+def add_totals(cells: ShardCells, amounts: Floats, power: int, shift: Ints, out: Floats) -> None:
     """Add Z' amounts to `out`, a single column, with the slopes in Z raised to a power."""
     for e in range(len(cells.local_of)):
-        local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+        local = cells.local[cells.local_of[e]]
+        row = cells.slope_of[e]
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
             base = np.int64(cells.base[group, e]) - shift[e]
@@ -213,7 +225,8 @@ def add_totals(cells: Cells, amounts: Floats, power: int, shift: Ints, out: Floa
 @inlined
 def _weight_of(w: Floats, first: Any, end: Any) -> tuple[float, int]:
     """The total of some cells' weights, and how many have any."""
-    total, members = 0.0, 0
+    total = 0.0
+    members = 0
     for c in range(first, end):
         total += w[c]
         members += w[c] > 0
@@ -221,7 +234,7 @@ def _weight_of(w: Floats, first: Any, end: Any) -> tuple[float, int]:
 
 
 @kernel
-def add_diagonal(cells: Cells, w: Floats, shift: Ints, out: Floats) -> None:
+def add_diagonal(cells: ShardCells, w: Floats, shift: Ints, out: Floats) -> None:
     """Add the diagonal of Z' H Z to `out`. It is too high where an effect's cells in a group are not neighbours.
 
     What centring removes altogether adds exactly 0, or the solver would take its rounding for a direction.
@@ -231,9 +244,12 @@ def add_diagonal(cells: Cells, w: Floats, shift: Ints, out: Floats) -> None:
         total, members = _weight_of(w, first, end)
         per_total = 1 / total if total > 0 else 0.0
         for e in range(len(cells.local_of) if members > 1 else 0):
-            local, row = cells.local[cells.local_of[e]], cells.slope_of[e]
+            local = cells.local[cells.local_of[e]]
+            row = cells.slope_of[e]
             base = np.int64(cells.base[group, e]) - shift[e]
-            plain, squared, own = 0.0, 0.0, 0
+            plain = 0.0
+            squared = 0.0
+            own = 0
             for c in range(first, end):
                 slope = 1.0 if row < 0 else cells.slopes[row, c]
                 plain += w[c] * slope
@@ -242,11 +258,13 @@ def add_diagonal(cells: Cells, w: Floats, shift: Ints, out: Floats) -> None:
                 if c + np.uint64(1) == end or local[c + np.uint64(1)] != local[c]:
                     if own < members or row >= 0:
                         out[np.uint64(base + local[c])] += squared * (1 + _DIAGONAL_GUARD) - plain * (plain * per_total)
-                    plain, squared, own = 0.0, 0.0, 0
+                    plain = 0.0
+                    squared = 0.0
+                    own = 0
 
 
 @kernel
-def cell_diagonal(cells: Cells, w: Floats, out: Floats) -> None:
+def cell_diagonal(cells: ShardCells, w: Floats, out: Floats) -> None:
     """Overwrite `out` with the diagonal of H."""
     for group in range(len(cells.base)):
         first, end = cells_of(cells, group)

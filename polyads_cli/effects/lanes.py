@@ -92,7 +92,8 @@ class _LanesModel(models.PrimitiveModel):
 def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
-    number, vector = context.cast(builder, value, kind, types.float64), ir.Constant(_VECTOR, None)
+    number = context.cast(builder, value, kind, types.float64)
+    vector = ir.Constant(_VECTOR, None)
     for lane in range(LANES):
         vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector

@@ -99,7 +99,8 @@ def factorise(ends: np.ndarray, weights: np.ndarray, n_vertices: int) -> Cholesk
 
 @inlined
 def _link(graph: _Graph, half: int, vertex: Any) -> None:
-    graph.after[half], graph.head[vertex] = graph.head[vertex], half
+    graph.after[half] = graph.head[vertex]
+    graph.head[vertex] = half
     graph.degree[vertex] += 1
 
 
@@ -108,9 +109,11 @@ def _sort_by_weight(graph: _Graph, halves: Codes) -> None:
     gap = len(halves) // 3 + 1
     while gap:
         for place in range(gap, len(halves)):
-            half, to = halves[place], place
+            half = halves[place]
+            to = place
             while to >= gap and graph.weight[halves[to - gap] >> 1] > graph.weight[half >> 1]:
-                halves[to], to = halves[to - gap], to - gap
+                halves[to] = halves[to - gap]
+                to = to - gap
             halves[to] = half
         gap = 0 if gap == 1 else gap // 3 + 1 if gap > 2 else 1
 
@@ -118,9 +121,11 @@ def _sort_by_weight(graph: _Graph, halves: Codes) -> None:
 @helper
 def _neighbours(graph: _Graph, vertex: Any, half_to: Codes, halves: Codes) -> int:
     """List in `halves` a half edge to each neighbour, and return how many. Parallel edges merge."""
-    found, half = 0, graph.head[vertex]
+    found = 0
+    half = graph.head[vertex]
     while half >= 0:
-        other, edge = graph.far_end[half], half >> 1
+        other = graph.far_end[half]
+        edge = half >> 1
         if graph.weight[edge] > 0 and half_to[other] >= 0:
             graph.weight[half_to[other] >> 1] += graph.weight[edge]
             graph.weight[edge] = 0.0
@@ -138,13 +143,15 @@ def _neighbours(graph: _Graph, vertex: Any, half_to: Codes, halves: Codes) -> in
 @helper
 def _hand_on(graph: _Graph, halves: Codes, first: int, out: Cholesky) -> float:
     """Replace a vertex's edges by a random tree on its neighbours, and record their shares. Returns their weight."""
-    found, total = len(halves), 0.0
+    found = len(halves)
+    total = 0.0
     for n in range(found - 1, -1, -1):  # For now, `share` holds the weight of the neighbours after each.
         out.neighbour[first + n] = graph.far_end[halves[n]]
         out.share[first + n] = total
         total += graph.weight[halves[n] >> 1]
     for n in range(found):
-        half, later = halves[n], out.share[first + n]
+        half = halves[n]
+        later = out.share[first + n]
         target = later * uniform(np.uint64(first + n))
         low, high = n + 1, found - 1
         while low < high:
@@ -165,7 +172,9 @@ def _eliminate(graph: _Graph, waiting: Codes, half_to: Codes, halves: Codes, out
     """Use up the graph, lowest degrees first, and fill `out`. False if that is too small."""
     for half in range(len(graph.far_end)):
         _link(graph, half, graph.far_end[half ^ 1])
-    n_waiting, step, highest_degree = len(waiting), 0, 1
+    n_waiting = len(waiting)
+    step = 0
+    highest_degree = 1
     while n_waiting:
         left = 0
         for vertex in waiting[:n_waiting]:
@@ -173,7 +182,8 @@ def _eliminate(graph: _Graph, waiting: Codes, half_to: Codes, halves: Codes, out
                 waiting[left] = vertex
                 left += 1
                 continue
-            found, first = _neighbours(graph, vertex, half_to, halves), out.start[step]
+            found = _neighbours(graph, vertex, half_to, halves)
+            first = out.start[step]
             if first + found > len(out.share):
                 return False
             _sort_by_weight(graph, halves[:found])

@@ -58,7 +58,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Parameters:
     """Coefficients on the columns of a basis, and effects; or a step in both."""
 
     basis: Basis
@@ -83,20 +83,20 @@ class Point:
         kernels.add_effects(shard.cells, self.effects, index)
         return index
 
-    def moved(self, step: "Point", length: float) -> "Point":
+    def moved(self, step: "Parameters", length: float) -> "Parameters":
         coefficients = self.coefficients + length * step.coefficients
         return dataclasses.replace(self, coefficients=coefficients, effects=self.effects + length * step.effects)
 
-    def in_basis(self, basis: Basis) -> "Point":
+    def in_basis(self, basis: Basis) -> "Parameters":
         """The same index, from other combinations of the same terms."""
         coefficients = basis.from_terms(self.beta)
         effects = self.plain_effects
         if basis.effects is not None:
             effects = effects + combine(basis.effects, coefficients)
-        return Point(basis, coefficients, effects)
+        return Parameters(basis, coefficients, effects)
 
 
-def means_at(outcome: Outcome, point: Point, shard: Shard) -> tuple[np.ndarray, float]:
+def means_at(outcome: Outcome, point: Parameters, shard: Shard) -> tuple[np.ndarray, float]:
     """A shard's means, and its multinomial loss."""
     means = point.index(shard)
     means += outcome.offset(shard)
@@ -112,7 +112,8 @@ def _subtract_tops(begins: Ints, y: Floats, live: Flags, index: Floats) -> float
     fit = 0.0
     for group in range(len(begins) - 1):
         own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
-        top, fit_of_group = -np.inf, 0.0
+        top = -np.inf
+        fit_of_group = 0.0
         for c in own:
             top = max(top, index[c] if live[c] else -np.inf)
         for c in own:
@@ -129,7 +130,8 @@ def _share_out(begins: Ints, y: Floats, live: Flags, shares: Floats) -> float:
     loss = 0.0
     for group in range(len(begins) - 1):
         own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
-        total, count = 0.0, 0.0
+        total = 0.0
+        count = 0.0
         for c in own:
             shares[c] = shares[c] if live[c] else 0.0
             total += shares[c]
@@ -146,7 +148,8 @@ def _share_out(begins: Ints, y: Floats, live: Flags, shares: Floats) -> float:
 def _raise_counts(begins: Ints, y: Floats, live: Flags, out: Floats) -> None:
     for group in range(len(begins) - 1):
         own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
-        least, edges = np.inf, 0
+        least = np.inf
+        edges = 0
         for c in own:
             least = min(least, y[c] if y[c] > 0 else np.inf)
             edges += y[c] > 0

@@ -16,7 +16,7 @@ from polyads_cli.data.keys import group_rows
 from polyads_cli.effects import kernels, laplacian
 from polyads_cli.effects.lanes import zeros_in_lanes
 from polyads_cli.effects.laplacian import Cholesky
-from polyads_cli.effects.shard import Cells, Shard
+from polyads_cli.effects.shard import Shard, ShardCells
 from polyads_cli.effects.table import CellTable, EffectSet
 from polyads_cli.runtime.arrays import Floats, Places
 from polyads_cli.runtime.kernels import kernel, uniform
@@ -114,7 +114,8 @@ class Preconditioner:
 
         def add(graph: _Graph, task: tuple[_Piece, int]) -> None:
             (factor, effects), place = task
-            flow, scale = zeros_in_lanes(len(effects)), float(graph.scales[place])
+            flow = zeros_in_lanes(len(effects))
+            scale = float(graph.scales[place])
             moved = effects + np.int32(place)
             laplacian.add_solution(factor, moved, graph.second, scale, self._in_use, blocks, residuals, flow, out)
 
@@ -154,7 +155,8 @@ class Preconditioner:
                 self.scale[self._table.sets[e].numbers] *= _DIAGONAL_BESIDE_GRAPHS
 
     def _is_stale(self) -> bool:
-        now, then = self._per_diagonal, self._factored_at
+        now = self._per_diagonal
+        then = self._factored_at
         if not len(then):
             return True
         changed = self._in_use & ((now > _STALE_FACTOR * then) | (then > _STALE_FACTOR * now))
@@ -254,7 +256,8 @@ def _group_edges(pair: tuple[int, int], per_total: np.ndarray, shard: Shard) -> 
 
 
 def _meetings(e: int, shard: Shard) -> Edges:
-    ends, weights = np.empty((len(shard), 2), np.uint32), np.empty(len(shard))
+    ends = np.empty((len(shard), 2), np.uint32)
+    weights = np.empty(len(shard))
     n_edges = _link_within_groups(shard.cells, e, shard.weights, np.empty(len(shard) + 1), ends, weights)
     return _merged((ends[:n_edges], weights[:n_edges]))
 
@@ -280,12 +283,13 @@ def _merged(edges: Edges) -> Edges:
 
 
 @kernel
-def _link_within_groups(cells: Cells, e: int, w: Floats, after: Floats, ends: Places, weights: Floats) -> int:
+def _link_within_groups(cells: ShardCells, e: int, w: Floats, after: Floats, ends: Places, weights: Floats) -> int:
     """Fill `ends` and `weights` with a random tree on the cells of each group, and return the number of edges.
 
     On average it joins every two cells by w w' / sum(w), as H does. The heaviest cell is its root. `after` is scratch.
     """
-    local, n_edges = cells.local[cells.local_of[e]], 0
+    local = cells.local[cells.local_of[e]]
+    n_edges = 0
     for group in range(len(cells.base)):
         first, end = cells.begins[group], cells.begins[group + 1]
         root = first

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from polyads_cli.effects.kernels import cells_of
-from polyads_cli.effects.shard import Cells, Shard, narrowed
+from polyads_cli.effects.shard import Shard, ShardCells, narrowed
 from polyads_cli.effects.table import CellTable
 from polyads_cli.runtime.arrays import Codes, Flags, Floats
 from polyads_cli.runtime.kernels import kernel
@@ -51,11 +51,13 @@ def _prune_levels(table: CellTable) -> None:
     order = list(range(len(table.stored)))
     for shard in map(table.shard, order):
         _count(shard.cells, shard.y, shard.live, members, edges)
-    backwards, dropped = False, True
+    backwards = False
+    dropped = True
     while dropped:
         dropped = False
         for shard in map(table.shard, reversed(order) if backwards else order):
-            y, live = shard.y, shard.live
+            y = shard.y
+            live = shard.live
             if _sweep(shard.cells, y, live, backwards, members, edges):
                 shard.keep(y=narrowed(y), live=live)
                 dropped = True
@@ -94,7 +96,7 @@ def _has_full_leverage(
 
 
 @kernel
-def _count(cells: Cells, y: Floats, live: Flags, members: Codes, edges: Codes) -> None:
+def _count(cells: ShardCells, y: Floats, live: Flags, members: Codes, edges: Codes) -> None:
     """Add each effect's live cells to `members`, and its positive ones to `edges`."""
     for e in range(len(cells.local_of)):
         local = cells.local[cells.local_of[e]]
@@ -107,13 +109,16 @@ def _count(cells: Cells, y: Floats, live: Flags, members: Codes, edges: Codes) -
 
 
 @kernel
-def _sweep(cells: Cells, y: Floats, live: Flags, backwards: bool, members: Codes, edges: Codes) -> int:
+def _sweep(cells: ShardCells, y: Floats, live: Flags, backwards: bool, members: Codes, edges: Codes) -> int:
     """Drop the cells that can go now, keep the counts current, and return how many went."""
-    n_groups, n_sets, dropped = len(cells.base), len(cells.local_of), 0
+    n_groups = len(cells.base)
+    n_sets = len(cells.local_of)
+    dropped = 0
     for step in range(n_groups):
         group = n_groups - 1 - step if backwards else step
         first, end = cells_of(cells, group)
-        size, positive = 0, 0
+        size = 0
+        positive = 0
         for c in range(first, end):
             size += live[c]
             positive += y[c] > 0

@@ -107,7 +107,7 @@ def narrowed(array: np.ndarray) -> np.ndarray:
     return array
 
 
-class Cells(NamedTuple):
+class ShardCells(NamedTuple):
     """What the kernels know of a shard. All effects but the concentrated one are numbered in one sequence.
 
     Cell c of group g has, of set e, the effect base[g, e] + local[local_of[e], c]. That counts once, or
@@ -126,7 +126,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class StoredColumns:
     """How the terms and the offset are stored. Column k is row scale_of[k] of a shard's scales, times a profile.
 
     The profile is row own_of[k] of the shard's own profiles. Where that is -1, fibres share their profiles: a fibre's
@@ -141,26 +141,26 @@ class Columns:
 
 
 @dataclass(eq=False)
-class Layout:
+class TableLayout:
     """What all shards of a table have in common. It is filled in as the table is built."""
 
     inner: int
     inner_nodes: np.ndarray
     local_of: np.ndarray
     slope_of: np.ndarray
-    columns: Columns | None = None
+    columns: StoredColumns | None = None
 
 
 class Shard:
     """One visit to a shard. What it reads or unpacks is kept until the visit ends."""
 
-    def __init__(self, number: int, arrays: dict[str, Stored], layout: Layout, storage: Storage) -> None:
+    def __init__(self, number: int, arrays: dict[str, Stored], layout: TableLayout, storage: Storage) -> None:
         self.number = number
         self.layout = layout
         self._arrays = arrays
         self._storage = storage
         self._loaded: dict[str, np.ndarray] = {}
-        self._cells: Cells | None = None
+        self._cells: ShardCells | None = None
 
     def __len__(self) -> int:
         return int(self._arrays["live"].shape[0])
@@ -189,11 +189,12 @@ class Shard:
             self._loaded.pop(name, None)
 
     @property
-    def cells(self) -> Cells:
+    def cells(self) -> ShardCells:
         if self._cells is None:
             slopes = self.load("slopes") if "slopes" in self._arrays else np.empty((0, len(self)))
-            local, layout = self.load("local", np.uint32), self.layout
-            self._cells = Cells(self.begins, self.load("base"), local, layout.local_of, slopes, layout.slope_of)
+            local = self.load("local", np.uint32)
+            layout = self.layout
+            self._cells = ShardCells(self.begins, self.load("base"), local, layout.local_of, slopes, layout.slope_of)
         return self._cells
 
     @property

@@ -59,7 +59,8 @@ class Projection:
         if amounts is None:
             amounts = self.amounts(shard)
         given = in_rows_of_lanes(amounts)
-        fitted, scratch = np.empty(given.shape), np.empty((len(shard), LANES))
+        fitted = np.empty(given.shape)
+        scratch = np.empty((len(shard), LANES))
         kernels.fit_effects(shard.cells, shard.weights, self.effects, given, scratch, fitted)
         return np.ascontiguousarray(fitted.reshape(len(shard), -1)[:, : amounts.shape[1]])
 
@@ -91,7 +92,8 @@ class Solver:
 
     def solve(self, residuals: np.ndarray, solutions: np.ndarray, goals: Goals) -> tuple[np.ndarray, bool]:
         """Add to `solutions`, and use up `residuals`. Returns each lane's explained energy, and if all are done."""
-        explained, done = np.zeros((len(residuals), LANES)), True
+        explained = np.zeros((len(residuals), LANES))
+        done = True
         if not self.table.n_effects:
             return explained, done
         self.preconditioner.follow_weights()
@@ -183,7 +185,8 @@ def _add_product(
 
 
 def _add_amounts(amounts: Amounts, shard: Shard, shift: np.ndarray, window: np.ndarray) -> int:
-    given, scratch = in_rows_of_lanes(amounts(shard)), np.empty((len(shard), LANES))
+    given = in_rows_of_lanes(amounts(shard))
+    scratch = np.empty((len(shard), LANES))
     kernels.sum_centred_by_effect(shard.cells, shard.weights, given, shift, scratch, window)
     return 0
 
@@ -191,7 +194,9 @@ def _add_amounts(amounts: Amounts, shard: Shard, shift: np.ndarray, window: np.n
 @kernel
 def _scale(low: int, high: int, blocks: Ints, residual: Floats, scale: Floats, out: Floats, sums: Floats) -> None:
     for block in blocks:
-        own, scaled, total = residual[block], out[block], spread(0.0)
+        own = residual[block]
+        scaled = out[block]
+        total = spread(0.0)
         for n in range(low, high):
             store(scaled, n, load(own, n) * scale[n])
             total += load(own, n) * load(scaled, n)
@@ -210,7 +215,8 @@ def _dot(low: int, high: int, blocks: Ints, one: Floats, other: Floats, sums: Fl
 @kernel
 def _turn(low: int, high: int, blocks: Ints, direction: Floats, search: Floats, kept: Floats) -> None:
     for block in blocks:
-        own, share = direction[block], load(kept, block)
+        own = direction[block]
+        share = load(kept, block)
         for n in range(low, high):
             store(own, n, load(own, n) * share + load(search[block], n))
 

@@ -15,7 +15,7 @@ import numpy as np
 from polyads_cli.data.groupings import Grouping
 from polyads_cli.effects import kernels
 from polyads_cli.effects.lanes import aligned_zeros
-from polyads_cli.effects.shard import Layout, Shard, Storage, Stored
+from polyads_cli.effects.shard import Shard, Storage, Stored, TableLayout
 from polyads_cli.runtime.executors import Executor
 
 Output = TypeVar("Output")
@@ -46,7 +46,7 @@ class EffectSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class TablePart:
     """Some shards, and the window of effects that they touch: of set e, those from `low[e]` up to `high[e]`."""
 
     shards: range
@@ -67,7 +67,7 @@ class Part:
             total[..., low:high, :] += window[..., low - shift : high - shift, :]
 
 
-PartTask = Callable[[Part, Iterable[Shard]], Output]
+PartTask = Callable[[TablePart, Iterable[Shard]], Output]
 
 
 class Remote(Protocol):
@@ -87,14 +87,14 @@ class CellTable:
     must hold nothing but small things and vectors of effects.
     """
 
-    def __init__(self, layout: Layout, concentrated: Grouping, executor: Executor, storage: Storage) -> None:
+    def __init__(self, layout: TableLayout, concentrated: Grouping, executor: Executor, storage: Storage) -> None:
         self.layout = layout
         self.concentrated = concentrated
         self.executor = executor
         self.storage = storage
         self.stored: list[dict[str, Stored]] = []
         self.sets: list[EffectSet] = []
-        self.parts: list[Part] = []
+        self.parts: list[TablePart] = []
         self.mirrored: tuple[int, int] | None = None
         """The two ends of an undirected link. The table then holds every cell twice, once from each end."""
         self.remote: Remote | None = None
@@ -157,7 +157,8 @@ class CellTable:
     def fetch_weights(self) -> None:
         """If workers have weighed the cells, do the same here."""
         if self._pending:
-            weighing, self._pending = self._pending, None
+            weighing = self._pending
+            self._pending = None
             self.update(functools.partial(weigh_shard, weighing))
 
     def update(self, function: Callable[[Shard], object]) -> None:
@@ -183,9 +184,10 @@ class CellTable:
 
         The effects are the last axis but one. Returns the sum of what `function` returns, which is an array or 0.
         """
-        outer, columns = total.shape[:-2], total.shape[-1]
+        outer = total.shape[:-2]
+        columns = total.shape[-1]
 
-        def on_part(part: Part, shards: Iterable[Shard]) -> tuple[np.ndarray, Any]:
+        def on_part(part: TablePart, shards: Iterable[Shard]) -> tuple[np.ndarray, Any]:
             window = aligned_zeros(*outer, part.n_effects, columns)
             return window, sum(function(shard, part.shift, window) for shard in shards)
 
@@ -208,7 +210,7 @@ class CellTable:
         return total[:, 0]
 
     def _on_parts(self, task: PartTask[Output]) -> Iterator[Output]:
-        def here(_: None, part: Part) -> Output:
+        def here(_: None, part: TablePart) -> Output:
             return task(part, map(self.shard, part.shards))
 
         if self.remote:
@@ -223,11 +225,11 @@ class CellTable:
         ends = np.cumsum([arrays["live"].shape[0] for arrays in self.stored])
         n_cells = int(ends[-1])
 
-        def in_parts(n_parts: int) -> list[Part]:
+        def in_parts(n_parts: int) -> list[TablePart]:
             middles = (np.append(0, ends[:-1]) + ends) // 2
             cuts = np.unique(np.searchsorted(middles, np.linspace(0, n_cells, n_parts + 1))).tolist()
             spans = map(range, cuts[:-1], cuts[1:])
-            return [Part(span, windows[span, 0].min(axis=0), windows[span, 1].max(axis=0)) for span in spans]
+            return [TablePart(span, windows[span, 0].min(axis=0), windows[span, 1].max(axis=0)) for span in spans]
 
         n_parts = 1
         while n_parts < _MOST_PARTS and n_cells >= 2 * n_parts * _LEAST_PART_CELLS:

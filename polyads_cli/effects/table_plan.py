@@ -101,7 +101,8 @@ def plan_table(dataset: Dataset, memory: int, edges_only: bool = False) -> Table
         places = (np.cumsum(is_listed, dtype=np.int32) - 1)[cells[:, inner]]
         cells[:, inner] = 0
         starts = np.flatnonzero(run_starts(cells))
-        listed, nodes = (np.append(starts, len(cells)), places), np.flatnonzero(is_listed).astype(np.int32)
+        listed = (np.append(starts, len(cells)), places)
+        nodes = np.flatnonzero(is_listed).astype(np.int32)
         return TablePlan(dataset, inner, concentrated, others, mask, cells[starts], listed, [], nodes)
 
     on_dims = [{key.axis for key in effect.keys if isinstance(key, Dim)} for effect in effects]
@@ -162,7 +163,8 @@ def _rank(dataset: Dataset, effect: Grouping) -> tuple[int, list[str]]:
 
 def _choose(dataset: Dataset) -> tuple[Grouping, int]:
     """The pair effects, or else those with the most groups; and an axis that they leave out."""
-    shape, axes = dataset.shape, set(range(len(dataset.dims)))
+    shape = dataset.shape
+    axes = set(range(len(dataset.dims)))
     able = shape.pair_effects or [effect for effect in shape.effects if effect.level < axes]
     able = sorted(able, key=lambda effect: _rank(dataset, effect))
     chosen = able[0] if able else Grouping(())
@@ -221,7 +223,8 @@ def _require(needed: float, memory: int) -> None:
 
 def in_groups(plan: TablePlan) -> tuple[np.ndarray, np.ndarray]:
     """The fibres in the order of the concentrated effect's groups, and whether each begins a group."""
-    effect, chosen = plan.concentrated, np.arange(len(plan.fibres))
+    effect = plan.concentrated
+    chosen = np.arange(len(plan.fibres))
     if effect.axes is not None:
         return chosen, run_starts(plan.fibres[:, sorted(effect.axes)])
     # A column need not be known on a fibre that has no observed cell.

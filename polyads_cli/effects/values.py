@@ -18,7 +18,7 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import first_rows, group_rows
 from polyads_cli.effects import kernels
 from polyads_cli.effects.lanes import LANES, in_blocks, side_by_side, zeros_in_lanes
-from polyads_cli.effects.shard import Columns, Shard, narrowed
+from polyads_cli.effects.shard import Shard, StoredColumns, narrowed
 from polyads_cli.effects.table import CellTable
 from polyads_cli.inference.estimate import Support
 from polyads_cli.runtime.arrays import Codes, Flags, Floats, Ints, Places
@@ -69,7 +69,7 @@ def tabulate(table: CellTable, dataset: Dataset, needed_by: str) -> None:
         for part, profile in zip(shared, _profiles(table, dataset, fibres, shared), strict=True):
             first[part] = sum(map(len, profiles))
             profiles.append(profile)
-    table.layout.columns = Columns(
+    table.layout.columns = StoredColumns(
         scale_of=np.array([scales.index(part) for part in fixed], np.int64),
         own_of=np.array([-1 if part in first else own.index(part) for part in moving], np.int64),
         shared_of=np.array([sharing.index(_axes(part, inner)) if part in first else -1 for part in moving], np.int64),
@@ -106,7 +106,8 @@ def _example_fibres(table: CellTable, axes: frozenset[int]) -> np.ndarray | None
 
 def _profiles(table: CellTable, dataset: Dataset, fibres: np.ndarray, parts: list[Product]) -> np.ndarray:
     """A row for each of `parts`, with its values all along each fibre."""
-    pieces, step = [], max(1, BATCH_CELLS // table.width)
+    pieces = []
+    step = max(1, BATCH_CELLS // table.width)
     for low in range(0, len(fibres), step):
         cells = np.repeat(fibres[low : low + step], table.width, axis=0)
         cells[:, table.layout.inner] = np.tile(table.layout.inner_nodes, len(cells) // table.width)
@@ -133,7 +134,7 @@ def _refuse_unusable(table: CellTable, dataset: Dataset, needed_by: str) -> None
 
 
 class _Values(NamedTuple):
-    """The fields of `Columns`, with a shard's own arrays."""
+    """The fields of `StoredColumns`, with a shard's own arrays."""
 
     start: Ints
     place: Places
@@ -159,7 +160,8 @@ def _values(shard: Shard) -> _Values:
 
 
 def values_in_lanes(shard: Shard, columns: Sequence[int], n_blocks: int) -> np.ndarray:
-    out, numbers = zeros_in_lanes(n_blocks, len(shard)), np.arange(len(columns))
+    out = zeros_in_lanes(n_blocks, len(shard))
+    numbers = np.arange(len(columns))
     targets = numbers // LANES * len(shard) * LANES + numbers % LANES
     _add_columns(_values(shard), np.array(columns, np.int64), np.ones(len(columns)), targets, LANES, out.reshape(-1))
     return out
@@ -167,14 +169,16 @@ def values_in_lanes(shard: Shard, columns: Sequence[int], n_blocks: int) -> np.n
 
 def values_in(shard: Shard, columns: Sequence[int]) -> np.ndarray:
     """Some columns, side by side."""
-    out, count = np.zeros((len(columns), len(shard))), len(columns)
+    out = np.zeros((len(columns), len(shard)))
+    count = len(columns)
     targets = np.arange(count) * len(shard)
     _add_columns(_values(shard), np.array(columns, np.int64), np.ones(count), targets, 1, out.reshape(-1))
     return out.T
 
 
 def weighted_sum(shard: Shard, columns: Sequence[int] | np.ndarray, weights: np.ndarray) -> np.ndarray:
-    out, targets = np.zeros(len(shard)), np.zeros(len(columns), np.int64)
+    out = np.zeros(len(shard))
+    targets = np.zeros(len(columns), np.int64)
     _add_columns(_values(shard), np.array(columns, np.int64), np.array(weights, np.float64), targets, 1, out)
     return out
 
@@ -184,7 +188,8 @@ def _add_columns(values: _Values, columns: Ints, weights: Floats, targets: Ints,
     """Add column columns[n], times weights[n], to out[targets[n] + stride * cell]."""
     step = np.uint64(stride)
     for n, k in enumerate(columns):
-        scales, target = values.scales[values.scale_of[k]], out[targets[n] :]
+        scales = values.scales[values.scale_of[k]]
+        target = out[targets[n] :]
         for fibre in range(len(scales)):
             scale = weights[n] * scales[fibre]
             own = range(np.uint64(values.start[fibre]), np.uint64(values.start[fibre + 1]))
@@ -268,9 +273,11 @@ def support_of(table: CellTable, terms: list[int], sizes: tuple[int, ...]) -> Su
 def _mark(begins: Ints, start: Ints, place: Places, live: Flags, x: Floats, by_fibre: Flags, by_node: Flags) -> None:
     """`x` has a row for each term. The marks have a row for each, and a last one for the fit."""
     for k in range(len(by_node)):
-        is_fit, fibre = k == len(x), 0
+        is_fit = k == len(x)
+        fibre = 0
         for group in range(len(begins) - 1):
-            varies, seen = is_fit, np.nan
+            varies = is_fit
+            seen = np.nan
             for c in range(np.uint64(begins[group]), np.uint64(begins[group + 1])):
                 if varies:
                     break

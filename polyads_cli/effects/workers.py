@@ -9,8 +9,8 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from polyads_cli.effects.shard import Layout, OnDisk, Shard, Storage, Stored
-from polyads_cli.effects.table import CellTable, Output, Part, PartTask, Weighing, weigh_shard
+from polyads_cli.effects.shard import OnDisk, Shard, Storage, Stored, TableLayout
+from polyads_cli.effects.table import CellTable, Output, PartTask, TablePart, Weighing, weigh_shard
 from polyads_cli.runtime.dask_workers import Shared, Workers
 
 
@@ -18,9 +18,9 @@ from polyads_cli.runtime.dask_workers import Shared, Workers
 class _Contents:
     """The table without its cells, which are on disk."""
 
-    layout: Layout
+    layout: TableLayout
     stored: list[dict[str, Stored]]
-    parts: list[Part]
+    parts: list[TablePart]
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class _State:
 @dataclass(eq=False)
 class _HeldPart:
     version: int
-    part: Part
-    layout: Layout
+    part: TablePart
+    layout: TableLayout
     stored: dict[int, dict[str, Stored]]
     weighing: Shared | None = None
     total: float = 0.0

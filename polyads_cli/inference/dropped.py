@@ -33,9 +33,13 @@ class DroppedTerms:
 
     def standing(self) -> list[int]:
         """The terms that may yet get a number. There is at least one, if the model has any."""
-        left = [k for k in range(len(self._dataset.terms)) if k not in self._dropped]
-        if left or not self._dataset.terms:
-            return left
+        self.require_any()
+        return [k for k in range(len(self._dataset.terms)) if k not in self._dropped]
+
+    def require_any(self) -> None:
+        """Refuse a model whose terms have all been dropped."""
+        if not self._dataset.terms or len(self._dropped) < len(self._dataset.terms):
+            return
         listed = "; ".join(f"{reason.term} is {reason.reason}: it {reason.detail}" for reason in self.dropped[:10])
         advice = (
             "A term must vary within the fixed effects: interact it with something that varies over another dim, or"

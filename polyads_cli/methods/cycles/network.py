@@ -9,7 +9,7 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.clusters import Clustering
 from polyads_cli.effects.demeaning import Demeaned, Demeaner
-from polyads_cli.effects.means import Outcome, Point, means_at
+from polyads_cli.effects.means import Outcome, Parameters, means_at
 from polyads_cli.effects.solver import Solver
 from polyads_cli.effects.table import CellTable
 from polyads_cli.effects.values import Basis, columns_of, values_in
@@ -141,7 +141,7 @@ def _demean_terms(
         if not demeaned.rank.relations:
             return demeaner, demeaned
         dropped.note_redundant(terms, demeaned.rank)
-        dropped.standing()
+        dropped.require_any()
         terms = [terms[k] for k in demeaned.rank.independent]
 
 
@@ -159,4 +159,4 @@ def _weigh_by_margins(table: CellTable, dataset: Dataset) -> None:
     effects, second = np.log(np.maximum(totals, 1)), table.sets[1].first // table.width
     effects[second:] -= np.log(np.maximum(totals[second:].sum(axis=0), 1))
     without_offset = Outcome(np.zeros(len(columns_of(dataset))))
-    table.weigh(functools.partial(means_at, without_offset, Point(Basis([]), np.empty(0), effects.ravel())))
+    table.weigh(functools.partial(means_at, without_offset, Parameters(Basis([]), np.empty(0), effects.ravel())))

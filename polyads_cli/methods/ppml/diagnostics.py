@@ -8,7 +8,7 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects.components import join
 from polyads_cli.effects.kernels import cells_of
-from polyads_cli.effects.shard import Cells, Shard
+from polyads_cli.effects.shard import Shard, ShardCells
 from polyads_cli.effects.table import CellTable
 from polyads_cli.effects.table_plan import count_observed
 from polyads_cli.errors import Notice
@@ -24,7 +24,7 @@ MOST_JACKKNIFE_RATIO = 1.3
 _FEW_EFFECTS_PER_CELL = 0.01  # However many of so few are redundant, the dispersion is off by less than this share.
 
 
-class Totals(NamedTuple):
+class CellTotals(NamedTuple):
     """Over the cells in use, with both images of an undirected link, and without regression weights."""
 
     cells: float
@@ -34,7 +34,7 @@ class Totals(NamedTuple):
     pearson: float
 
     @classmethod
-    def of(cls, table: CellTable) -> "Totals":
+    def of(cls, table: CellTable) -> "CellTotals":
         return cls(*np.sum(table.gather(_totals_in), axis=0).tolist())
 
     @property
@@ -48,7 +48,7 @@ def _totals_in(shard: Shard) -> tuple[float, ...]:
     return int(np.count_nonzero(shard.live)), int(np.count_nonzero(y)), y.sum(), np.square(y).sum(), pearson
 
 
-def separated_cells(dataset: Dataset, totals: Totals) -> int | None:
+def separated_cells(dataset: Dataset, totals: CellTotals) -> int | None:
     """The observed zeros that are not in use. The mean of each goes to 0, most often with all others of an effect."""
     observed = count_observed(dataset)
     if observed is None:
@@ -57,7 +57,7 @@ def separated_cells(dataset: Dataset, totals: Totals) -> int | None:
     return separated // 2 if dataset.undirected else separated
 
 
-def dispersion_of(fit: Fit, dataset: Dataset, totals: Totals) -> float | None:
+def dispersion_of(fit: Fit, dataset: Dataset, totals: CellTotals) -> float | None:
     """Pearson's ratio, where the outcome is a count. Regression weights say nothing of its variance."""
     if not dataset.shape.has_counts:
         return None
@@ -70,7 +70,8 @@ def dispersion_of(fit: Fit, dataset: Dataset, totals: Totals) -> float | None:
 
 def _rank_of_effects(fit: Fit, dataset: Dataset) -> float:
     """Counted in the three-way model and under one or two sets of effects, and else found by probes."""
-    table, shape = fit.table, dataset.shape
+    table = fit.table
+    shape = dataset.shape
     in_use = table.totals(lambda shard: shard.weights, power=2) > 0
     can_be_counted = not shape.sloped_effects and (len(table.sets) < 2 or shape.is_three_way)
     if not can_be_counted and in_use.sum() > _FEW_EFFECTS_PER_CELL * len(table):
@@ -94,7 +95,7 @@ def _rank_of_effects(fit: Fit, dataset: Dataset) -> float:
 
 
 @kernel
-def _join_effects(cells: Cells, live: Flags, parent: Codes) -> None:
+def _join_effects(cells: ShardCells, live: Flags, parent: Codes) -> None:
     """Link the two effects of each cell in use or, with one set, the effects that share a group."""
     for group in range(len(cells.base)):
         first, end = cells_of(cells, group)

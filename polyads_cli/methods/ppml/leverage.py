@@ -38,13 +38,19 @@ def _dot(one: Floats, other: Floats, size: int) -> float:
 @vector_kernel
 def _hat(matrix: Floats, work: Floats, size: int, source: int, target: int) -> float:
     """Overwrite row `target` of `work` with the symmetric L times row `source`, and return its squared length."""
-    root, scaled, vector, out = work[_ROOT], work[_SCALED], work[source], work[target, :size]
+    root = work[_ROOT]
+    scaled = work[_SCALED]
+    vector = work[source]
+    out = work[target, :size]
     for n in range(size):
         scaled[n] = root[n] * vector[n]
     multiply(matrix, scaled, out)
-    along, total, squares = 0.0, 0.0, 0.0
+    along = 0.0
+    total = 0.0
+    squares = 0.0
     for n in range(size):
-        along, total = along + out[n] * root[n] * root[n], total + root[n] * root[n]
+        along = along + out[n] * root[n] * root[n]
+        total = total + root[n] * root[n]
     along /= total
     for n in range(size):
         out[n] = root[n] * (out[n] - along)
@@ -58,11 +64,13 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
     solution, residual, gradient = work[_SOLUTION], work[_RESIDUAL], work[_GRADIENT]
     direction, image = work[_DIRECTION], work[_IMAGE]
     before = _dot(solution, solution, size)
-    goal, squares = tolerance * before, _hat(matrix, work, size, _SOLUTION, _RESIDUAL)
+    goal = tolerance * before
+    squares = _hat(matrix, work, size, _SOLUTION, _RESIDUAL)
     while goal < squares < _QUICK_SERIES * before:  # Most leverages are small, and I + L + L^2 + ... is the quickest.
         for n in range(size):
             solution[n] += residual[n]
-        before, squares = squares, _hat(matrix, work, size, _RESIDUAL, _RESIDUAL)
+        before = squares
+        squares = _hat(matrix, work, size, _RESIDUAL, _RESIDUAL)
     if squares <= goal:
         return
     before = np.inf
@@ -80,7 +88,8 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
         _hat(matrix, work, size, _DIRECTION, _IMAGE)
         for n in range(size):
             image[n] = direction[n] - image[n]
-        length, before = squares / _dot(image, image, size), squares
+        length = squares / _dot(image, image, size)
+        before = squares
         for n in range(size):
             solution[n] += length * direction[n]
             residual[n] -= length * image[n]
@@ -90,13 +99,16 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
 def add_hessian(begins: Ints, w: Floats, effects: Places, slopes: Floats, hessian: Floats) -> None:
     """Add Z' H Z to `hessian`. `effects` has a row for each set, and `slopes` says how many times each counts."""
     for group in range(len(begins) - 1):
-        first, end, total = begins[group], begins[group + 1], 1e-300
+        first = begins[group]
+        end = begins[group + 1]
+        total = 1e-300
         for c in range(first, end):
             total += w[c]
         for one in range(len(effects)):
             for other in range(len(effects)):
                 for c in range(first, end):
-                    row, own = hessian[effects[one, c]], w[c] * slopes[one, c]
+                    row = hessian[effects[one, c]]
+                    own = w[c] * slopes[one, c]
                     row[effects[other, c]] += own * slopes[other, c]
                     share = own / total
                     for d in range(np.uint64(first), np.uint64(end)):
@@ -120,14 +132,18 @@ def undo_exactly(
 ) -> None:
     """Overwrite `scores`. `inverse` is that of the effects' Hessian; `matrix` and `work` are scratch."""
     for group in range(len(begins) - 1):
-        first, size = begins[group], begins[group + 1] - begins[group]
-        means, own, total = w[first:], scores[first:], 0.0
+        first = begins[group]
+        size = begins[group + 1] - begins[group]
+        means = w[first:]
+        own = scores[first:]
+        total = 0.0
         for c in range(size):
             total += means[c]
             for d in range(c + 1):
                 entry = _dot(x[first + c], solved[first + d], x.shape[1])
                 for one in range(len(effects)):
-                    row, slope = inverse[effects[one, first + c]], slopes[one, first + c]
+                    row = inverse[effects[one, first + c]]
+                    slope = slopes[one, first + c]
                     for other in range(len(effects)):
                         entry += slope * slopes[other, first + d] * row[effects[other, first + d]]
                 matrix[c, d] = matrix[d, c] = entry
@@ -161,10 +177,16 @@ def undo_by_node(
     scores: Floats,
 ) -> None:
     """Overwrite `scores`: undo the terms, then each pair's `nodes` in turn, averaged over the two orders."""
-    size, n_sides = len(matrix), nodes.shape[1]
-    root, solution, start, mean = work[_ROOT], work[_SOLUTION], work[VECTORS], work[VECTORS + 1]
+    size = len(matrix)
+    n_sides = nodes.shape[1]
+    root = work[_ROOT]
+    solution = work[_SOLUTION]
+    start = work[VECTORS]
+    mean = work[VECTORS + 1]
     for pair in range(len(begins) - 1):
-        first, length, total = begins[pair], begins[pair + 1] - begins[pair], 0.0
+        first = begins[pair]
+        length = begins[pair + 1] - begins[pair]
+        total = 0.0
         for c in range(length):
             total += w[first + c]
             root[c] = math.sqrt(w[first + c])
@@ -185,7 +207,8 @@ def undo_by_node(
         for c in range(length):
             start[period[first + c]], mean[period[first + c]] = solution[c], root[c]
         for t in range(size):
-            root[t], mean[t] = mean[t], 0.0
+            root[t] = mean[t]
+            mean[t] = 0.0
         for order in range(max(1, n_sides)):
             for t in range(size):
                 solution[t] = start[t]
@@ -252,7 +275,9 @@ class Leverage:
 
     def undo(self, shard: Shard, scores: np.ndarray, x: np.ndarray, solved: np.ndarray) -> np.ndarray:
         """`x` has the terms whose leverage counts too, and `solved` is x times the inverse of their information."""
-        w, begins, out = shard.weights, shard.begins, scores.copy()
+        w = shard.weights
+        begins = shard.begins
+        out = scores.copy()
         if self.is_exact:
             longest = int(np.diff(begins).max())
             scratch = (np.empty((longest, longest)), np.empty((VECTORS, longest)))

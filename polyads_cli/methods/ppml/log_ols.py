@@ -97,7 +97,8 @@ def _regression_weights(shard: Shard) -> tuple[np.ndarray, float]:
 def _estimate(
     regression: _Regression, dataset: Dataset, dropped: DroppedTerms, settings: Settings, journal: Journal
 ) -> Estimate:
-    fit, table = regression.fit, regression.fit.table
+    fit = regression.fit
+    table = regression.fit.table
     clusters = cluster(table, dataset)
     sums = sandwich(fit, clusters, None, None, journal.progress, regression.scores)
     every = np.arange(len(fit.terms))

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +113,16 @@ def _store_for(table: CellTable, dataset: Dataset, settings: Settings, folder: P
     return Store(folder, f"ppml {_RECORD_VERSION} {hashlib.sha256(described.encode()).hexdigest()}", durable=True)
 
 
+@dataclass(frozen=True, eq=False)
+class _Corrected:
+    beta: np.ndarray
+    shift: np.ndarray
+    """The first step from PPML toward it."""
+    errors: np.ndarray | None = None
+    """The Monte Carlo covariance, if it is by probes."""
+    failure: Notice | None = None
+
+
 class Ppml:
     """PPML's solution and its sums over clusters, from which an estimate with any correction by probes can be made."""
 
@@ -136,7 +147,7 @@ class Ppml:
                 spare = memory_limit(settings.run) - base_bytes(dataset)
                 self._leverage = Leverage(table, self._clusters, nodes, model.exact_leverage, spare)
             self._sums = sandwich(self._fit, self._clusters, self._leverage, nodes, journal.progress)
-            self._totals = diagnostics.Totals.of(table)
+            self._totals = diagnostics.CellTotals.of(table)
             self._statistics = fit_statistics(self._fit)
             self._dispersion = diagnostics.dispersion_of(self._fit, dataset, self._totals)
 
@@ -166,7 +177,8 @@ class Ppml:
             return -self._sums.bias
 
         def is_decided(draws: Draws) -> bool:
-            size, error = np.abs(draws.shift)[self._shown], draws.shift_error[self._shown]
+            size = np.abs(draws.shift)[self._shown]
+            error = draws.shift_error[self._shown]
             scale = self._errors[self._shown]
             is_notable = (size - _SURE * error > NOTABLE_BIAS * scale) & (error < size / 8)
             is_negligible = size + _SURE * error < NEGLIGIBLE_BIAS * scale
@@ -205,62 +217,31 @@ class Ppml:
 
     def estimate(self, settings: Settings) -> Estimate:
         """A correction by probes moves the table's means, so this can be asked for once."""
-        model, dataset, fit = settings.model, self._dataset, self._fit
-        evidence, variance, correction = self.evidence, _variance_of(dataset, model), self._correction_of(model)
-        by_probes = correction not in (None, WEIDNER_ZYLKIN)
-        draws = None
-        if by_probes or variance in _TIMES_ABSORBED:
-            kind = correction if correction and by_probes else correction_for(self._dataset, self._dispersion)
-            draws = self._precise_draws(kind, for_shift=by_probes and not self._has_no_bias)
-        if draws and variance in _TIMES_ABSORBED:
-            covariance = self._sums.plain + _TIMES_ABSORBED[variance] * draws.added_covariance
-        else:
-            covariance = self._sums.covariances[variance]
+        fit = self._fit
+        evidence = self.evidence
+        variance = _variance_of(self._dataset, settings.model)
+        correction = self._correction_of(settings.model)
+        draws = self._draws_for(variance, correction)
+        covariance, unknown, warnings = self._covariance(variance, correction, draws, settings)
+        corrected = self._corrected(correction, draws)
 
-        covariance, notice = of_reported(fit, self._clusters, covariance, self._reported)
-        unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
-        unknown |= self._clusters.fewest < 2 or self._totals.is_perfect_fit
-        namer = Namer(fit, self._clusters, dataset, settings, self._shown)
-        warnings = list(namer.with_names(self._diagnostics(variance, correction, unknown), self._sums, self._leverage))
-
-        notices = [] if fit.converged else [not_converged(fit.iterations, model.max_iter)]
-        beta, shift, errors = fit.beta, np.zeros(len(fit.beta)), None
-        if correction == WEIDNER_ZYLKIN:
-            shift = -self._sums.bias
-            beta = fit.beta + shift
-        elif correction and (self._has_no_bias or not fit.converged):
-            errors = np.zeros((len(beta), len(beta)))
-        elif correction and draws:
-            shift, errors = draws.shift, draws.shift_covariance
-            beta, failure = self._corrected(draws)
-            notices += failure
-        is_solved = not notices
-
-        notices += filter(None, [notice])
-        if errors is not None:
-            covariance += errors[np.ix_(self._reported, self._reported)]
+        failure = corrected.failure if fit.converged else not_converged(fit.iterations, settings.model.max_iter)
+        monte_carlo_error = None
+        if corrected.errors is not None:
+            covariance += corrected.errors[np.ix_(self._reported, self._reported)]
+            monte_carlo_error = np.sqrt(np.diag(corrected.errors))[self._reported]
         covariances.blank(covariance, unknown)
-
-        if correction:
-            missed = (
-                0.0
-                if correction == correction_for(self._dataset, self._dispersion)
-                else self._in_errors(self._rough_shift - shift)
-            )
-            unsuited = biases.of_debiased(dataset, evidence, missed)
-        else:
-            unsuited = biases.of_ppml(dataset, evidence)
-        notices += warnings
+        unsuited = self._on_bias(correction, corrected.shift)
         return Estimate(
             terms=self._terms,
-            beta=beta[self._reported],
+            beta=corrected.beta[self._reported],
             covariance=covariance,
             variance=variance,
             dropped=self._dropped.dropped,
-            converged=is_solved,
+            converged=failure is None,
             iterations=fit.iterations,
             support=self._support,
-            notices=notices,
+            notices=[failure, *warnings] if failure else warnings,
             unsuited=(unsuited,) if unsuited else (),
             evidence=evidence,
             dispersion=self._dispersion,
@@ -269,7 +250,7 @@ class Ppml:
             correction=correction,
             fit_statistics=self._statistics,
             uncorrected=fit.beta[self._reported] if correction else None,
-            monte_carlo_error=None if errors is None else np.sqrt(np.diag(errors))[self._reported],
+            monte_carlo_error=monte_carlo_error,
         )
 
     def _correction_of(self, model: ModelOptions) -> str | None:
@@ -279,19 +260,60 @@ class Ppml:
             return WEIDNER_ZYLKIN
         return model.correction or correction_for(self._dataset, self._dispersion)
 
-    def _corrected(self, draws: Draws) -> tuple[np.ndarray, list[Notice]]:
-        """The root of the corrected score. The single step would overshoot in thin data."""
+    def _draws_for(self, variance: str, correction: str | None) -> Draws | None:
+        if correction is not None and correction != WEIDNER_ZYLKIN:
+            return self._precise_draws(correction, for_shift=not self._has_no_bias)
+        if variance in _TIMES_ABSORBED:
+            return self._precise_draws(correction_for(self._dataset, self._dispersion), for_shift=False)
+        return None
+
+    def _covariance(
+        self, variance: str, correction: str | None, draws: Draws | None, settings: Settings
+    ) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
+        """Of the reported terms, with marks on those that have no variance, and the warnings."""
+        if draws and variance in _TIMES_ABSORBED:
+            in_basis = self._sums.plain + _TIMES_ABSORBED[variance] * draws.added_covariance
+        else:
+            in_basis = self._sums.covariances[variance]
+        covariance, indefinite = of_reported(self._fit, self._clusters, in_basis, self._reported)
+        unknown = covariances.is_degenerate(covariance, self._sums.cell_variances[self._reported])
+        unknown |= self._clusters.fewest < 2 or self._totals.is_perfect_fit
+        namer = Namer(self._fit, self._clusters, self._dataset, settings, self._shown)
+        warnings = list(namer.with_names(self._diagnostics(variance, correction, unknown), self._sums, self._leverage))
+        return covariance, unknown, [indefinite, *warnings] if indefinite else warnings
+
+    def _corrected(self, correction: str | None, draws: Draws | None) -> _Corrected:
+        """By probes, it is the root of the corrected score. The single step would overshoot in thin data."""
+        beta = self._fit.beta
+        no_shift = np.zeros(len(beta))
+        if correction == WEIDNER_ZYLKIN:
+            return _Corrected(beta - self._sums.bias, -self._sums.bias)
+        if correction is None or draws is None:
+            return _Corrected(beta, no_shift)
+        if self._has_no_bias or not self._fit.converged:
+            return _Corrected(beta, no_shift, np.diag(no_shift))
         with self._journal.timed("solve"):
             self._journal.progress.stage("Correcting the bias")
             refit = self._newton.refit(draws.pull)
         if refit.converged:
-            return refit.beta, []
+            return _Corrected(refit.beta, draws.shift, draws.shift_covariance)
         finding = "The corrected score has no root, as when very few edges inform a term. One step toward it is shown."
         remedy = "Leave out such terms, or merge nodes or periods into larger ones."
-        return self._fit.beta + draws.shift, [Notice("not_converged", finding, remedy)]
+        failure = Notice("not_converged", finding, remedy)
+        return _Corrected(beta + draws.shift, draws.shift, draws.shift_covariance, failure)
+
+    def _on_bias(self, correction: str | None, shift: np.ndarray) -> Notice | None:
+        if correction is None:
+            return biases.of_ppml(self._dataset, self.evidence)
+        missed = 0.0
+        if correction != correction_for(self._dataset, self._dispersion):
+            missed = self._in_errors(self._rough_shift - shift)
+        return biases.of_debiased(self._dataset, self.evidence, missed)
 
     def _diagnostics(self, variance: str, correction: str | None, unknown: np.ndarray) -> Iterator[Notice]:
-        dataset, clusters, shown = self._dataset, self._clusters, self._shown
+        dataset = self._dataset
+        clusters = self._clusters
+        shown = self._shown
         if correction and dataset.shape.has_one_effect:
             finding = "Under one set of effects PPML has no bias to correct, so these estimates are its own."
             yield Notice("no_bias_to_correct", finding)
@@ -315,7 +337,8 @@ class Ppml:
             yield from filter(None, [biases.of_interval(dataset, self._dispersion, names, self._sums.carrying[shown])])
 
     def _concentration(self, probes: int | None) -> Concentration:
-        shape, leverage = self._dataset.shape, self._leverage
+        shape = self._dataset.shape
+        leverage = self._leverage
         informing = self._sums.informing[self._shown]
         return {
             "clusters": self._clusters.fewest,
@@ -352,7 +375,7 @@ def _needs_node_blocks(dataset: Dataset, model: ModelOptions) -> bool:
 def _plan_table(dataset: Dataset, settings: Settings, journal: Journal) -> TablePlan:
     if _is_weidner_zylkin(dataset.shape.on_dims, settings.model):
         dataset = dataset.shape.on_dims
-    DroppedTerms(dataset).standing()
+    DroppedTerms(dataset).require_any()
     journal.progress.stage("Indexing")
     with journal.timed("index"):
         return plan_table(dataset, memory_limit(settings.run), edges_only=settings.model.method == LOG_OLS)
@@ -360,8 +383,11 @@ def _plan_table(dataset: Dataset, settings: Settings, journal: Journal) -> Table
 
 def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tuple[Forecast, int]:
     """With it come the bytes that --memory leaves for the shards."""
-    dataset, model, size = table_plan.dataset, settings.model, Size.of(table_plan)
-    width, variance = table_plan.width, _variance_of(dataset, model)
+    dataset = table_plan.dataset
+    model = settings.model
+    size = Size.of(table_plan)
+    width = table_plan.width
+    variance = _variance_of(dataset, model)
     is_thin = size.sets > 1 and size.cells < _THIN_CELLS_PER_EFFECT * size.effects
     seconds = size.cells * size.blocks * (_SECONDS_PER_THIN_CELL if is_thin else _SECONDS_PER_CELL)
     if variance in _TIMES_ABSORBED:

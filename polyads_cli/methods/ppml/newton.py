@@ -21,7 +21,7 @@ import numpy as np
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.effects import pruning
 from polyads_cli.effects.demeaning import Demeaned, Demeaner, Residuals, Scores
-from polyads_cli.effects.means import Outcome, Point, means_at
+from polyads_cli.effects.means import Outcome, Parameters, means_at
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.solver import Solver
 from polyads_cli.effects.table import CellTable, unit_weights
@@ -76,7 +76,7 @@ class Fit:
 
     solver: Solver
     outcome: Outcome
-    point: Point
+    point: Parameters
     """Where the means are. It is one negligible step short of `beta`."""
     residuals: Residuals
     beta: np.ndarray
@@ -123,7 +123,7 @@ class _Changes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    direction: Point
+    direction: Parameters
     demeaned: Demeaned
     is_fine: bool
     gain: float
@@ -190,7 +190,7 @@ class Newton:
         self._tol = model.tol
         self._pull: np.ndarray | None = None
         self._pace = _Pace()
-        self._point: Point
+        self._point: Parameters
         self._loss: float
 
     def run(self, every_effect: bool = False, store: Store | None = None) -> Fit:
@@ -257,22 +257,25 @@ class Newton:
     def _fit_links(self) -> None:
         """Separation and collinearity depend only on which counts are positive. Where sizes differ widely, they are
         settled first, in a fit that reads every positive count as 1."""
-        outcome, sizes, tol = self._outcome, self._range, self._tol
+        before = (self._outcome, self._range, self._tol)
         self._outcome = Outcome(np.zeros(len(self._columns)), links_only=True)
         self._range = _range_of(self._table, self._outcome)
         self._tol = _TOL_FOR_LINKS
         self._start()
         if self._table.count(lambda shard: shard.live & (shard.y == 0)):
             self._iterate(ModelOptions.max_iter)
-        self._outcome, self._range, self._tol = outcome, sizes, tol
+        self._outcome, self._range, self._tol = before
         self._demeaner = Demeaner(self._solver, self._columns, self._demeaner.basis.terms)
         self._pace = _Pace()
 
     # The step.
 
     def _find_step(self) -> _Step:
+        """It is found again after a term is dropped, and with damping if it turns out to be far too long."""
         while True:
             step = self._solve_step()
+            if step.direction.basis is not self._point.basis:  # The solve has recombined the terms.
+                self._move_to(self._point.in_basis(step.direction.basis))
             if step.demeaned.rank.relations and self._pull is None:
                 self._drop_dependent_terms(None)
                 self._start()
@@ -284,24 +287,26 @@ class Newton:
                 return step
 
     def _solve_step(self) -> _Step:
-        pace, outcome = self._pace, self._outcome
-        scores: Scores = outcome.scores
-        if pace.is_far:
-            self._table.weigh(functools.partial(_secant_weights, outcome, self._point))
-            scores = functools.partial(_scores_at, outcome, self._point)
+        pace = self._pace
+        scores = self._damp() if pace.is_far else self._outcome.scores
         # The step in the effects need be no more exact than the error that the next one will mend anyway.
         effect_accuracy = min(_ROUGH, max(pace.unsettled, 1e3 * self._fine, _ROUGH**2))
         demeaned = self._demeaner.solve(scores, self._fine if pace.is_near else _ROUGH, effect_accuracy)
         score = demeaned.score if self._pull is None else demeaned.score + self._pull
         direction = self._demeaner.residuals.step(demeaned.bread @ score)
-        negligible = _NEGLIGIBLE_MEAN * self._range.least
-        found = np.array(self._table.gather(functools.partial(_changes_in, outcome, direction, negligible)))
-        changes = _Changes(*found[:, :2].max(axis=0), *found[:, 2:].sum(axis=0))
-        if direction.basis is not self._point.basis:
-            self._move_to(self._point.in_basis(direction.basis))
-        gain = demeaned.effect_gain + float(direction.coefficients @ score)
-        moved = float(np.abs(direction.coefficients * demeaned.reach).max(initial=0))
-        return _Step(direction, demeaned, pace.is_near and not pace.is_far, gain, moved, changes)
+        return _Step(
+            direction=direction,
+            demeaned=demeaned,
+            is_fine=pace.is_near and not pace.is_far,
+            gain=demeaned.effect_gain + float(direction.coefficients @ score),
+            moved=float(np.abs(direction.coefficients * demeaned.reach).max(initial=0)),
+            changes=_changes_of(self._table, self._outcome, direction, _NEGLIGIBLE_MEAN * self._range.least),
+        )
+
+    def _damp(self) -> Scores:
+        """Give the table weights that damp the step, in place of the means, and return the scores for them."""
+        self._table.weigh(functools.partial(_secant_weights, self._outcome, self._point))
+        return functools.partial(_scores_at, self._outcome, self._point)
 
     @property
     def _fine(self) -> float:
@@ -337,7 +342,8 @@ class Newton:
         return max(self._table.gather(variances)) * _NEGLIGIBLE_MEAN * self._range.least > 1
 
     def _fit(self, step: _Step, converged: bool) -> Fit:
-        demeaned, point = step.demeaned, self._point
+        demeaned = step.demeaned
+        point = self._point
         if self._pace.is_far:
             self._move_to(point)
         # The weight of the cells on which each term rests.
@@ -353,7 +359,9 @@ class Newton:
 
     def _move_along(self, step: _Step) -> bool:
         """Move as far as the loss falls. If it falls nowhere, stay and return False."""
-        pace, start, loss = self._pace, self._point, self._loss
+        pace = self._pace
+        start = self._point
+        loss = self._loss
         rounding = _LOSS_ROUNDING * (abs(loss) + self._range.total)
         length = _LONGEST_STEP / max(step.changes.unsettled, _LONGEST_STEP)
         for _ in range(_MOST_BACKTRACKS):
@@ -368,7 +376,8 @@ class Newton:
         is_exponential = length == 1 and loss - self._loss > _EXPONENTIAL_FALL * step.gain + rounding
         pace.has_stretched = is_exponential and not pace.has_stretched  # In between, the rest must settle.
         if pace.has_stretched:
-            full_step, loss = self._point, self._loss
+            full_step = self._point
+            loss = self._loss
             self._move_to(start.moved(step.direction, _STRETCH))
             if self._loss >= loss:
                 self._move_to(full_step)
@@ -379,7 +388,7 @@ class Newton:
         pace.is_near |= self._outcome.links_only
         return True
 
-    def _move_to(self, point: Point) -> None:
+    def _move_to(self, point: Parameters) -> None:
         self._point = point
         self._loss = self._table.weigh(functools.partial(means_at, self._outcome, point))
         if self._pull is not None:
@@ -395,7 +404,8 @@ class Newton:
     def _drop_separated(self, step: _Step) -> bool:
         # The cells that are not separated change by about as much as the positive ones.
         least_fall = min(_FALLING, 10 * step.changes.unsettled + _ALMOST**2)
-        residuals, terms_move = self._demeaner.residuals, step.moved > _TERMS_AT_REST
+        residuals = self._demeaner.residuals
+        terms_move = step.moved > _TERMS_AT_REST
         found = drop_separated(self._solver, self._columns, residuals, step.direction, least_fall, terms_move)
         self._progress.detail(f"Of {step.changes.falling:,.0f} falling zero cells, {found:,} are proved separated.")
         self._pace.test_below = _SETTLED_ENOUGH if found else step.changes.unsettled / 10
@@ -416,7 +426,7 @@ class Newton:
             self._dropped.note_separated(terms, demeaned.rank)
         else:
             self._dropped.note_redundant(terms, demeaned.rank)
-        self._dropped.standing()
+        self._dropped.require_any()
         self._demeaner = Demeaner(self._solver, self._columns, [terms[k] for k in demeaned.rank.independent])
 
     def _beyond_precision(self) -> DataError:
@@ -460,7 +470,7 @@ class Newton:
         self._solver.preconditioner.restore(saved)
         kinds = map(type, dataclasses.astuple(_Pace()))
         self._pace = _Pace(*(kind(value) for kind, value in zip(kinds, saved["pace"], strict=True)))
-        self._move_to(Point(self._demeaner.basis, saved["coefficients"], saved["effects"]))
+        self._move_to(Parameters(self._demeaner.basis, saved["coefficients"], saved["effects"]))
 
 
 def _range_of(table: CellTable, outcome: Outcome) -> _Range:
@@ -472,13 +482,14 @@ def _range_of(table: CellTable, outcome: Outcome) -> _Range:
     return _Range(float(least.min()), float(most.max()), float(total.sum()), float(offsets.max()))
 
 
-def _scores_at(outcome: Outcome, point: Point, shard: Shard) -> np.ndarray:
+def _scores_at(outcome: Outcome, point: Parameters, shard: Shard) -> np.ndarray:
     return np.asarray(outcome.counts(shard) - means_at(outcome, point, shard)[0])
 
 
-def _secant_weights(outcome: Outcome, point: Point, shard: Shard) -> tuple[np.ndarray, float]:
+def _secant_weights(outcome: Outcome, point: Parameters, shard: Shard) -> tuple[np.ndarray, float]:
     """Where a count is far above its mean, a Newton step is their ratio and not its log. A secant mends that."""
-    y, weights = outcome.counts(shard), means_at(outcome, point, shard)[0]
+    y = outcome.counts(shard)
+    weights = means_at(outcome, point, shard)[0]
     low = np.flatnonzero(y > 2 * weights)
     weights[low] = (y[low] - weights[low]) / (np.log(y[low]) - np.log(weights[low]))
     return weights, 0.0
@@ -490,8 +501,12 @@ def _largest_variance(residuals: Residuals, bread: np.ndarray, shard: Shard) -> 
     return float(((x @ bread) * x).sum(axis=1).max(initial=0))
 
 
-def _changes_in(outcome: Outcome, direction: Point, negligible: float, shard: Shard) -> tuple[float, ...]:
-    return _measure(shard.begins, outcome.counts(shard), shard.weights, direction.index(shard), negligible)
+def _changes_of(table: CellTable, outcome: Outcome, direction: Parameters, negligible: float) -> _Changes:
+    def on_shard(shard: Shard) -> tuple[float, ...]:
+        return _measure(shard.begins, outcome.counts(shard), shard.weights, direction.index(shard), negligible)
+
+    largest, unsettled, falling, faded, misfit = zip(*table.gather(on_shard), strict=True)
+    return _Changes(max(largest), max(unsettled), sum(falling), sum(faded), sum(misfit))
 
 
 @kernel
@@ -500,17 +515,25 @@ def _measure(begins: Ints, y: Floats, w: Floats, index: Floats, negligible: floa
     largest = unsettled = falling = faded = misfit = 0.0
     for group in range(len(begins) - 1):
         own = range(np.uint64(begins[group]), np.uint64(begins[group + 1]))
-        mean = total = 0.0
+        weighted = total = 0.0
         for c in own:
-            mean += w[c] * index[c]
+            weighted += w[c] * index[c]
             total += w[c]
-        mean = mean / total if total > 0 else 0.0
+        mean = weighted / total if total > 0 else 0.0
         for c in own:
-            change, is_edge = index[c] - mean if w[c] > 0 else 0.0, y[c] > 0
-            falling += (change < -_FALLING) & ~is_edge
-            faded += (0 < w[c] < negligible) & ~is_edge
-            change = change if is_edge | (w[c] * max(1.0, change * change) > negligible) else 0.0
-            largest = max(largest, abs(change))
-            unsettled = max(unsettled, abs(change) if is_edge else change)
-            misfit += (y[c] - w[c]) * (y[c] - w[c]) / max(y[c], w[c], 1e-300)
+            if w[c] == 0:
+                continue
+            change = index[c] - mean
+            misfit += (y[c] - w[c]) ** 2 / max(y[c], w[c])
+            if y[c] > 0:
+                largest = max(largest, abs(change))
+                unsettled = max(unsettled, abs(change))
+                continue
+            if change < -_FALLING:
+                falling += 1
+            if w[c] < negligible:
+                faded += 1
+            if w[c] * max(1.0, change * change) > negligible:
+                largest = max(largest, abs(change))
+                unsettled = max(unsettled, change)
     return largest, unsettled, falling, faded, misfit

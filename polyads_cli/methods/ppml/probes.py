@@ -127,8 +127,11 @@ class Probes:
 
     def _summed(self, noise: Amounts, residuals: Amounts | None, batch: int) -> Draws:
         """The probe is `noise`, or else `residuals` plus the root of phi times `noise`."""
-        fit, signs, clusters = self._fit, self._signs, self._clusters
-        n_terms, n_probes = len(fit.beta), signs.n_probes
+        fit = self._fit
+        signs = self._signs
+        clusters = self._clusters
+        n_terms = len(fit.beta)
+        n_probes = signs.n_probes
         of_noise = self._project(noise)
         of_residuals = self._project(residuals) if residuals else None
         phi, term_errors = self._first_pass(noise, residuals)
@@ -171,7 +174,8 @@ class Probes:
 def _first_sums(
     demeaned: Residuals, noise: Amounts, residuals: Amounts | None, shard: Shard
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    x, own = demeaned.at(shard), noise(shard)
+    x = demeaned.at(shard)
+    own = noise(shard)
     if residuals is None:
         return x.T @ own, np.zeros((x.shape[1], own.shape[1])), 1.0, 1.0
     e = shard.y - shard.weights
@@ -193,7 +197,8 @@ def _leverage_probe(signs: "_Signs", batch: int, shard: Shard) -> np.ndarray:
 
 def _fitted_noise(signs: "_Signs", batch: int, for_leverage: Projection, shard: Shard) -> np.ndarray:
     """The part of Poisson noise that the effects take up."""
-    given, leverages = for_leverage.amounts(shard), np.empty(len(shard))
+    given = for_leverage.amounts(shard)
+    leverages = np.empty(len(shard))
     _leverage(shard.weights, given, for_leverage.at(shard, given), leverages)
     return signs.times(np.sqrt(leverages * _poisson_variances(shard)), shard, _CELL_SIGNS, batch)
 

@@ -17,7 +17,7 @@ from polyads_cli.data.covariates.factors import Term
 from polyads_cli.effects import pruning
 from polyads_cli.effects.demeaning import Demeaner, Residuals
 from polyads_cli.effects.lanes import column_of
-from polyads_cli.effects.means import Point
+from polyads_cli.effects.means import Parameters
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.solver import Solver
 from polyads_cli.effects.table import CellTable
@@ -34,7 +34,7 @@ Marks = Callable[[Shard], np.ndarray]
 
 
 def drop_separated(
-    solver: Solver, columns: Sequence[Term], residuals: Residuals, step: Point, least_fall: float, terms_move: bool
+    solver: Solver, columns: Sequence[Term], residuals: Residuals, step: Parameters, least_fall: float, terms_move: bool
 ) -> int:
     """Drop those of the zero cells that a step lowers by `least_fall` for which a certificate is found.
 
@@ -55,13 +55,14 @@ def drop_separated(
 
 
 def _unseen_part(
-    solver: Solver, columns: Sequence[Term], residuals: Residuals, step: Point, terms_move: bool
-) -> tuple[Point, float]:
+    solver: Solver, columns: Sequence[Term], residuals: Residuals, step: Parameters, terms_move: bool
+) -> tuple[Parameters, float]:
     """The step, with its terms kept only as far as the weighted cells cannot tell them from the effects.
 
     With it comes the change in the index that may be rounding in the stored terms.
     """
-    beta, allowance = np.zeros(len(step.coefficients)), 0.0
+    beta = np.zeros(len(step.coefficients))
+    allowance = 0.0
     if terms_move:
         demeaner = Demeaner(solver, columns, step.basis.terms)
         demeaned = demeaner.solve(None, _RANK_ACCURACY)
@@ -75,7 +76,7 @@ def _unseen_part(
     return residuals.step(step.basis.from_terms(beta)), float(allowance)
 
 
-def _held_still(solver: Solver, direction: Point, allowance: float) -> tuple[Point, float, float]:
+def _held_still(solver: Solver, direction: Parameters, allowance: float) -> tuple[Parameters, float, float]:
     """The direction with other effects, under which the weighted cells do not move.
 
     With it come the largest move that is left among those cells, and the largest rise among the others.
@@ -92,7 +93,7 @@ def _held_still(solver: Solver, direction: Point, allowance: float) -> tuple[Poi
     return direction, moved, raised
 
 
-def _extremes(table: CellTable, direction: Point) -> tuple[float, float]:
+def _extremes(table: CellTable, direction: Parameters) -> tuple[float, float]:
     def on_shard(shard: Shard) -> tuple[float, float]:
         change = _change(direction, shard)
         return np.abs(change * shard.weights).max(), (change * shard.live).max()
@@ -101,20 +102,20 @@ def _extremes(table: CellTable, direction: Point) -> tuple[float, float]:
     return float(moved), float(raised)
 
 
-def _change(direction: Point, shard: Shard) -> np.ndarray:
+def _change(direction: Parameters, shard: Shard) -> np.ndarray:
     """In the index, with the concentrated effect set to hold its positive cells still."""
     return shard.centred(direction.index(shard), (shard.y > 0).astype(np.float64))
 
 
-def _weighted_change(direction: Point, shard: Shard) -> np.ndarray:
+def _weighted_change(direction: Parameters, shard: Shard) -> np.ndarray:
     return np.asarray(_change(direction, shard) * shard.weights)[:, None]
 
 
-def _falls(direction: Point, least_fall: float, shard: Shard) -> np.ndarray:
+def _falls(direction: Parameters, least_fall: float, shard: Shard) -> np.ndarray:
     return np.asarray((shard.y == 0) & (_change(direction, shard) < -least_fall))
 
 
-def _not_raised(suspects: Marks, direction: Point, least_rise: float, shard: Shard) -> np.ndarray:
+def _not_raised(suspects: Marks, direction: Parameters, least_rise: float, shard: Shard) -> np.ndarray:
     return np.asarray(suspects(shard) & (_change(direction, shard) <= least_rise))
 
 

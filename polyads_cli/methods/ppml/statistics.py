@@ -52,7 +52,8 @@ def _sums_in(outcome: Outcome, shard: Shard) -> np.ndarray:
 
 @kernel
 def _add_up(live: Flags, weighted_y: Floats, weighted_means: Floats, w: Floats, offset: Floats, sums: Floats) -> None:
-    top, exposure = -np.inf, 0.0
+    top = -np.inf
+    exposure = 0.0
     for c in range(len(live)):
         if live[c]:
             top = max(top, offset[c])

@@ -49,7 +49,9 @@ def sandwich(
     scores_of: Scores | None = None,
 ) -> Sandwich:
     """The scores are Poisson's, unless `scores_of` gives others."""
-    table, n_terms, bread = fit.table, len(fit.beta), fit.bread
+    table = fit.table
+    n_terms = len(fit.beta)
+    bread = fit.bread
     # Where a cluster holds several units, the terms' leverage is that of the whole cluster.
     n_units = table.n_groups if leverage and leverage.by_group else len(table)
     n_clusters = clusters.terms[0].size
@@ -60,9 +62,11 @@ def sandwich(
     per_share = fit.influence / np.sqrt(under_poisson)
 
     def rows_of(shard: Shard) -> tuple[np.ndarray, np.ndarray]:
-        w, x = shard.weights, np.ascontiguousarray(fit.residuals.at(shard))
+        w = shard.weights
+        x = np.ascontiguousarray(fit.residuals.at(shard))
         scores = scores_of(shard) if scores_of else shard.y - w
-        undone, heavier = scores, w
+        undone = scores
+        heavier = w
         if leverage and by_cluster:
             no_terms = np.empty((len(w), 0))
             undone = leverage.undo(shard, scores, no_terms, no_terms)
@@ -70,7 +74,8 @@ def sandwich(
                 heavier = leverage.undo(shard, w, no_terms, no_terms)
         elif leverage:
             undone = leverage.undo(shard, scores, x, x @ bread)
-        begins, scaled = clusters.unit_starts(shard), x @ per_share
+        begins = clusters.unit_starts(shard)
+        scaled = x @ per_share
         rows = np.zeros((len(begins) - 1, width))
         _sum_rows(begins, x, scaled, scores, undone, w, heavier, rows)
         pull = -(w * nodes.lift(shard)) @ x if nodes else np.zeros(n_terms)
@@ -123,7 +128,8 @@ def of_reported(
 
 def _without_own_information(sums: np.ndarray, bread: np.ndarray) -> np.ndarray:
     """Turn each u* into inv(I - J B) u*, with J the cluster's information. Where that is all of it, u* is 0."""
-    n_terms, scale = len(bread), np.sqrt(np.diag(bread))
+    n_terms = len(bread)
+    scale = np.sqrt(np.diag(bread))
     root = np.linalg.cholesky(bread / scale / scale[:, None] + 1e-14 * np.eye(n_terms)) * scale[:, None]
     values, vectors = np.linalg.eigh(root.T @ sums[:, 3 * n_terms :].reshape(-1, n_terms, n_terms) @ root)
     along = np.einsum("ckn,ck->cn", vectors, sums[:, n_terms : 2 * n_terms] @ root)
@@ -141,11 +147,14 @@ def _sum_rows(
     for row in range(len(out)):
         own = range(np.uint64(begins[row]), np.uint64(begins[row + 1]))
         for k in range(n_terms):
-            plain, adjusted, share = 0.0, 0.0, 0.0
+            plain = 0.0
+            adjusted = 0.0
+            share = 0.0
             for c in own:
                 plain, adjusted = plain + x[c, k] * scores[c], adjusted + x[c, k] * undone[c]
                 share += w[c] * scaled[c, k] * scaled[c, k]
-            out[row, _PLAIN * n_terms + k], out[row, _UNDONE * n_terms + k] = plain, adjusted
+            out[row, _PLAIN * n_terms + k] = plain
+            out[row, _UNDONE * n_terms + k] = adjusted
             out[row, _SHARE * n_terms + k] = share
             for other in range(n_terms if out.shape[1] > 3 * n_terms else 0):
                 for c in own:

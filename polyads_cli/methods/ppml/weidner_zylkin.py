@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyads_cli.effects.kernels import cells_of
-from polyads_cli.effects.shard import Cells, Shard
+from polyads_cli.effects.shard import Shard, ShardCells
 from polyads_cli.effects.table import CellTable
 from polyads_cli.runtime.arrays import Floats
 from polyads_cli.runtime.kernels import inlined, vector_kernel
@@ -29,10 +29,12 @@ def invert_block(block: Floats, totals: Floats) -> None:
     """Overwrite a positive semi-definite matrix with a generalised inverse, by sweeping it pivot by pivot."""
     size = len(block)
     for p in range(size):
-        pivot, own = block[p, p], block[p]
+        pivot = block[p, p]
+        own = block[p]
         per_pivot = 1 / pivot if pivot > LEAST_PIVOT * totals[p] else 0.0
         for row in range(size):
-            factor, other = block[row, p] * per_pivot, block[row]
+            factor = block[row, p] * per_pivot
+            other = block[row]
             if row != p and factor != 0:
                 for column in range(size):
                     other[column] -= factor * own[column]
@@ -54,7 +56,8 @@ def generalised_inverse(matrix: np.ndarray, totals: np.ndarray) -> np.ndarray:
         _invert(inverse := matrix.copy(), totals)
         return (inverse + inverse.T) / 2
     half = len(matrix) // 2
-    first, link = generalised_inverse(matrix[:half, :half], totals[:half]), matrix[:half, half:]
+    first = generalised_inverse(matrix[:half, :half], totals[:half])
+    link = matrix[:half, half:]
     through = first @ link
     second = generalised_inverse(matrix[half:, half:] - link.T @ through, totals[half:])
     corner = through @ second
@@ -107,7 +110,7 @@ def invert_nodes(table: CellTable, for_bias: bool) -> NodeBlocks:
 
 
 @inlined
-def _spread_out(cells: Cells, means: Floats, y: Floats, pair: int, mean: Floats, score: Floats) -> float:
+def _spread_out(cells: ShardCells, means: Floats, y: Floats, pair: int, mean: Floats, score: Floats) -> float:
     """Overwrite `mean` and `score` with a pair's, at every period. Returns one over its total, or 0."""
     total = 0.0
     for t in range(len(mean)):
@@ -139,7 +142,7 @@ def _add_outer(scale: float, vector: Floats, matrix: Floats) -> None:
 
 @vector_kernel
 def _add_hessians(
-    cells: Cells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, hessians: Floats
+    cells: ShardCells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, hessians: Floats
 ) -> None:
     """Add each pair's H to the blocks of those of its two nodes that belong to a task. `vectors` is scratch."""
     mean, score = vectors[0], vectors[1]
@@ -160,7 +163,14 @@ def _invert_each(task: int, n_tasks: int, totals: Floats, blocks: Floats) -> Non
 
 @vector_kernel
 def _add_squares(
-    cells: Cells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, inverses: Floats, squares: Floats
+    cells: ShardCells,
+    means: Floats,
+    y: Floats,
+    task: int,
+    n_tasks: int,
+    vectors: Floats,
+    inverses: Floats,
+    squares: Floats,
 ) -> None:
     """The same for a a'."""
     mean, score, product = vectors[0], vectors[1], vectors[2]
@@ -175,7 +185,7 @@ def _add_squares(
 
 @vector_kernel
 def _lift(
-    cells: Cells, means: Floats, y: Floats, inverses: Floats, squares: Floats, vectors: Floats, lift: Floats
+    cells: ShardCells, means: Floats, y: Floats, inverses: Floats, squares: Floats, vectors: Floats, lift: Floats
 ) -> None:
     mean, score, moved, pulled = vectors[0], vectors[1], vectors[2], vectors[3]
     for pair in range(len(cells.base)):
