@@ -46,7 +46,7 @@ class FitOptions(TypedDict, total=False):
     absent: Literal["zero", "unobserved"]
     min_count: int
     model: Literal["poisson", "logit", "gmm"]
-    method: Literal["polyads", "ppml", "debiased", "cycles", "log-ols", "auto"]
+    method: str
     correction: Literal["weidner-zylkin", "poisson", "empirical"] | None
     variance: Literal["pairs", "cells", "robust", "adjusted", "jackknife", "probed", "cautious"]
     exact_leverage: bool

@@ -56,4 +56,4 @@ def test_the_three_tables_are_all_that_have_the_margins():
         if (nodes.T @ counts == nodes.T @ second["y"].to_numpy()).all():
             weight = math.prod(map(math.comb, totals, counts))
             listed.append([*counts, second["treated"].to_numpy() @ counts, weight])
-    assert sorted(listed) == sorted([int(cell) for cell in row[1:]] for row in table("| table | a,x |"))
+    assert sorted(listed) == sorted([int(cell) for cell in row[1:]] for row in table("| table | a,U |"))

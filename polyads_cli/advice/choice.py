@@ -144,12 +144,16 @@ def to_try(dataset: Dataset, model: ModelOptions, evidence: Evidence) -> Choice 
     if evidence.bias is None:
         return None
     choice = choose(dataset, model, evidence)
-    if not choice.is_sure and _dispersion_runs_high(dataset):
-        is_doubtful = LEAST_DISPERSION < (evidence.dispersion or 0) < _MOST_DOUBTFUL_DISPERSION
-        choice = choose(dataset, model, dataclasses.replace(evidence, dispersion=1.0)) if is_doubtful else choice
-        if choice.is_sure and _applies("polyads", dataset, model):
-            return Choice("polyads", choice.reason, max_polyads=_budget(dataset, model))
-    return choice if choice.method == "polyads" else None
+    if choice.method == "polyads":
+        return choice
+    may_be_poisson = LEAST_DISPERSION < (evidence.dispersion or 0) < _MOST_DOUBTFUL_DISPERSION
+    if choice.is_sure or not may_be_poisson or not _dispersion_runs_high(dataset):
+        return None
+    # Their reading of the dispersion is worth its time only if Poisson counts would have a sure method.
+    if_poisson = choose(dataset, model, dataclasses.replace(evidence, dispersion=1.0))
+    if if_poisson.is_sure and _applies("polyads", dataset, model):
+        return Choice("polyads", if_poisson.reason, max_polyads=_budget(dataset, model))
+    return None
 
 
 def correction_for(dataset: Dataset, dispersion: float | None) -> str:

@@ -44,14 +44,18 @@ class Estimate:
     beta: np.ndarray
     covariance: np.ndarray
     variance: str
+    """Its name, as `--variance` takes it."""
     dropped: list[Dropped]
+    """The other terms, each with its reason."""
     converged: bool
     iterations: int
     support: Support
+    """`--min-units` counts these nodes."""
     notices: list[Notice]
     """The method's own warnings. They quote no estimate, and no figure of a term that `shown_terms` leaves out."""
     dispersion: float | None
     concentration: Concentration
+    """This and the fields below go into the result, and docs/results.md explains them. It may be empty."""
     min_count: int = 0
     sampling: Sampling | None = None
     n_polyads: int | None = None

@@ -25,9 +25,9 @@ class Forecast:
     threads: int
     max_polyads_that_fit: int | None
     """If the job does not fit, a budget under which it would."""
-    method: str = "polyads"
-    n_cells: int | None = None
-    """For the other methods: the cells that can matter."""
+    method: str
+    n_cells: int | None
+    """The cells that can matter. Every method gives this or `n_polyads`."""
 
     @property
     def fits(self) -> bool:
@@ -57,10 +57,13 @@ class Forecast:
             more = "a --workdir on a larger disk"
         else:
             lack = f"{in_bytes(self.memory_bytes)} of memory, and the limit is {in_bytes(self.memory_limit)}"
-            more = "a higher --memory" + ", or --method polyads, which lists no zeros" * (self.n_polyads is None)
-        budget = self.max_polyads_that_fit
-        sample = f"--max-polyads {budget:.0e}".replace("e+0", "e").replace("e+", "e") + ", or " if budget else ""
-        raise ResourceError(f"This job, of {self._size()}, needs {lack}. Give {sample}{more}.")
+            more = "a higher --memory"
+            if self.n_polyads is None:
+                more += ", or --method polyads, which lists no zeros"
+        if self.max_polyads_that_fit:
+            budget = f"{self.max_polyads_that_fit:.0e}".replace("e+0", "e").replace("e+", "e")
+            more = f"--max-polyads {budget}, or {more}"
+        raise ResourceError(f"This job, of {self._size()}, needs {lack}. Give {more}.")
 
 
 def base_bytes(dataset: Dataset) -> int:

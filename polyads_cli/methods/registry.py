@@ -48,10 +48,12 @@ class Method:
     """Those that it takes, of the options that not all methods do."""
     needs_counts: bool = False
     """Whether its Poisson model needs whole numbers."""
-    is_regression: bool = False
-    """Whether it takes --weights, --dyadic and effects with slopes. A method that conditions on the margins cannot."""
-    is_compared: bool = True
+    features: tuple[str, ...] = ()
+    """The parts of a model that it honours, as `_features_of` names them. A model with any other is refused."""
+    is_compared: bool = False
     """Whether `polyads compare` fits it without being asked."""
+    model_title: str = ""
+    """As tables print its model, if that is none of `--model`."""
 
     @property
     def estimator(self) -> Estimator:
@@ -59,19 +61,34 @@ class Method:
         return cast(Estimator, importlib.import_module(f"polyads_cli.methods.{self.module}"))
 
     def why_not(self, dataset: "Dataset", model: "ModelOptions") -> str | None:
-        if dataset.weights_use_count and self.name != "ppml":
-            return f"--method {self.name} cannot take --weights that use a total of the count. Only ppml can."
-        asked = {
-            "--weights": dataset.weights,
-            "an effect with slopes": dataset.shape.sloped_effects,
-            "--dyadic": dataset.dyadic,
-        }
-        if not self.is_regression and any(asked.values()):
-            able = " and ".join(other.name for other in METHODS.values() if other.is_regression and other.is_compared)
-            return f"--method {self.name} cannot take {next(filter(asked.get, asked))}, as {able} can."
+        for feature in _features_of(dataset):
+            if feature not in self.features:
+                able = [other.name for other in METHODS.values() if feature in other.features and other.is_compared]
+                others = " and ".join(filter(None, [", ".join(able[:-1]), able[-1]]))
+                return f"--method {self.name} cannot take {feature}, as {others} can."
         if self.needs_counts and model.model == "poisson" and not dataset.shape.has_counts:
             return f"--method {self.name} needs whole counts, and these are amounts."
         return self.estimator.why_not(dataset, model)
+
+
+_WEIGHTS_OF_COUNT = "--weights that use a total of the count"
+_DIRECTED = ("--cluster", "an offset")
+_ANY_LINKS = (*_DIRECTED, "--undirected")
+# A method that conditions on the margins can take none of these three.
+_REGRESSION = (*_ANY_LINKS, "--weights", "an effect with slopes", "--dyadic")
+
+
+def _features_of(dataset: "Dataset") -> list[str]:
+    is_used = {
+        _WEIGHTS_OF_COUNT: dataset.weights_use_count,
+        "--weights": dataset.weights,
+        "an effect with slopes": dataset.shape.sloped_effects,
+        "--dyadic": dataset.dyadic,
+        "--undirected": dataset.undirected,
+        "--cluster": dataset.clusters,
+        "an offset": dataset.offset,
+    }
+    return [feature for feature, used in is_used.items() if used]
 
 
 _MEANS = ("fitted", "what_if", "hold")
@@ -88,6 +105,8 @@ METHODS = {
             models=("poisson", "logit", "gmm"),
             options=("min_count", "max_polyads", "weighting", "chunk_size", "workdir", "scheduler", *_MEANS),
             needs_counts=True,
+            features=_ANY_LINKS,
+            is_compared=True,
         ),
         Method(
             "ppml",
@@ -95,7 +114,8 @@ METHODS = {
             "ppml.method",
             _PPML_VARIANCES,
             options=("exact_leverage", "workdir", "scheduler", *_MEANS),
-            is_regression=True,
+            features=(*_REGRESSION, _WEIGHTS_OF_COUNT),
+            is_compared=True,
         ),
         Method(
             "debiased",
@@ -104,7 +124,8 @@ METHODS = {
             variances=_PPML_VARIANCES,
             picks_variance=True,
             options=("exact_leverage", "correction", "workdir", "scheduler", *_MEANS),
-            is_regression=True,
+            features=_REGRESSION,
+            is_compared=True,
         ),
         Method(
             "cycles",
@@ -113,8 +134,10 @@ METHODS = {
             models=("poisson", "logit"),
             options=("workdir", "scheduler", *_MEANS),
             needs_counts=True,
+            features=_DIRECTED,
+            is_compared=True,
         ),
-        Method("log-ols", "least squares", "ppml.log_ols", is_regression=True, is_compared=False),
+        Method("log-ols", "least squares", "ppml.log_ols", features=_REGRESSION, model_title="Log-linear"),
     )
 }
 """The estimators, in the order in which `polyads compare` shows them."""

@@ -1,7 +1,7 @@
 """What every table says in the same words: the method, why a term has no number, and why a fit may be biased."""
 
 from polyads_cli.inference.result import Dropped, Result
-from polyads_cli.methods.registry import TITLES
+from polyads_cli.methods.registry import METHODS, TITLES
 
 _MODEL_NAMES = {"poisson": "Poisson", "logit": "Logit", "gmm": "GMM"}
 _REASONS = {
@@ -26,8 +26,9 @@ def method_title(result: Result) -> str:
 
 
 def model_name(result: Result) -> str:
-    if result.model.get("method") == "log-ols":
-        return "Log-linear"
+    method = METHODS.get(result.model.get("method") or "")
+    if method and method.model_title:
+        return method.model_title
     model = result.model.get("model") or ""
     return _MODEL_NAMES.get(model, model)
 

@@ -75,8 +75,6 @@ def why_not(dataset: Dataset, model: ModelOptions) -> str | None:
             "--method cycles needs three-way effects, as in i^j + i^t + j^t or, within groups k, "
             f"i^j^k + i^k^t + j^k^t. These are {effects}."
         )
-    if dataset.undirected:
-        return "--method cycles needs two distinct sides, so it cannot take --undirected."
     return None
 
 

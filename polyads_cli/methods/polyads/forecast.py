@@ -100,6 +100,8 @@ def make_forecast(
         seconds=round(seconds, 2),
         threads=schedule.threads,
         max_polyads_that_fit=budget,
+        method="polyads",
+        n_cells=None,
     )
     return forecast, schedule
 

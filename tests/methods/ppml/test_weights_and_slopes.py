@@ -92,7 +92,7 @@ def test_the_conditional_methods_name_those_that_can(method, options):
 
 def test_only_ppml_takes_weights_from_a_total_of_the_count():
     asked = {"formula": "y ~ x", "weights": "1 / total(y, j^t)"}
-    with pytest.raises(UsageError, match="Only ppml"):
+    with pytest.raises(UsageError, match="a total of the count, as ppml can"):
         fit(PANEL, "i,j,t", method="debiased", **asked)
     assert fit(PANEL, "i,j,t", method="auto", **asked).model["method"] == "ppml"
 
