@@ -27,7 +27,7 @@ def of_ppml(dataset: Dataset, evidence: Evidence) -> Notice | None:
     if evidence.bias is None or evidence.bias <= NOTABLE_BIAS:
         return None
     finding = f"{sparsity_of(dataset)}, PPML is biased by about {rounded(evidence.bias, 2)} standard errors"
-    if is_bunched(dataset, evidence.dispersion):
+    if evidence.dispersion and is_bunched(dataset, evidence.dispersion):
         finding += f", the more so as the counts come in bunches (dispersion {rounded(evidence.dispersion, 3)})"
     return Notice("sparse_bias", f"{finding}.")
 
@@ -37,7 +37,7 @@ def of_debiased(dataset: Dataset, evidence: Evidence, missed: float) -> Notice |
     if bias_left(dataset, evidence) + missed <= MOST_BIAS_LEFT:
         return None
     finding = f"{sparsity_of(dataset)}, this correction cannot remove all of PPML's bias"
-    if is_bunched(dataset, evidence.dispersion):
+    if evidence.dispersion and is_bunched(dataset, evidence.dispersion):
         bunches = f"the counts come in bunches (dispersion {rounded(evidence.dispersion, 3)})"
         return Notice("sparse_bunches", f"{finding}, as {bunches}.")
     return Notice("sparse_bias", f"{finding}.")

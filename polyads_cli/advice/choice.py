@@ -192,7 +192,7 @@ def sparsity_of(dataset: Dataset) -> str:
 def _facts(dataset: Dataset, evidence: Evidence) -> str:
     if not dataset.shape.has_counts:
         noise = " and an outcome that is not a count"
-    elif is_bunched(dataset, evidence.dispersion):
+    elif evidence.dispersion and is_bunched(dataset, evidence.dispersion):
         noise = f" and counts in bunches (dispersion {rounded(evidence.dispersion, 3)})"
     elif correction_for(dataset, evidence.dispersion) == "poisson":
         noise = " and counts that are about Poisson"
