@@ -30,7 +30,7 @@ LEAST_COVERAGE_OF_AUTO = 0.9
 MOST_DESIGNS_UNSURE = 0.1
 LEAST_COVERAGE_UNWARNED = 0.8
 # A method that fails on the hard draws would otherwise be judged on the easy ones.
-LEAST_CONVERGED_OF_AUTO = 0.95
+LEAST_ANSWERED_OF_AUTO = 0.95
 
 LEGEND = """
 Each cell holds the bias over the spread, and the coverage of the intervals. * marks a method that warns of its estimate
@@ -50,6 +50,8 @@ class Record:
     share_warned: float = 0.0
     share_unsure: float = 0.0
     choices: str = ""
+    n_given_up: int = 0
+    """Fits that did not converge, and said that no method is sure."""
 
     @property
     def warns(self) -> bool:
@@ -93,14 +95,17 @@ def _columns(name: str, design: dict[str, Any]) -> tuple[str, str, str, str]:
     effects = design["effects"]
     if design["pair_spread"]:
         effects += f", pair spread {design['pair_spread']:g}"
+    if design["weight_spread"]:
+        effects += ", weighted"
     density = f"mean {design['mean']:g}" if design["mean"] else f"{design['edges_per_effect'] or 5:g}"
     return effects, density, design["noise"], design["term"]
 
 
 def _record(figures: dict[str, Any], fits: pl.DataFrame) -> Record:
+    given_up = fits.filter(pl.col("status") != CONVERGED, pl.col("warnings").str.contains(NO_SURE_METHOD))
     counts = (figures["replications"], figures["converged"], set(figures["failures"]) == {REFUSED})
     if not figures["spread"]:
-        return Record(*counts)
+        return Record(*counts, n_given_up=len(given_up))
     good = fits.filter(pl.col("status") == CONVERGED)
     codes = [set(warnings.split()) for warnings in good["warnings"]]
     as_logit = pl.when(pl.col("model") == "logit").then(pl.lit("as logit"))
@@ -108,6 +113,7 @@ def _record(figures: dict[str, Any], fits: pl.DataFrame) -> Record:
     shares = chosen["choice"].value_counts(normalize=True).sort("proportion", "choice", descending=[True, False])
     return Record(
         *counts,
+        n_given_up=len(given_up),
         bias_over_spread=figures["bias"] / figures["spread"],
         coverage=figures["coverage"],
         share_warned=sum(not own.isdisjoint(CAVEATS) for own in codes) / len(codes),
@@ -135,6 +141,8 @@ def _cell(record: Record | None) -> str:
     if record.bias_over_spread is None:
         return "-" if record.is_refused else "no estimate"
     figures = f"{record.bias_over_spread:.2f}, {record.coverage:.2f}"
+    if record.n_converged < LEAST_ANSWERED_OF_AUTO * record.n_fits:
+        figures += f"; {record.n_converged} fits"
     if record.is_unsure:
         return f"{figures} †"
     return f"{figures} \\*" if record.warns else figures
@@ -160,7 +168,7 @@ def broken_promises(battery: Battery) -> Iterator[str]:
 
 
 def _faults_of_auto(auto: Record) -> Iterator[str]:
-    if auto.bias_over_spread is None or auto.n_converged < LEAST_CONVERGED_OF_AUTO * auto.n_fits:
+    if auto.bias_over_spread is None or auto.n_converged + auto.n_given_up < LEAST_ANSWERED_OF_AUTO * auto.n_fits:
         yield f"gives an estimate in only {auto.n_converged} of {auto.n_fits} draws"
     if auto.bias_over_spread is not None and abs(auto.bias_over_spread) >= MOST_BIAS_OF_AUTO:
         yield f"has a bias of {auto.bias_over_spread:.2f} of its spread"
