@@ -10,6 +10,7 @@ from polyads_cli.effects.lanes import LANES
 from polyads_cli.effects.laplacian import BYTES_PER_EDGE
 from polyads_cli.effects.preconditioner import (
     EDGES_PER_EFFECT,
+    LEAST_POOLED_EFFECTS,
     LEAST_SAMPLED_EDGES,
     MOST_FACTORED_SETS,
     WHOLE_EDGES_PER_EFFECT,
@@ -24,8 +25,10 @@ from polyads_cli.spec.options import Settings
 _CELL_BYTES, _FIBRE_BYTES = 11, 36
 # Outside the shards, while they are filled. A fibre keeps a little of that.
 _BUILDING_CELL_BYTES, _BUILDING_FIBRE_BYTES, _BUILDING_EDGE_BYTES, _KEPT_FIBRE_BYTES = 3, 80, 12, 8
-_THREAD_BYTES_PER_NUMBER, _MOST_THREAD_BYTES = 100, 48 << 20  # What a visit to a shard unpacks.
-_SOLVER_VECTORS = 8  # Of one block each: those of conjugate gradients, and the parts' windows.
+_THREAD_BYTES_PER_NUMBER, _MOST_THREAD_BYTES = 100, 32 << 20  # What a visit to a shard unpacks.
+_KEPT_EFFECT_BYTES = 64  # The effects themselves, a step, and the diagonal.
+_KEPT_EDGE_BYTES = 7  # What the allocator does not hand back after reading and indexing.
+_SOLVER_VECTORS = 6  # Of one block each: those of conjugate gradients, and the parts' windows.
 _THIN_CELLS_PER_EFFECT = 60  # A denser table does without graphs.
 _SECONDS_TO_START, _SECONDS_TO_BUILD = 0.4, 60e-9
 
@@ -41,6 +44,8 @@ class Size:
     blocks: int
     """Of lanes, in a solve."""
     shard_bytes: int
+    pooled: int
+    """The periods that can share one graph, or else 1."""
 
     @classmethod
     def of(cls, plan: TablePlan) -> "Size":
@@ -57,7 +62,9 @@ class Size:
             count_bytes = 16
         by_cell = _CELL_BYTES + count_bytes + 8 * len(slopes) + 4 * max(0, len(sets) - 2)
         in_shards = cells * by_cell + fibres * _FIBRE_BYTES + values.about_bytes(dataset, plan.inner, fibres, cells)
-        return cls(cells, fibres, effects, len(sets), len(dataset.terms) // LANES + 1, in_shards)
+        can_pool = dataset.shape.is_three_way and effects >= LEAST_POOLED_EFFECTS
+        pooled = plan.width if can_pool and cells > WHOLE_EDGES_PER_EFFECT * effects else 1
+        return cls(cells, fibres, effects, len(sets), len(dataset.terms) // LANES + 1, in_shards, pooled)
 
     @property
     def edges(self) -> float:
@@ -66,7 +73,12 @@ class Size:
             return 0
         is_whole = self.cells <= max(LEAST_SAMPLED_EDGES, WHOLE_EDGES_PER_EFFECT * self.effects)
         each = self.cells if is_whole else EDGES_PER_EFFECT * self.effects
-        return max(1, math.comb(min(self.sets, MOST_FACTORED_SETS), 2)) * each
+        return max(1, math.comb(min(self.sets, MOST_FACTORED_SETS), 2)) * each / self.pooled
+
+    @property
+    def solver_bytes(self) -> int:
+        """What a solve needs only while it runs."""
+        return int(self.effects * 8 * LANES * (self.blocks + _SOLVER_VECTORS) + self.edges * BYTES_PER_EDGE)
 
 
 def bytes_beside_shards(plan: TablePlan, size: Size, settings: Settings, memory: float) -> int:
@@ -75,8 +87,8 @@ def bytes_beside_shards(plan: TablePlan, size: Size, settings: Settings, memory:
     held = base_bytes(dataset) + dataset.edges.nbytes + dataset.counts.nbytes
     building = size.cells * _BUILDING_CELL_BYTES + size.fibres * _BUILDING_FIBRE_BYTES
     building += len(dataset.edges) * _BUILDING_EDGE_BYTES
-    solving = size.effects * 8 * LANES * (2 * size.blocks + _SOLVER_VECTORS) + size.edges * BYTES_PER_EDGE
-    solving += size.fibres * _KEPT_FIBRE_BYTES + memory
+    solving = size.solver_bytes + size.effects * (8 * LANES * size.blocks + _KEPT_EFFECT_BYTES) + memory
+    solving += size.fibres * _KEPT_FIBRE_BYTES + len(dataset.edges) * _KEPT_EDGE_BYTES
     visits = size.cells * size.blocks * LANES * _THREAD_BYTES_PER_NUMBER
     return int(held + max(building, solving) + min(visits, thread_count(settings.run) * _MOST_THREAD_BYTES))
 

@@ -28,7 +28,7 @@ EDGES_PER_EFFECT = 6.0
 WHOLE_EDGES_PER_EFFECT = 9.0
 """A graph with no more is factored whole."""
 LEAST_SAMPLED_EDGES = 20_000  # A smaller graph is factored in a few milliseconds.
-_LEAST_POOLED_EFFECTS = 100_000  # Under that, a graph for each period is cheap too.
+LEAST_POOLED_EFFECTS = 100_000  # Under that, a graph for each period is cheap too.
 _LEAST_REST = 1e-12  # Of a total. A smaller difference is rounding.
 _LEAST_WEIGHT = 1e-290  # Its inverse is finite.
 _DIAGONAL_BESIDE_GRAPHS = 0.1  # A sample, or a graph from earlier weights, may lack an edge that matters.
@@ -92,7 +92,7 @@ class Preconditioner:
     def strengthen(self) -> None:
         table = self._table
         can_pool = not self._singles and all(table.sets[e].in_blocks for pair in self._pairs for e in pair)
-        can_pool &= table.n_effects >= _LEAST_POOLED_EFFECTS and self._is_sampled(len(table))
+        can_pool &= table.n_effects >= LEAST_POOLED_EFFECTS and self._is_sampled(len(table))
         self.strength = Strength.POOLED if can_pool and self.strength == Strength.DIAGONAL else Strength.FULL
         self._factorise()
         self._set_scale()

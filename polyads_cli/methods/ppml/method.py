@@ -141,7 +141,11 @@ class Ppml:
         with journal.timed("variance"):
             journal.progress.stage("Leverage")
             self._clusters = cluster(table, dataset)
-            nodes = invert_nodes(table, self._is_by_node) if _needs_node_blocks(dataset, model) else None
+            nodes = (
+                invert_nodes(table, self._fit.residuals, self._is_by_node)
+                if _needs_node_blocks(dataset, model)
+                else None
+            )
             self._leverage = None
             if _variance_of(dataset, model) in _BY_LEVERAGE:
                 spare = memory_limit(settings.run) - base_bytes(dataset)
@@ -398,7 +402,10 @@ def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tu
     memory = 4 * 8 * len(dataset.terms) * (size.fibres if dataset.undirected or dataset.dyadic else n_clusters)
     if _needs_node_blocks(dataset, model):
         seconds += _SECONDS_PER_ENTRY * width * (size.fibres + size.effects / 30) * width
-        memory += 2 * 8 * (sum(dataset.sizes) - width) * width**2
+        node_bytes = 8 * (sum(dataset.sizes) - width) * width * (width + 2)
+        if _is_weidner_zylkin(dataset, model) and dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:
+            node_bytes = max(0, node_bytes - size.solver_bytes)  # No probe follows, so the solver is done by then.
+        memory += node_bytes
     if variance in _BY_LEVERAGE and not dataset.undirected:
         n_effects = sum(map(dataset.shape.groups_with_edges, table_plan.others))
         if model.exact_leverage or n_effects <= MOST_EXACT_EFFECTS:

@@ -1,4 +1,4 @@
-"""The sums over clusters behind PPML's variances, and the pull behind its correction, in one pass.
+"""The sums over clusters behind PPML's variances, in one pass.
 
 With u a cluster's sum of x~ S, and u* the same with leverage undone, the middle of the sandwich is the sum of u u' for
 `robust`, of the symmetric part of u* u' for `adjusted`, and of u* u*' for `jackknife`.
@@ -78,8 +78,7 @@ def sandwich(
         scaled = x @ per_share
         rows = np.zeros((len(begins) - 1, width))
         _sum_rows(begins, x, scaled, scores, undone, w, heavier, rows)
-        pull = -(w * nodes.lift(shard)) @ x if nodes else np.zeros(n_terms)
-        return rows, np.array([pull, np.square(scores) @ np.square(scaled)])
+        return rows, np.square(scores) @ np.square(scaled)
 
     def squared(sums: np.ndarray) -> np.ndarray:
         """The products of u and u*, and in three last rows what shows how evenly the clusters count."""
@@ -92,7 +91,7 @@ def sandwich(
         return np.vstack([*products, *evenness])
 
     progress.stage("Variance", len(table.stored))
-    by_term, (pull, cell_shares) = clusters.reduce(table, rows_of, squared, progress)
+    by_term, cell_shares = clusters.reduce(table, rows_of, squared, progress)
     middles = clusters.combined(by_term[:, :-3]).reshape(-1, n_terms, n_terms)
     squares, fourth_powers, squared_shares = by_term[: len(clusters.main), -3:].swapaxes(0, 1)
     plain, *with_leverage = (bread @ (middle + middle.T) @ bread / 2 for middle in middles)
@@ -100,12 +99,11 @@ def sandwich(
     covariances = {"robust": for_few_clusters * plain}
     if leverage:
         covariances |= {"adjusted": for_few_clusters * with_leverage[0], "jackknife": with_leverage[1]}
-    for_few_nodes = nodes.fewest / max(1, nodes.fewest - 1) if nodes else 0
     return Sandwich(
         covariances=covariances,
         plain=plain,
         cell_variances=cell_shares * under_poisson,
-        bias=pull @ fit.influence * for_few_nodes,
+        bias=nodes.pull @ fit.influence if nodes else np.zeros(n_terms),
         informing=1 / squared_shares.max(axis=0),
         carrying=(np.square(squares) / np.maximum(fourth_powers, np.finfo(float).tiny)).min(axis=0),
     )

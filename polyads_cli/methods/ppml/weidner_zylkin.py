@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polyads_cli.effects.demeaning import Residuals
 from polyads_cli.effects.kernels import cells_of
 from polyads_cli.effects.shard import Shard, ShardCells
 from polyads_cli.effects.table import CellTable
@@ -70,24 +71,16 @@ class NodeBlocks:
 
     inverses: np.ndarray
     """W for each node."""
-    squares: np.ndarray | None
-    """Q for each node, if the bias is wanted."""
-    fewest: int
-    """The nodes in use on the smaller side."""
-
-    def lift(self, shard: Shard) -> np.ndarray:
-        lift = np.zeros(len(shard))
-        if self.squares is not None:
-            vectors = np.empty((4, self.inverses.shape[1]))
-            _lift(shard.cells, shard.weights, shard.y, self.inverses, self.squares, vectors, lift)
-        return lift
+    pull: np.ndarray
+    """Over the columns of the basis, with the factor for few nodes. It is 0 unless the bias was asked for."""
 
 
-def invert_nodes(table: CellTable, for_bias: bool) -> NodeBlocks:
+def invert_nodes(table: CellTable, residuals: Residuals, for_bias: bool) -> NodeBlocks:
+    """The blocks are the largest thing in a large fit. So Q, which is symmetric as W is, borrows their lower halves."""
     width = table.width
     totals = table.totals(lambda shard: shard.weights).reshape(-1, width)
-    inverses = np.zeros((len(totals), width, width))
-    squares = np.zeros(inverses.shape) if for_bias else None
+    blocks = np.zeros((len(totals), width, width))
+    diagonals = np.zeros(totals.shape)  # Those of Q.
     n_tasks = table.executor.width if len(table.parts) > 1 else 1
     table.fetch_weights()
 
@@ -98,15 +91,24 @@ def invert_nodes(table: CellTable, for_bias: bool) -> NodeBlocks:
             for shard in map(table.shard, range(len(table.stored))):
                 kernel(shard.cells, shard.weights, shard.y, task, n_tasks, np.empty((3, width)), *sums)
 
-        add(_add_hessians, inverses)
-        _invert_each(task, n_tasks, totals, inverses)
-        if squares is not None:
-            add(_add_squares, inverses, squares)
+        add(_add_hessians, blocks)
+        _invert_each(task, n_tasks, totals, blocks)
+        if for_bias:
+            add(_add_squares, blocks, diagonals)
+
+    def pull_of(shard: Shard) -> np.ndarray:
+        lift = np.zeros(len(shard))
+        _lift(shard.cells, shard.weights, shard.y, blocks, diagonals, np.empty((4, width)), lift)
+        return np.asarray(-(shard.weights * lift) @ residuals.at(shard))
 
     list(table.executor.map(on_nodes, None, range(n_tasks)))
-    in_use = totals.sum(axis=1) > 0
-    sides = (in_use[own.first // width : own.end // width] for own in table.sets)
-    return NodeBlocks(inverses, squares, min(int(side.sum()) for side in sides))
+    pull = np.zeros(len(residuals.basis.terms))
+    if for_bias:
+        in_use = totals.sum(axis=1) > 0
+        fewest = min(int(in_use[own.first // width : own.end // width].sum()) for own in table.sets)
+        pull = sum(table.each(pull_of), pull) * fewest / max(1, fewest - 1)
+    _mirror(blocks)
+    return NodeBlocks(blocks, pull)
 
 
 @inlined
@@ -157,8 +159,41 @@ def _add_hessians(
 
 @vector_kernel
 def _invert_each(task: int, n_tasks: int, totals: Floats, blocks: Floats) -> None:
+    """Each inverse is left on and above the diagonal, with 0 below."""
     for node in range(task, len(blocks), n_tasks):
         invert_block(blocks[node], totals[node])
+        for row in range(blocks.shape[1]):
+            for column in range(row):
+                blocks[node, row, column] = 0.0
+
+
+@vector_kernel
+def _mirror(blocks: Floats) -> None:
+    for node in range(len(blocks)):
+        for row in range(blocks.shape[1]):
+            for column in range(row):
+                blocks[node, row, column] = blocks[node, column, row]
+
+
+@inlined
+def _multiply_half(block: Floats, is_upper: bool, vector: Floats, out: Floats) -> None:
+    """Add to `out` the product with the symmetric matrix that has one half of a block, and 0 on its diagonal."""
+    for row in range(len(out)):
+        own = block[row]
+        entry = vector[row]
+        total = 0.0
+        for column in range(np.uint64(row + 1 if is_upper else 0), np.uint64(len(out) if is_upper else row)):
+            total += own[column] * vector[column]
+            out[column] += own[column] * entry
+        out[row] += total
+
+
+@inlined
+def _solve(block: Floats, score: Floats, out: Floats) -> None:
+    """Overwrite `out` with a = W S."""
+    for t in range(len(out)):
+        out[t] = block[t, t] * score[t]
+    _multiply_half(block, True, score, out)
 
 
 @vector_kernel
@@ -169,23 +204,28 @@ def _add_squares(
     task: int,
     n_tasks: int,
     vectors: Floats,
-    inverses: Floats,
-    squares: Floats,
+    blocks: Floats,
+    diagonals: Floats,
 ) -> None:
-    """The same for a a'."""
-    mean, score, product = vectors[0], vectors[1], vectors[2]
+    """As `_add_hessians`, for a a'."""
+    mean, score, moved = vectors[0], vectors[1], vectors[2]
     for pair in range(len(cells.base)):
         for side in range(2):
             node = cells.base[pair, side] // len(mean)
             if node % n_tasks == task:
                 _spread_out(cells, means, y, pair, mean, score)
-                multiply(inverses[node], score, product)
-                _add_outer(1.0, product, squares[node])
+                _solve(blocks[node], score, moved)
+                for row in range(len(mean)):
+                    own = blocks[node, row]
+                    entry = moved[row]
+                    diagonals[node, row] += entry * entry
+                    for column in range(row):
+                        own[column] += entry * moved[column]
 
 
 @vector_kernel
 def _lift(
-    cells: ShardCells, means: Floats, y: Floats, inverses: Floats, squares: Floats, vectors: Floats, lift: Floats
+    cells: ShardCells, means: Floats, y: Floats, blocks: Floats, diagonals: Floats, vectors: Floats, lift: Floats
 ) -> None:
     mean, score, moved, pulled = vectors[0], vectors[1], vectors[2], vectors[3]
     for pair in range(len(cells.base)):
@@ -193,8 +233,10 @@ def _lift(
         first, end = cells_of(cells, pair)
         for side in range(2):
             node = cells.base[pair, side] // len(mean)
-            multiply(inverses[node], score, moved)
-            multiply(squares[node], mean, pulled)
+            _solve(blocks[node], score, moved)
+            for t in range(len(mean)):
+                pulled[t] = diagonals[node, t] * mean[t]
+            _multiply_half(blocks[node], False, mean, pulled)
             for c in range(first, end):
-                t = cells.local[0, c]
-                lift[c] += moved[t] + squares[node, t, t] / 2 - pulled[t] * per_total
+                place = cells.local[0, c]
+                lift[c] += moved[place] + diagonals[node, place] / 2 - pulled[place] * per_total
