@@ -116,7 +116,24 @@ def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:
     )
 
 
-OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask, **benchmark_effects.RUNS}
+def run_by(cases: dict[str, Case], options: argparse.Namespace) -> None:
+    """`--by` with ten levels, against ten commands."""
+    for name, level in (("trade-ppml", "year % 10"), ("claims04-debiased", "i % 10")):
+        fit = [*POLYADS, "fit", *arguments_of(cases[name], options), *JSON, "--define", f"part={level}"]
+        together = median([measure([*fit, "--by", "part"], options.data) for _ in range(options.runs)])
+        apart = [measure([*fit, "--where", f"part == {part}"], options.data) for part in range(10)]
+        seconds = sum(run.seconds for run in apart)
+        split = [result["coefficients"] for result in json.loads(together.output)["results"].values()]
+        same = split == [json.loads(run.output)["coefficients"] for run in apart]
+        print(
+            f"by, on {name}: {together.seconds:.2f} s against {seconds:.2f} s for ten commands, or "
+            f"{together.seconds / seconds:.2f} of the time; {'the same' if same else 'OTHER'} digits",
+            flush=True,
+        )
+
+
+OTHERS = {"start-up": run_start_up, "health-study": run_health_study, "dask": run_dask, "by": run_by}
+OTHERS |= benchmark_effects.RUNS
 
 
 def load_cases(more: list[Path]) -> dict[str, Case]:

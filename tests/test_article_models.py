@@ -21,7 +21,7 @@ def cases(shared_data, monkeypatch):
 
 
 def small_sample_factor(result, periods):
-    """Some reference errors have fixest's (n - 1) / (n - K), and ours never do.
+    """Some reference errors have fixest's (n - 1) / (n - K), which our Poisson methods leave out.
 
     K counts the terms, and the effects of 69 countries at each end in each period. Pair effects are nested in clusters.
     """
@@ -30,7 +30,7 @@ def small_sample_factor(result, periods):
 
 
 @pytest.mark.parametrize(
-    ("name", "periods"), [("shares", 21), ("log_ols", 21), ("lags", 15), ("trends", None), ("dyadic", None)]
+    ("name", "periods"), [("shares", 21), ("log_ols", None), ("lags", 15), ("trends", None), ("dyadic", None)]
 )
 def test_coefficients_and_errors(cases, name, periods):
     result = fit_json(*cases[name]["args"])

@@ -218,7 +218,8 @@ def _as_date(node: Operation, date: Compiled) -> pl.Expr:
     if date.kind == "date":
         return date.expr
     if date.kind != "text":
-        raise UsageError(f"{node.operator}() takes a date, or text such as '2020-03-15', and {date.label} is neither.")
+        finding = f"{node.operator}() takes a date, or text such as '2020-03-15', and {date.label} is neither."
+        raise UsageError(f"{finding} If it holds numbers such as 20200315, name its column in --as-text.")
     if date.constant is not None:
         required_moment(date)
     return read_date(date.expr)

@@ -223,6 +223,7 @@ def read_date(text: pl.Expr) -> pl.Expr:
     """ISO text as a date and time, null where it is something else."""
     padded = (
         text.str.strip_chars()
+        .str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
         .str.replace(r"^(.{7})$", "${1}-01")
         .str.replace(r"^(.{10})$", "${1} 00:00")
         .str.replace(r"^(.{16})$", "${1}:00")

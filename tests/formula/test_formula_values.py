@@ -136,6 +136,7 @@ def test_undefined_condition_is_null():
         ("x > 2020", DAYS, "is a date"),
         ("x > '15/03/2020'", DAYS, "Write dates in quotes"),
         ("year(x)", [2020], "takes a date"),
+        ("yearmonth(x)", [20200315], "--as-text"),
         ("x == 1 or 2", [1], "in full"),
         ("x == true", ["true"], "is text"),
         ("x * 'km'", [1], "backticks"),

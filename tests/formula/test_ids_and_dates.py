@@ -89,3 +89,9 @@ def test_an_effect_takes_no_other_function():
 def test_whole_numbers_are_exact_as_far_as_a_double_holds_them(term, is_exact):
     frame = PANEL.with_columns(year=pl.col("t") + 2000, stata_year=(pl.col("t") + 2000).cast(pl.Float32))
     assert (load(frame, "i,j,t", f"y ~ {term}").terms[0].precision == 0) == is_exact
+
+
+def test_dates_stored_as_eight_digits_are_read_as_text():
+    frame = PANEL.with_columns(date=20200115 + 100 * pl.col("t")).drop("t")
+    months = load(frame, "i,j,m", "y ~ x", define="m=yearmonth(date)", as_text="date").labels[2]
+    assert months.head(2).cast(pl.String).to_list() == ["2020-01-01", "2020-02-01"]

@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from polyads_cli.data.dataset import Dataset
-from polyads_cli.effects.clusters import cluster
+from polyads_cli.data.groupings import Grouping
+from polyads_cli.data.keys import group_rows
+from polyads_cli.effects.clusters import Clusters, cluster
 from polyads_cli.effects.demeaning import Demeaner
 from polyads_cli.effects.means import Outcome
 from polyads_cli.effects.shard import Shard
@@ -94,6 +96,26 @@ def _regression_weights(shard: Shard) -> tuple[np.ndarray, float]:
     return shard.live * (1.0 if weights is None else weights), 0.0
 
 
+def _effects_charged(table: CellTable, dataset: Dataset, clusters: Clusters) -> int:
+    """The effects' part of K in the factor (n - 1) / (n - K), as users of least squares expect it to be counted.
+
+    It is a constant, each level but the first of each effect, and each slope. An effect whose groups lie within the
+    clusters costs nothing, as the factor for few clusters allows for it.
+    """
+    cells = np.concatenate(list(table.each(lambda shard: shard.nodes()[shard.live])))
+
+    def n_groups(grouping: Grouping) -> int:
+        return len(group_rows(grouping.codes(cells), range(len(grouping.keys)))[1])
+
+    def is_nested(effect: Grouping) -> bool:
+        return any(n_groups(Grouping((*effect.keys, *way.keys))) == n_groups(effect) for way in clusters.ways)
+
+    shape = dataset.shape
+    levels = sum(n_groups(effect) - 1 for effect in shape.effects if not is_nested(effect))
+    slopes = sum(n_groups(effect) * len(effect.slopes) for effect in shape.sloped_effects if not is_nested(effect))
+    return 1 + (levels + slopes) // table.images
+
+
 def _estimate(
     regression: _Regression, dataset: Dataset, dropped: DroppedTerms, settings: Settings, journal: Journal
 ) -> Estimate:
@@ -102,9 +124,11 @@ def _estimate(
     clusters = cluster(table, dataset)
     sums = sandwich(fit, clusters, None, None, journal.progress, regression.scores)
     every = np.arange(len(fit.terms))
-    covariance, notice = of_reported(fit, clusters, sums.covariances["robust"], every)
+    n_cells = table.count(lambda shard: shard.live)
+    freedom = n_cells - len(fit.terms) - _effects_charged(table, dataset, clusters)
+    covariance, notice = of_reported(fit, clusters, sums.covariances["robust"] * (n_cells - 1) / max(freedom, 1), every)
     unknown = covariances.is_degenerate(covariance, sums.cell_variances)
-    unknown |= clusters.fewest < 2 or regression.is_perfect()
+    unknown |= clusters.fewest < 2 or freedom < 1 or regression.is_perfect()
     covariances.blank(covariance, unknown)
 
     support = support_of(table, fit.terms, dataset.sizes)
@@ -141,5 +165,5 @@ def _estimate(
             "fewest_informing_clusters": float(sums.informing[shown].min()) if len(shown) else None,
             "zeros_left_out": zeros,
         },
-        n_cells=table.count(lambda shard: shard.live),
+        n_cells=n_cells,
     )

@@ -24,10 +24,16 @@ def column(frame, *names):
 
 
 @pytest.mark.parametrize(
-    ("effects", "weights", "cluster"),
-    [(THREE_WAY, None, None), ("i^t + j", "weight", "i"), ("i^j[t] + t", "weight", "j"), ("i", None, "i")],
+    ("effects", "weights", "cluster", "not_nested"),
+    [
+        (THREE_WAY, None, None, 48 + 48 - 1),
+        ("i^t + j", "weight", "i", 8),
+        ("i^j[t] + t", "weight", "j", 6),
+        ("i[t] + j", None, "j", 8 + 8),
+        ("i", None, "i", 1),
+    ],
 )
-def test_log_ols_is_least_squares_on_the_positive_cells(effects, weights, cluster):
+def test_log_ols_is_least_squares_on_the_positive_cells(effects, weights, cluster, not_nested):
     formula = f"y ~ x + d:post + I(2 * x) + offset(0.5 * weight) | {effects}"
     result = fit(PANEL, "i,j,t", formula, method="log-ols", weights=weights, cluster=cluster)
     edges = PANEL.filter(pl.col("y") > 0).with_columns(dp=pl.col("d") * pl.col("post"))
@@ -37,11 +43,10 @@ def test_log_ols_is_least_squares_on_the_positive_cells(effects, weights, cluste
     theirs = sm.WLS(outcome, design, edges[weights].to_numpy() if weights else 1.0).fit(
         cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}
     )
-    n_groups = len(set(groups))
+    n_groups, n = len(set(groups)), edges.height
+    factor = n_groups / (n_groups - 1) * (n - 1) / (n - 2 - not_nested)
     assert estimates(result) == pytest.approx(theirs.params[:2], rel=1e-6)
-    assert np.array(result.covariance) == pytest.approx(
-        theirs.cov_params()[:2, :2] * n_groups / (n_groups - 1), rel=1e-5
-    )
+    assert np.array(result.covariance) == pytest.approx(theirs.cov_params()[:2, :2] * factor, rel=1e-5)
     assert [(entry.term, entry.reason) for entry in result.dropped] == [("I(2 * x)", "collinear")]
     assert result.concentration["zeros_left_out"] == PANEL.height - edges.height > 0
     assert "zeros_left_out" in codes(result)
