@@ -30,8 +30,10 @@ _LEAST_LEFT = 1e-8  # The share of a column's squares that the effects may leave
 _SQUARES_RANGE = (1e-140, 1e140)  # Fourth powers stay within double precision.
 _GOAL_SLACK = 10  # Goals are set before the solve, from sums that it then changes a little.
 _SIGNIFICANT = 10  # A term is part of a relation if it contributes so many times the noise.
+_MOST_DRIFT = 1e-6  # The squared relative error that the rounding of the effects may put into x~.
 _MOST_ROUNDS = 25
 _LEAST_ROOT = 1e-200  # Below that of any weight but 0.
+_LEAST_ACCURACY_TO_UPDATE = 1e-3  # The sums of a finer solve, on which a variance may rest, come from the cells.
 _CELLS_PER_EFFECT_TO_UPDATE = 8  # With fewer, a pass over the effects is no cheaper than one over the cells.
 
 Scores = Callable[[Shard], np.ndarray]
@@ -117,7 +119,10 @@ class Demeaner:
         sums = self._sum(scores, residuals)
         effect_gain = 0.0
         solved = True
-        can_update = len(self.solver.table) > _CELLS_PER_EFFECT_TO_UPDATE * self.solver.table.n_effects
+        can_update = (
+            accuracy >= _LEAST_ACCURACY_TO_UPDATE
+            and len(self.solver.table) > _CELLS_PER_EFFECT_TO_UPDATE * self.solver.table.n_effects
+        )
         for round_ in range(_MOST_ROUNDS):
             goals = self._goals(sums, accuracy, effect_accuracy if round_ == 0 else None)
             before = (residuals.copy(), self._solutions.copy()) if can_update else None
@@ -136,7 +141,7 @@ class Demeaner:
                 break
         else:
             solved = False
-        return self._demeaned(sums, effect_gain, solved)
+        return self._demeaned(sums, effect_gain, solved and not self._has_drifted(sums))
 
     def to_arrays(self) -> Arrays:
         arrays = {"solutions": self._solutions, "largest": self._largest_squares, "squares": self._column_squares}
@@ -200,6 +205,12 @@ class Demeaner:
         """The information that the other columns leave of each. It is infinite for a dependent one."""
         variances = np.diag(self._bread(sums))
         return np.divide(1, variances, out=np.full(len(variances), np.inf), where=variances > 0)
+
+    def _has_drifted(self, sums: _Sums) -> bool:
+        """Whether effects have grown so large, where they cancel each other, that their rounding spoils x~."""
+        largest = [np.abs(column_of(self._solutions, k)).max(initial=0) for k in range(len(self.basis.terms))]
+        rounding = np.finfo(float).eps * np.array(largest)
+        return bool((np.square(rounding) * sums.weight > _MOST_DRIFT * self._unshared(sums)).any())
 
     def _is_well_conditioned(self, sums: _Sums) -> bool:
         free = self._independent(sums)
@@ -279,6 +290,6 @@ def _add_sums(
     moments[2] = w.sum()
     own_scores = scores(shard) if scores else np.zeros(len(shard))
     column_of(x, n_terms)[:] = own_scores
-    kernels.sum_by_effect(shard.cells, x, shift, window)
+    kernels.sum_by_effect(shard.cells, w, x, shift, window)
     rooted[:, n_terms] = own_scores / np.maximum(roots, _LEAST_ROOT)
     return np.concatenate([rooted.T @ rooted, moments.reshape(3, -1)])

@@ -114,11 +114,24 @@ def demean(cells: ShardCells, w: Floats, effects: Floats, x: Floats) -> None:
 
 
 @kernel
-def sum_by_effect(cells: ShardCells, amounts: Floats, shift: Ints, out: Floats) -> None:
-    """Add Z' amounts to `out`."""
+def sum_by_effect(cells: ShardCells, w: Floats, amounts: Floats, shift: Ints, out: Floats) -> None:
+    """Add Z' amounts to `out`. They sum to 0 in each group but for rounding, which is first taken from them.
+
+    Where one cell outweighs its group, its rounding would otherwise leave the effects' equations without a solution.
+    """
     for block in range(len(amounts)):
+        own = amounts[block]
         for group in range(len(cells.base)):
-            _scatter_group(cells, group, amounts[block], np.uint64(0), shift, out[block])
+            first, end = cells_of(cells, group)
+            rounding = spread(0.0)
+            total = 0.0
+            for c in range(first, end):
+                rounding += load(own, c)
+                total += w[c]
+            rounding = rounding * (1 / total if total > 0 else 0.0)
+            for c in range(first, end):
+                store(own, c, load(own, c) - rounding * w[c])
+            _scatter_group(cells, group, own, np.uint64(0), shift, out[block])
 
 
 @kernel

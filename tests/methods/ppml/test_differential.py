@@ -16,3 +16,7 @@ def test_random_hard_models_agree_with_a_dense_fit():
     assert {seed: found for seed, found in outcomes.items() if found[0] not in sound} == {}
     met = Counter(kind for seed in SEEDS if outcomes[seed][0] == "agrees" for kind in draw_case(seed).kinds)
     assert len(met) == 16 and min(met.values()) >= 4, met
+
+
+def test_one_node_that_outweighs_every_group_leaves_the_errors_right():
+    assert compare(1016) == ("agrees", "")
