@@ -45,25 +45,41 @@ class Units:
 
     def too_few(self, term: int) -> list[str]:
         """The guarded dims on which a term rests on too few nodes."""
+        if not self.guarded:
+            return []
         ends = [self._dims[axis] for axis in self._dataset.undirected or ()]
         has_hubs = bool({*ends} & {*self.guarded}) and self._fewest_on_every_link(term) < self._least
-        return [dim for dim in self.guarded if self._own_units(term, dim) < self._least or (has_hubs and dim in ends)]
+        totals = self._unit_totals(term, [self._own_nodes(term, axis) for axis in range(len(self._dims))])
+        return [dim for dim in self.guarded if len(totals[dim]) < self._least or (has_hubs and dim in ends)]
 
-    def _own_units(self, term: int, name: str) -> int:
-        if name in self._dims:
-            return int(self._own_nodes(term, self._dims.index(name)).sum())
-        return len(self._people(name, term, [self._own_nodes(term, axis) for axis in range(len(self._dims))]))
+    def _unit_totals(self, term: int, nodes: list[np.ndarray]) -> dict[str, np.ndarray]:
+        """For each dim and each finer column, the count that each unit has under a term, among some nodes.
 
-    def _people(self, name: str, term: int, nodes: list[np.ndarray]) -> np.ndarray:
-        """For a column finer than the dims, each unit's total on the edges of some nodes where a term is not 0."""
-        units = self._dataset.units[name]
-        chosen = np.logical_and.reduce([marks[units.edges[:, axis]] for axis, marks in enumerate(nodes)])
+        A node that has only zeros under a term hides nobody, so it is no unit of that term.
+        """
+        dataset = self._dataset
+        if term == WHOLE_FIT:
+            totals = {dim: self._totals[axis][nodes[axis]] for axis, dim in enumerate(self._dims)}
+        else:
+            chosen = self._under(term, dataset.edges, nodes)
+            counts = dataset.counts[chosen]
+            sums = {dim: np.bincount(dataset.edges[chosen, axis], counts) for axis, dim in enumerate(self._dims)}
+            totals = {dim: held[held > 0] for dim, held in sums.items()}
+        for name, units in dataset.units.items():
+            totals[name] = units.totals(self._under(term, units.edges, nodes))
+        return totals
+
+    def _under(self, term: int, edges: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
+        """Which edges join some nodes, and have a value of a term other than 0."""
+        chosen = np.ones(len(edges), np.bool_)
+        for axis, marks in enumerate(nodes):
+            if not marks.all():
+                chosen &= marks[edges[:, axis]]
         if term != WHOLE_FIT and chosen.any():
-            cells = batches(units.edges[chosen], self._dataset.columns)
-            chosen[np.flatnonzero(chosen)] = np.concatenate(
-                [product(self._factors[term], batch) != 0 for batch in cells]
-            )
-        return units.totals(chosen)
+            cells = batches(edges if chosen.all() else edges[chosen], self._dataset.columns)
+            values = (product(self._factors[term], batch) for batch in cells)
+            chosen[chosen.copy()] = np.concatenate([np.isfinite(part) & (part != 0) for part in values])
+        return chosen
 
     def _fewest_on_every_link(self, term: int) -> int:
         """How few nodes could touch all of a term's links. Undirected, one node's partners fill both dims."""
@@ -89,9 +105,7 @@ class Units:
         return left if left.any() else marks[term]
 
     def behind(self, term: int) -> dict[str, dict[str, Any]]:
-        nodes = [marks[term] for marks in self._nodes]
-        totals = {dim: self._totals[axis][nodes[axis]] for axis, dim in enumerate(self._dims)}
-        totals |= {name: self._people(name, term, nodes) for name in self._dataset.units}
+        totals = self._unit_totals(term, [marks[term] for marks in self._nodes])
         described = {}
         for dim, unsorted in totals.items():
             held = np.sort(unsorted)
@@ -106,6 +120,7 @@ class Units:
             "unit_dims": self.guarded,
             "fit": self.behind(WHOLE_FIT),
             "terms": {self._names[term]: self.behind(term) for term in shown},
+            "terms_use_own_counts": True,
             "unnamed_terms": sum(is_unnamed(term.name) for term in self._dataset.terms),
         }
 

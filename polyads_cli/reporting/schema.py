@@ -67,6 +67,7 @@ class UnitsBehind(TypedDict):
 
 
 class Disclosure(TypedDict, total=False):
+    terms_use_own_counts: bool
     min_units: int | None
     unit_dims: list[str] | None
     unnamed_terms: int | None

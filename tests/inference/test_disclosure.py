@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from polyads_cli import fit
+from polyads_cli.reporting.tables.checker import CheckedResult, checker_table
 from tests.commands import full_panel, invoke
 
 PLAIN = full_panel(n=12, periods=4, mean=2)
@@ -85,3 +86,28 @@ def test_the_ends_of_an_undirected_link_are_hidden():
     result = fit(frame, "i,j", "y ~ x + C(ifelse(i < j, i, j))", undirected="i,j", min_units=2, method="ppml")
     assert result.disclosure["unnamed_terms"] > 5
     assert "SECRET" not in json.dumps(result.to_dict())
+
+
+@pytest.mark.parametrize("method", ["ppml", "polyads"])
+def test_a_term_rests_on_the_positive_counts_of_its_own_cells(method):
+    i, j = np.indices((12, 10)).reshape(2, -1)
+    random = np.random.default_rng(0)
+    counts = random.poisson(3, len(i)) + 1
+    is_under = (i < 6) & (j < 6)
+    counts[is_under & (j > 2)] = 0
+    counts[0] = 40
+    frame = pl.DataFrame({"i": i, "j": j, "y": counts, "x": random.random(len(i)), "rare": is_under * 1.0})
+
+    def fitted(least):
+        return fit(frame, dims="i,j", formula="y ~ x + rare", method=method, min_units=least)
+
+    held = np.sort(np.bincount(j[is_under], counts[is_under]))
+    expected = {"nodes": 3, "largest_share": held[-1] / held.sum(), "largest_two_share": held[-2:].sum() / held.sum()}
+    disclosure = fitted(3).disclosure
+    assert disclosure["terms"]["rare"]["j"] == pytest.approx(expected)
+    assert disclosure["fit"]["j"]["nodes"] == 10
+    earlier = {name: value for name, value in disclosure.items() if name != "terms_use_own_counts"}
+    for saved, is_flagged in ((disclosure, False), (earlier, True)):
+        notes = checker_table([CheckedResult("a", saved, [])], {}).notes
+        assert any("earlier release" in note for note in notes) == is_flagged
+    assert [(term.term, term.reason) for term in fitted(4).dropped] == [("rare", "withheld")]

@@ -11,8 +11,9 @@ from polyads_cli.reporting.tables.model import Row, Table
 
 _HEADER = ("result", "item", "status", "dim", "threshold", "units", "largest", "largest two")
 _NOTES = (
-    "Units are the distinct ids of a dim on which an item rests. Largest and largest two are the shares of those "
-    "units' total count that the largest one and the largest two hold.",
+    "A term's units are the distinct ids that have a positive count in the cells where it is not 0. Those of the "
+    "whole result are all the ids in use. Largest and largest two are the shares of the count in those cells that the "
+    "largest unit and the largest two hold.",
     "The threshold is the least number of units that --min-units asked for. A dim without one is not guarded. "
     "No threshold is applied to the shares.",
     "The sheet covers every term of each saved result, whatever the table keeps. Averages, tests and combinations "
@@ -45,6 +46,11 @@ def checker_table(results: Sequence[CheckedResult], names: Mapping[str, str], wi
         )
     notes = list(_NOTES)
     for result in results:
+        if result.disclosure and not result.disclosure.get("terms_use_own_counts"):
+            notes.append(
+                f"{result.label} is from an earlier release, which also counted a term's ids that had only zeros, and "
+                "took the shares from their counts in all the data. Fit it again before it is checked."
+            )
         if unnamed := (result.disclosure or {}).get("unnamed_terms"):
             terms = counted(unnamed, "term")
             notes.append(f"In {result.label}, the items with <id> stand for {terms} that would each name one unit.")
