@@ -89,7 +89,11 @@ class _Fits:
         if run.fitted:
             run = dataclasses.replace(run, fitted=_fitted_path(run.fitted, name))
             self._reading.refuse_overwriting(run.fitted)
-        return Settings(dataclasses.replace(settings.model, formula=part.settings.model.formula), settings.reading, run)
+        own = part.settings.model
+        model = dataclasses.replace(
+            settings.model, formula=own.formula, count_rows=own.count_rows, duplicates=own.duplicates
+        )
+        return Settings(model, settings.reading, run)
 
     def fit(self, label: str, dataset: Dataset, settings: Settings, progress: Progress) -> Result:
         """Raises the error of a fit that gives no result."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import Field, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from polyads_cli.spec.options import FIT_GROUPS, RunOptions, Settings, resolve_s
 if TYPE_CHECKING:
     from polyads_cli.inference.result import Result
 
+_MERGED_BY_NAME = ("define", "spells", "key")
 _SHORT_FLAGS = {"quiet": ["-q"], "verbose": ["-v"]}
 
 
@@ -92,13 +93,6 @@ def data_and_config(command: Any) -> Any:
     return click.argument("data", nargs=-1, type=click.Path(readable=False, allow_dash=True))(command)
 
 
-@dataclass(frozen=True)
-class _DefineOption:
-    define: tuple[tuple[str, str], ...] = option(
-        (), fields.assignments("NAME=EXPR", fields.text, fields.text), "", repeat=True
-    )
-
-
 def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
     """The flags that were typed, over the values of `--config`."""
     typed = {name: value for name, value in flags.items() if value not in (None, ()) and name != "config"}
@@ -111,17 +105,18 @@ def with_config(flags: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
     fields.refuse_unknown(stored, known)
     if any(typed.get(name) for name in _SHORT_FLAGS):  # -v replaces a config's `quiet`, and the reverse.
         stored = {name: value for name, value in stored.items() if name not in _SHORT_FLAGS}
-    if "define" in typed and "define" in stored:
-        typed["define"] = _merged_definitions(stored, typed)
+    for name in _MERGED_BY_NAME:
+        if name in typed and name in stored:
+            typed[name] = _merged(fields.options_of(*groups)[name], stored[name], typed[name])
     paths = {name: kind for name, kind in known.items() if kind}
     return anchor_paths(stored, Path(flags["config"]).parent, paths) | typed
 
 
-def _merged_definitions(stored: Mapping[str, Any], typed: Mapping[str, Any]) -> list[dict[str, str]]:
-    """Definitions build on each other, so a flag replaces only the one of its own name."""
-    own = fields.build(_DefineOption, typed).define
-    kept = [(name, text) for name, text in fields.build(_DefineOption, stored).define if name not in dict(own)]
-    return [{name: text} for name, text in (*kept, *own)]
+def _merged(field: Field[Any], stored: Any, typed: Any) -> list[dict[str, Any]]:
+    """The NAME=VALUE entries of a flag, after those of the config that have other names."""
+    own = fields.parsed(field, typed)
+    kept = [(name, value) for name, value in fields.parsed(field, stored) if name not in dict(own)]
+    return [{name: value} for name, value in (*kept, *own)]
 
 
 def data_and_settings(given: Mapping[str, Any]) -> tuple[list[str], Settings]:

@@ -56,6 +56,8 @@ def read_inputs(data: Any, settings: Settings, also: Sequence[str] = ()) -> Inpu
     model = settings.model
     request = DataRequest(model, [*also, *columns_needed(dict(model.what_if))])
     named_count = request.formula.count if request.formula else model.count
+    if model.count_rows:
+        named_count = next(iter(request.outcomes), None)
     expected = request.expected_columns(named_count)
     source = open_source(
         data, settings.reading, role="the edge list", expected=expected, count=named_count, is_edge_list=True

@@ -17,12 +17,13 @@ from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.edges.observed import apply_where
 from polyads_cli.data.inputs import Inputs, read_inputs
 from polyads_cli.data.load import build_dataset
+from polyads_cli.data.request import ROWS
 from polyads_cli.errors import DataError, NothingToEstimateError, Notice, PolyadsError, UsageError
 from polyads_cli.formula.compile import compiled, to_polars
 from polyads_cli.formula.levels import ordered_levels
 from polyads_cli.formula.parser import formula_of_each_outcome
 from polyads_cli.formula.syntax import Constant, Membership, Node, spelling, variables
-from polyads_cli.spec.options import Settings
+from polyads_cli.spec.options import ModelOptions, Settings
 
 MOST_LEVELS = 1000  # With more, the column is a measurement or an id, named by mistake.
 _LONGEST_FILE_NAME = 60
@@ -68,10 +69,10 @@ class Parts:
         for outcome in outcomes or [None]:
             inputs = self._inputs
             if outcome is not None:
-                model = dataclasses.replace(settings.model, formula=formulas[outcome])
+                model, count = _of_outcome(self._settings.model, outcome, formulas[outcome])
                 settings = dataclasses.replace(settings, model=model)
-                formula = dataclasses.replace(inputs.formula, text=formulas[outcome], count=outcome, outcomes=())
-                inputs = dataclasses.replace(inputs, model=model, count=outcome, formula=formula)
+                formula = dataclasses.replace(inputs.formula, text=model.formula or "", count=count, outcomes=())
+                inputs = dataclasses.replace(inputs, model=model, count=count, formula=formula)
             for level, conditions in self._levels.items():
                 yield Part(outcome, level, settings, self._build(inputs, settings, level, conditions))
 
@@ -115,6 +116,15 @@ class Parts:
         else:
             select_rows(inputs)
         return inputs
+
+
+def _of_outcome(model: ModelOptions, outcome: str, formula: str) -> tuple[ModelOptions, str | None]:
+    """The options that would fit one outcome alone, and the column of its count."""
+    if not model.count_rows:
+        return dataclasses.replace(model, formula=formula), outcome
+    if outcome == ROWS:
+        return dataclasses.replace(model, formula=formula[formula.index("~") :]), None
+    return dataclasses.replace(model, formula=formula, count_rows=False, duplicates="sum"), outcome
 
 
 def _values_on_rows(by: Node, inputs: Inputs) -> tuple[pl.Series, pl.DataType]:

@@ -10,12 +10,16 @@ from polyads_cli.formula.parser import parse_condition, parse_expression, parse_
 from polyads_cli.formula.syntax import Formula, Node, Operation, Variable, guarded_names, variables
 from polyads_cli.spec.options import ModelOptions
 
+ROWS = "rows"
+"""In `c(rows, fees)` under `--count-rows`, the number of rows."""
+
 
 class DataRequest:
     """Everything here is parsed before any file is opened. `also` names columns to keep beside the model's."""
 
     def __init__(self, model: ModelOptions, also: Sequence[str]) -> None:
         self._dims = model.dims
+        self._counts_rows = model.count_rows
         self.definitions = Definitions(model.define, model.dims)
         self._calls = PanelCalls()
 
@@ -66,8 +70,9 @@ class DataRequest:
 
     @property
     def outcomes(self) -> tuple[str, ...]:
-        """Those of `c(a, b) ~ ...`."""
-        return self.formula.outcomes if self.formula else ()
+        """Those of `c(a, b) ~ ...` that are columns."""
+        named = self.formula.outcomes if self.formula else ()
+        return tuple(name for name in named if not (self._counts_rows and name == ROWS))
 
     def inputs(self, name: str) -> tuple[str, ...]:
         """The columns of the edge list from which a dim or the count is read."""

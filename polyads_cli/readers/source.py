@@ -132,6 +132,15 @@ class Source:
     def rows(self) -> int:
         return sum(part.count_rows() for part, _ in self._parts)
 
+    def place_of_row(self, position: int) -> str:
+        """Where one of the stacked rows is, for a message."""
+        if len(self._parts) > 1:
+            for part, _ in self._parts:
+                if position < part.count_rows():
+                    return f"data row {position + 1:,} of {part.label}"
+                position -= part.count_rows()
+        return f"data row {position + 1:,}"
+
     @property
     def notices(self) -> list[Notice]:
         """What was assumed in reading. Complete after `read`."""

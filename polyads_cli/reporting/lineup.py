@@ -20,7 +20,14 @@ from polyads_cli.reporting.hypotheses import (
 )
 from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.terms import find_series, label_of, new_names, require, terms_of, with_term
-from polyads_cli.reporting.wording import capitalised, clustered_on, confidence_of, method_title, outcome_of
+from polyads_cli.reporting.wording import (
+    capitalised,
+    clustered_on,
+    confidence_of,
+    level_heading,
+    method_title,
+    outcome_of,
+)
 from polyads_cli.studies.meta import all_terms
 
 Answer = TypeVar("Answer")
@@ -69,10 +76,16 @@ class Lineup:
     @property
     def headings(self) -> list[str]:
         """The labels, or the methods' titles if each label is just the name of its method."""
-        for label, title, result in zip(self.labels, self.methods, self.results, strict=True):
+        labels = [
+            level_heading(label, result.model.get("by"))
+            if label.rpartition(": ")[2] == result.model.get("by_level")
+            else label
+            for label, result in zip(self.labels, self.results, strict=True)
+        ]
+        for label, title, result in zip(labels, self.methods, self.results, strict=True):
             if label.casefold() not in (title.casefold(), result.model.get("method")):
-                return list(self.labels)
-        return self.methods if len(set(self.methods)) == len(self.labels) else list(self.labels)
+                return labels
+        return self.methods if len(set(self.methods)) == len(labels) else labels
 
     def by_columns(self, texts: Sequence[Sequence[str]]) -> dict[str, str]:
         """Each result's texts, said once: with the headings that a text belongs to, or with nothing if to all."""

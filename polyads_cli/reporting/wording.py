@@ -1,5 +1,7 @@
 """What every table says in the same words: the method, why a term has no number, and why a fit may be biased."""
 
+import re
+
 from polyads_cli.inference.result import Dropped, Result
 from polyads_cli.methods.registry import METHODS, TITLES
 
@@ -36,6 +38,14 @@ def model_name(result: Result) -> str:
 def outcome_of(result: Result) -> str:
     """Under `--count-rows` it has no column, and goes by the name that `describe` gives it."""
     return "rows" if result.model.get("count_rows") else result.model.get("count") or ""
+
+
+def level_heading(label: str, by: str | None) -> str:
+    """A level of `--by` that is a bare number says nothing without its column."""
+    outcome, colon, level = label.rpartition(": ")
+    if by and re.fullmatch(r"-?[0-9.]+|true|false", level, re.IGNORECASE):
+        return f"{outcome}{colon}{by} = {level}"
+    return label
 
 
 def sample_of(result: Result) -> str:

@@ -45,14 +45,15 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
 
 def build(group: type[T], given: Mapping[str, Any]) -> T:
     """An instance of `group` from those of the given values that are its options. None means not given."""
-    parsed = {}
-    for name, field in options_of(group).items():
-        if given.get(name) is not None:
-            try:
-                parsed[name] = field.metadata["parse"](given[name])
-            except ValueError as problem:
-                raise UsageError(f"{flag_of(name)} {problem}.") from None
-    return group(**parsed)
+    options = options_of(group)
+    return group(**{name: parsed(options[name], given[name]) for name in options if given.get(name) is not None})
+
+
+def parsed(field: dataclasses.Field[Any], value: Any) -> Any:
+    try:
+        return field.metadata["parse"](value)
+    except ValueError as problem:
+        raise UsageError(f"{flag_of(field.name)} {problem}.") from None
 
 
 def text(value: Any) -> str:

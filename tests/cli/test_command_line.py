@@ -14,8 +14,9 @@ import polyads_cli
 from polyads_cli.api import FitOptions
 from polyads_cli.cli import subcommand
 from polyads_cli.cli.main import COMMANDS
+from polyads_cli.cli.shared import with_config
 from polyads_cli.spec.fields import flag_of, options_of
-from polyads_cli.spec.options import FIT_GROUPS
+from polyads_cli.spec.options import FIT_GROUPS, resolve_settings
 from tests.commands import POLYADS, fit_json, full_panel, invoke, numbers, spawn
 
 PANEL = full_panel()
@@ -186,3 +187,12 @@ def test_shell_completion(typed, offered):
     assert subprocess.run(POLYADS, env=environment, capture_output=True, text=True).stdout.split() == [
         f"plain,{offered}"
     ]
+
+
+def test_a_flag_replaces_only_the_spells_and_the_key_of_its_own_name(tmp_path):
+    config = tmp_path / "study.toml"
+    config.write_text('dims = "a,b"\nspells = ["a=f,t,d", "b=f,t,m"]\nkey = {x = "a", y = "b"}', encoding="utf-8")
+    given = with_config({"config": str(config), "spells": ("a=f,t,m",), "key": ("y=b.town",)}, *FIT_GROUPS)
+    model = resolve_settings(given | {"nodes": ["a=a.csv", "b=b.csv"]}).model
+    assert dict(model.spells) == {"a": ("f", "t", "m"), "b": ("f", "t", "m")}
+    assert dict(model.key) == {"x": "a", "y": "b.town"}

@@ -392,3 +392,60 @@ def test_an_id_is_hidden_also_behind_an_attribute_or_a_dim_that_is_made_of_it():
     saved = json.dumps(result.to_dict())
     assert not re.search(r"(P|Dr)[0-9]+X", saved)
     assert "doctor.sex == 'F'" in saved
+
+
+def test_rows_are_counted_and_fees_added_up_in_one_reading():
+    def fit(formula, **changes):
+        options = WORLD.options(method="ppml", min_units=2, unit_dims="patient", **changes)
+        return polyads_cli.fit(WORLD.visits, dims=DIMS, formula=f"{formula} ~ minutes | g + doctor", **options)
+
+    both = fit("c(rows, fee)").results
+    for name, alone in {"rows": fit(""), "fee": fit("fee", count_rows=False, duplicates="sum")}.items():
+        assert both[name].coefficients[0].estimate == pytest.approx(alone.coefficients[0].estimate, rel=1e-9)
+        for option in ("count", "count_rows", "duplicates"):
+            assert both[name].model[option] == alone.model[option]
+        assert both[name].disclosure["fit"]["patient"] == pytest.approx(alone.disclosure["fit"]["patient"])
+    with pytest.raises(UsageError, match=re.escape("c(rows, fee)")):
+        fit("fee")
+
+
+def test_a_table_may_be_keyed_by_another_name_for_an_attribute_that_has_spells():
+    options = {"define": DEFINE | {"office": "doctor.commune"}, "key": KEYS | {"end": "office"}}
+    np.testing.assert_array_equal(spelled_out(WORLD.load(**options)), spelled_out(WORLD.load()))
+
+
+def test_a_split_by_an_attribute_of_people_is_named_counted_and_raises_no_alarm():
+    patients = WORLD.patients.with_columns(sex=pl.col("id") % 2 + 1)
+    nodes = {"patient": patients, "doctor": WORLD.doctors}
+    options = WORLD.options(nodes=nodes, by="patient.sex", min_units=2, unit_dims="patient")
+    described = polyads_cli.describe(WORLD.visits, dims=DIMS, formula="~ minutes", **options)
+    people = Counter(patient % 2 for patient in {visit["patient"] for visit, _, _ in WORLD.joined()})
+    assert re.search(r"patient.sex = 1 +patient.sex = 2", str(described))
+    assert re.search(rf"Distinct patient +{people[0]} +{people[1]}\n", str(described))
+    assert "where_filters_rows" not in [notice.code for notice in described.warnings]
+    fits = polyads_cli.fit(WORLD.visits, dims=DIMS, formula="~ minutes | g + doctor", method="ppml", **options)
+    assert re.search(r"patient.sex = 1 +patient.sex = 2", str(fits).split("minutes")[0])
+    with pytest.raises(DataError, match="put patient itself in --dims"):
+        WORLD.load("~ patient.sex")
+
+
+def test_a_row_among_several_files_is_named_with_its_file(tmp_path):
+    for name, patient in (("a", [1, 2, 3]), ("b", [1, None, 3])):
+        pl.DataFrame({"i": patient, "j": [1, 2, 3], "x": [1.0, 3, 2]}).write_parquet(tmp_path / f"{name}.parquet")
+    dataset = load([str(tmp_path / "a.parquet"), str(tmp_path / "b.parquet")], "i,j", "~ i:j", count_rows=True)
+    assert "data row 2 of the edge list 'b.parquet'" in warned(dataset)["null_ids"]
+
+
+def test_the_advice_for_a_what_if_on_dates_undoes_the_reform():
+    doctors = pl.DataFrame({"doctor": range(100, 108), "joined": [day(31), day(60), day(400), day(400)] * 2})
+    options = {"nodes": {"doctor": doctors}, "define": {"m": DEFINE["m"]}, "count_rows": True, "method": "ppml"}
+
+    def change(value):
+        formula = "~ staggered(doctor.joined) | patient + doctor + m"
+        what_if = {"doctor.joined": value}
+        return polyads_cli.fit(WORLD.visits, "patient,doctor,m", formula, what_if=what_if, **options).what_if
+
+    with pytest.raises(UsageError, match=r"doctor\.joined='2999-01-01'"):
+        change("9999")
+    treated = WORLD.visits.join(doctors, on="doctor").filter(pl.col("date") >= pl.col("joined"))
+    assert change("'2999-01-01'")["changed_cells"]["before"] == pytest.approx(len(treated), rel=1e-5)

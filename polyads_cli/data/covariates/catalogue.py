@@ -16,7 +16,7 @@ from polyads_cli.data.edges.ids import id_values
 from polyads_cli.data.edges.rows import Rows
 from polyads_cli.errors import Notice, UsageError, suggest
 from polyads_cli.formula.compile import to_polars
-from polyads_cli.formula.syntax import Node, Variable, variables
+from polyads_cli.formula.syntax import Node, Variable, children, is_call, variables
 from polyads_cli.readers.part import Coding
 from polyads_cli.readers.source import require_options_used
 
@@ -242,6 +242,11 @@ class Catalogue:
         if name in dims:
             return TableKey(Keyed((dims.index(name),)), self._rows.labels[dims.index(name)], self.coding(name))
         node = self._records.definitions.apply(Variable(name))
+        meant = node
+        while is_call(meant, "I"):
+            (meant,) = children(meant)
+        if isinstance(meant, Variable) and meant.name != name and meant.name not in dims:
+            return self._table_key(meant.name)  # Another name for an attribute, which may change with its spells.
         for used in variables(node):
             if self.is_on_edge_list(used):
                 raise UsageError(

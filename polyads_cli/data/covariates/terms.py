@@ -11,6 +11,7 @@ from polyads_cli.data.covariates.columns import Column
 from polyads_cli.data.covariates.factors import Indicator, Term, Value, level_of
 from polyads_cli.data.covariates.occurrences import Occurrences
 from polyads_cli.data.covariates.precision import Precision
+from polyads_cli.data.request import ROWS
 from polyads_cli.errors import UsageError
 from polyads_cli.formula.comparisons import place_among
 from polyads_cli.formula.compile import as_number, compiled
@@ -25,15 +26,18 @@ COUNT_NAMES = ("y", "n", "count")
 def count_column(source: Source, model: ModelOptions, formula: Formula | None) -> str | None:
     """The name of the count, or None if each row is one event."""
     left = formula.count if formula else None
-    if model.count_rows:
-        if left:
-            raise UsageError("With --count-rows, leave the formula's left side empty, as in '~ x'.")
-        return None
-    if left and model.count and left != model.count:
-        raise UsageError(f"--count is '{model.count}' but the formula's count is '{left}'. Leave out --count.")
     for name in formula.outcomes if formula and formula.outcomes else [left]:
         if name in model.dims:
             raise UsageError(f"The count '{name}' is also in --dims.")
+    if model.count_rows:
+        if formula and left and ROWS not in formula.outcomes:
+            raise UsageError(
+                "With --count-rows, leave the formula's left side empty, as in '~ x'. To add up a column too, write "
+                f"'c({ROWS}, {left}) ~ x'. To add it up instead, give --no-count-rows --duplicates sum."
+            )
+        return None
+    if left and model.count and left != model.count:
+        raise UsageError(f"--count is '{model.count}' but the formula's count is '{left}'. Leave out --count.")
     if formula and not (left or model.count):
         raise UsageError("The formula names no count. Put it left of ~, or give --count-rows if each row is one event.")
     return left or model.count or _guess_count(source, model.dims)

@@ -122,7 +122,8 @@ class _Rewriter:
                 values = read_date(values)
             elif before.kind != after.kind and {before.kind, after.kind} & {"text", "date"}:
                 kind = {"text": "text", "date": "dates"}.get(before.kind, "numbers")
-                raise UsageError(f"'{name}' holds {kind}, so --what-if must give it {kind} too.")
+                example = f""" Write one as in --what-if "{name}='2999-01-01'".""" if kind == "dates" else ""
+                raise UsageError(f"'{name}' holds {kind}, so --what-if must give it {kind} too.{example}")
             self.columns[new_name] = Computed(values, {used: self.columns[used] for used in variables(node)})
         return new_name
 

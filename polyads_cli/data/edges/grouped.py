@@ -30,7 +30,7 @@ class GroupedRows(RowTable):
     """
 
     def __init__(self, records: Records, count: str | None, check_memory: MemoryCheck) -> None:
-        super().__init__(0)
+        super().__init__(0, records.source.place_of_row)
         self._records = records
         self._outcomes = records.outcomes(count)
         request = records.request
@@ -119,7 +119,7 @@ class GroupedRows(RowTable):
     def _close(self, reader: "_Reader") -> None:
         for (join, reason), number in self._losses.items():
             self.dropped[reason] += number
-            rows = f"{counted(number, 'row')} (first at data row {self._first_losses[join, reason] + 1:,})"
+            rows = f"{counted(number, 'row')} (first at {self.place_of_row(self._first_losses[join, reason])})"
             if reason == "unmatched_id":
                 finding = f"Dropped, as their {join.name} is empty or has no row in {join.file.source.label}: {rows}."
                 self.notices.append(Notice("unmatched_ids", finding))

@@ -54,7 +54,7 @@ def apply_where(conditions: tuple[Node, ...], rows: Rows, catalogue: Catalogue, 
         if masks_cells:
             columns = {name: catalogue.columns[name] for name in used}
             mask.append(Holds(level_of(used, columns), expression, used))
-        elif model.absent == "zero" and not model.min_count:
+        elif model.absent == "zero" and not model.min_count and not _picks_records(used, rows, catalogue, model):
             rows.notices.append(_rows_only(condition, rows_are_events))
         if not rows_are_events and own.keys() & set(used) and not holds.all():
             axes = tuple(range(len(model.dims)))
@@ -101,6 +101,13 @@ def _on_rows(
             undecided[name][part] |= unknown
             holds[part][unknown] = 1
     return holds
+
+
+def _picks_records(names: tuple[str, ...], rows: Rows, catalogue: Catalogue, model: ModelOptions) -> bool:
+    """Whether a condition is on who is counted, such as a patient's sex. A cell that has no such record is a true 0."""
+    return model.adds_up and all(
+        name in rows.table.attributes or catalogue.reaches_absent_cells(name) for name in names
+    )
 
 
 def _rows_only(condition: Node, rows_are_events: bool) -> Notice:

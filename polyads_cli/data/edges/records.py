@@ -119,7 +119,7 @@ class FileRows(RowTable):
     """Every row of the edge list, read a column at a time."""
 
     def __init__(self, records: Records) -> None:
-        super().__init__(records.source.rows)
+        super().__init__(records.source.rows, records.source.place_of_row)
         records.require_rows(self.length)
         self._records = records
 

@@ -55,7 +55,8 @@ def count_faults(column: pl.Series, model: ModelOptions) -> tuple[np.ndarray, np
 class RowTable(ABC):
     """Rows of the edge list, each of which may stand for several rows of the file that the model cannot tell apart."""
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, place_of_row: Callable[[int], str]) -> None:
+        self.place_of_row = place_of_row
         self.length = length
         self.read = length
         """How many rows the file has."""
@@ -235,7 +236,7 @@ class Rows:
         positions = self.origin[chosen] if self.flipped is None else np.unique(self.origin[chosen])
         number = len(positions) if table.weights is None else int(table.weights[positions].sum())
         first = positions.min() if table.first_rows is None else table.first_rows[positions].min()
-        return f"{counted(number, 'row')} (first at data row {first + 1:,})"
+        return f"{counted(number, 'row')} (first at {table.place_of_row(int(first))})"
 
     def ids_at(self, chosen: np.ndarray) -> str:
         return spell_cells(self.cells[chosen], self.dims, self.labels)
@@ -345,7 +346,8 @@ class ListedCells:
             if values.name in self._rows.table.attributes:
                 advice = (
                     "A covariate needs one value per cell: make it part of a dim, as in "
-                    f'--define "g=group(..., {values.name})", or leave it out.'
+                    f'--define "g=group(..., {values.name})", put {values.name.partition(".")[0]} itself in --dims, '
+                    "or leave it out."
                 )
             elif self._rows.ends:
                 advice += " Both ways round are one cell here: give what describes one end with --nodes or --table."

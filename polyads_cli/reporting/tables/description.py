@@ -8,6 +8,7 @@ from polyads_cli.reporting.options import ReportRequest
 from polyads_cli.reporting.tables.figures import Figure, Rounding, percent, whole
 from polyads_cli.reporting.tables.model import Row, Table
 from polyads_cli.reporting.tables.writers import Field
+from polyads_cli.reporting.wording import level_heading
 
 Show = Callable[[float | None], Figure]
 
@@ -20,6 +21,7 @@ def description_table(
     new_names = names or {}
     show = Rounding(request.digits, request.decimals).show
     groups = description.groups
+    by = None if request.label else description.model.get("by")
     outcome = new_names.get(_outcome(groups), _outcome(groups))
     means = list(_mean_rows(outcome, [group.count for group in groups], groups, show))
     for name in dict.fromkeys(term.name for group in groups for term in group.terms):
@@ -27,7 +29,7 @@ def description_table(
         means += _mean_rows(name, found, groups, show)
     sections = [list(_node_rows(groups)), _network_rows(groups, outcome, show), means]
     return Table(
-        header=["", *(group.name for group in groups)],
+        header=["", *(level_heading(group.name, by) for group in groups)],
         sections=[[[new_names.get(name, name), *cells] for name, *cells in rows] for rows in sections],
         title=request.caption or "",
         notes=[*_notes(description), *request.note],
@@ -44,6 +46,8 @@ def description_rows(description: Description, names: Mapping[str, str] | None =
         for dim, linked in group.nodes_with_edges.items():
             yield [group.name, "nodes", dim, group.nodes[dim] if group.nodes else None]
             yield [group.name, "nodes_with_edges", dim, linked]
+        for column, number in _people(group).items():
+            yield [group.name, "units", column, number]
         for figure in ("n_cells", "n_edges", "total", "density", "dispersion"):
             yield [group.name, figure, "", getattr(group, figure)]
         for statistics in (group.count, *group.terms):
@@ -65,6 +69,14 @@ def _node_rows(groups: list[NetworkDescription]) -> Iterator[Row]:
         yield [f"Nodes of {dim}", *map(whole, nodes)]
         if nodes != linked:
             yield ["  with an edge", *map(whole, linked)]
+    for name in _people(groups[0]):
+        yield [f"Distinct {name}", *(whole(_people(group).get(name)) for group in groups)]
+
+
+def _people(group: NetworkDescription) -> dict[str, int | None]:
+    """How many ids have a count, for each column of `--unit-dims` that is no dim."""
+    behind = group.disclosure.get("fit") or {}
+    return {name: units.get("nodes") for name, units in behind.items() if name not in group.nodes_with_edges}
 
 
 def _network_rows(groups: list[NetworkDescription], outcome: str, show: Show) -> list[Row]:
