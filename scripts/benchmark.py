@@ -1,4 +1,4 @@
-"""Time whole `polyads` processes beside those of the first release, kernels compiled. Run it on an idle machine.
+"""Time whole `polyads` processes beside those of the last release, kernels compiled. Run it on an idle machine.
 
     python scripts/benchmark.py --data DATA                 the cases that take seconds
     python scripts/benchmark.py --data DATA claims-1 migration health-study dask
@@ -29,7 +29,7 @@ import psutil
 from environment import ROOT, prepare
 from timing import JSON, POLYADS, Case, Run, arguments_of, describe, measure, median, report
 
-RELEASE = "616768b"
+RELEASE = "f5f1cc8"
 
 
 def install_release(keep: Path) -> Path:
@@ -44,16 +44,14 @@ def install_release(keep: Path) -> Path:
 
 def compare(now: Run, before: Run) -> None:
     new, old = json.loads(now.output), json.loads(before.output)
-    engine = [sum(r["timings"][stage] for stage in ("enumerate", "identify", "solve", "variance")) for r in (new, old)]
     gap = max(
         abs(ours[field] - theirs[field]) / theirs["std_error"]
         for ours, theirs in zip(new["coefficients"], old["coefficients"], strict=True)
         for field in ("estimate", "std_error")
     )
     print(
-        f"  {before.seconds / now.seconds:.2f} times as fast as the release ({before.seconds:.2f} s), and "
-        f"{engine[1] / engine[0]:.2f} times on the polyads; {now.megabytes / before.megabytes:.2f} of its memory; "
-        f"{new['n_polyads'] - old['n_polyads']:+,} polyads; numbers within {gap:.0e} standard errors",
+        f"  {before.seconds / now.seconds:.2f} times as fast as the release ({before.seconds:.2f} s), in "
+        f"{now.megabytes / before.megabytes:.2f} of its memory; numbers within {gap:.0e} standard errors",
         flush=True,
     )
 
@@ -96,6 +94,10 @@ def run_start_up(cases: dict[str, Case], options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (measure(fit, options.data, NUMBA_CACHE_DIR=cache).seconds for _ in range(2))
     print(f"first run ever: {cold - warm:.1f} s more", flush=True)
+    smallest = [*POLYADS, "fit", *arguments_of(Case(design="three-way --size 20 --density 0.3"), options), *JSON]
+    for method in ("polyads", "ppml", "debiased", "cycles", "auto"):
+        run = median([measure([*smallest, "--method", method], options.data) for _ in range(5)])
+        print(f"the smallest fit, by {method}: {run.seconds:.2f} s, {run.megabytes:.0f} MB", flush=True)
 
 
 def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:
@@ -183,8 +185,9 @@ def compile_kernels(cases: dict[str, Case], options: argparse.Namespace) -> None
         for case in small:
             budget = ["--max-polyads", "1e4", "--weighting", "balanced", "-q"]
             measure([*POLYADS, "fit", *arguments_of(case, options), *budget], options.data, package)
-    for method in ("debiased", "cycles"):
-        measure([*POLYADS, "fit", *arguments_of(cases["claims02"], options), "--method", method, "-q"], options.data)
+        for method in ("debiased", "cycles"):
+            fit = [*POLYADS, "fit", *arguments_of(cases["claims02"], options), "--method", method, "-q"]
+            measure(fit, options.data, package)
 
 
 if __name__ == "__main__":
