@@ -209,16 +209,9 @@ def _date_part(node: Operation, date: Compiled) -> Compiled:
 
 
 def _period_start(node: Operation, date: Compiled) -> Compiled:
-    """A week starts on Monday. A date cannot be NaN, so text or a number that spells none gives a null."""
-    day = _packed_date(date.expr) if date.kind in ("integer", "real") else _as_date(node, date)
-    start = day.dt.date().dt.truncate(PERIOD_STARTS[node.operator])
+    """A week starts on Monday. A date cannot be NaN, so text that spells none gives a null."""
+    start = _as_date(node, date).dt.date().dt.truncate(PERIOD_STARTS[node.operator])
     return Compiled(node, start, "date", pl.Date())
-
-
-def _packed_date(number: pl.Expr) -> pl.Expr:
-    """A date that is stored as 20200315."""
-    digits = pl.when(number.is_between(10_000_000, 99_999_999) & (number % 1 == 0)).then(number)
-    return digits.cast(pl.Int64, strict=False).cast(pl.String).str.to_date("%Y%m%d", strict=False)
 
 
 def _as_date(node: Operation, date: Compiled) -> pl.Expr:

@@ -95,9 +95,3 @@ def test_dates_stored_as_eight_digits_are_read_as_text():
     frame = PANEL.with_columns(date=20200115 + 100 * pl.col("t")).drop("t")
     months = load(frame, "i,j,m", "y ~ x", define="m=yearmonth(date)", as_text="date").labels[2]
     assert months.head(2).cast(pl.String).to_list() == ["2020-01-01", "2020-02-01"]
-
-
-@pytest.mark.parametrize("stored", [int, float])
-def test_a_period_is_made_of_a_date_that_is_stored_as_a_number(stored):
-    column = [*map(stored, (20200315, 20191231, 20200230, 202003, 2020)), None]
-    assert evaluated("yearmonth(d)", d=column) == [date(2020, 3, 1), date(2019, 12, 1), None, None, None, None]
