@@ -138,7 +138,8 @@ class _ReadingMemory:
         """For an edge list that is read whole. If its rows are reordered, each column is copied as it is read."""
         source = self._records.source
         needed = self._of_source(source) + (2 * self._widest(source) if are_reordered else 0)
-        self._require(self._copies * needed, f"Reading {counted(source.rows, 'row')} needs")
+        rows = source.rows + sum(file.source.rows for file in self._records.side.all)
+        self._require(self._copies * needed, f"Reading {counted(rows, 'row')} needs")
 
     def require_for_groups(self, groups: int, other_bytes: int) -> None:
         """While records are added up."""

@@ -192,7 +192,7 @@ def _statistic_row(lineup: Lineup, key: str) -> Row:
 
 def _sentences(lineup: Lineup, title: str, texts: Sequence[str]) -> list[str]:
     grouped = lineup.by_columns([[text] if text else [] for text in texts])
-    return [f"{title}: {text}, in {where}." if where else f"{title}: {text}." for text, where in grouped.items()]
+    return [f"{title} in {where}: {text}." if where else f"{title}: {text}." for text, where in grouped.items()]
 
 
 def _effect_rows(lineup: Lineup) -> list[Row]:

@@ -138,7 +138,7 @@ def test_a_tight_memory_limit_runs_fewer_threads(job):
 def test_a_table_counts_towards_the_memory_of_reading(job, tmp_path):
     table = full_panel(n=400).select("i", "j", "t", z="x")
     table.write_parquet(tmp_path / "table.parquet")
-    limit = limits.PROCESS_BYTES + (50 << 20)
+    limit = limits.PROCESS_BYTES + (25 << 20)  # Ample for the edge list alone.
     done = invoke("plan", *job[:3], "--formula", "y ~ z", "--table", tmp_path / "table.parquet", "--memory", limit)
     assert (done.exit_code, "Reading 812,500 rows" in done.stderr) == (6, True)
 
