@@ -24,6 +24,7 @@ def first_row(frame, **values):
     return frame.with_columns(**changed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 @pytest.mark.parametrize(
     ("frame", "nodes", "formula", "code"),
@@ -85,6 +86,7 @@ def test_min_units_withholds_a_term_everywhere():
         fit(frame, "i,j,t", "y ~ d:post + rare", min_units=10, unit_dims="t")
 
 
+@pytest.mark.slow
 def test_no_socket_is_opened(tmp_path):
     """Python's audit hook sees the interpreter's sockets; the process's descriptors show those of native code."""
     PLAIN.write_csv(tmp_path / "edges.csv")
@@ -112,6 +114,7 @@ print("sockets:", seen)
     assert done.stdout.endswith("sockets: []\n"), done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_a_damaged_parquet_file_prints_nothing_native(tmp_path, capfd):
     path, refused = tmp_path / "data.parquet", 0
     PANEL.write_parquet(path, compression="uncompressed")

@@ -43,6 +43,7 @@ def run_sessions(page):
             assert " ".join(line.removesuffix("...").split()) in printed, f"{arguments} printed:\n{done.stdout}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if any(sessions(page)) and page not in (EXAMPLE, RECORDS_EXAMPLE)],
@@ -54,6 +55,7 @@ def test_commands_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     run_sessions(page)
 
 
+@pytest.mark.slow
 def test_the_worked_example_needs_only_its_data(shared_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(shared_data / "football" / "results.csv", tmp_path)
@@ -112,6 +114,7 @@ def test_the_command_reference_is_current():
     assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "Run python scripts/reference.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.toml")), ids=lambda config: config.name)
 def test_the_commands_at_the_top_of_a_config_run(config, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
@@ -124,6 +127,7 @@ def test_the_commands_at_the_top_of_a_config_run(config, tmp_path, monkeypatch):
         assert done.exit_code == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     invoke("simulate", "claims", "--share", "0.02", "--out", "claims.parquet")

@@ -21,6 +21,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_offline_read_only_and_git_installs(tmp_path):
     run(sys.executable, ROOT / "scripts" / "wheelhouse", "--out", tmp_path / "wheels")
     venv.create(tmp_path / "room", with_pip=True)

@@ -45,6 +45,7 @@ def test_a_fit_keeps_its_numbers_and_its_fields(method):
     assert fields(saved) <= fields(now)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "name"), [(["compare"], "comparison"), (["plan", "--method=ppml"], "plan")])
 def test_comparisons_and_plans_keep_their_fields(command, name):
     assert fields(sample(name)) <= fields(json.loads(invoke(*command, *MODEL, "--format=json").stdout))

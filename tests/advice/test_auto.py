@@ -30,6 +30,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_flags_give_the_same_result_on_other_threads(case, tmp_path):
     design, flags = CASES[case]
@@ -47,6 +48,7 @@ def test_the_flags_give_the_same_result_on_other_threads(case, tmp_path):
     assert abs(c["estimate"] - 1) < 3 * c["std_error"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "correction"),
     [
@@ -77,6 +79,7 @@ def test_links_go_to_cycles_or_else_to_polyads():
     assert fit(links, "i,j,t", "y ~ x | i^t + j^t", method="auto", model="logit").model["method"] == "polyads"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "options", "clusters"),
     [(8, {}, "i^j"), (8, {"cluster": "i"}, "i"), (8, {"where": "t == 1"}, "cells"), (4, {}, "cells")],

@@ -21,6 +21,7 @@ def message_of(code, result):
     return message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [ThreeWay(200, sparse=True), FourWay(30), Claims(0.015), Mixed(effects="blocks", mean=0.02, size=30, periods=50)],
@@ -46,6 +47,7 @@ def test_a_middling_network_is_sent_to_the_correction_which_ends_the_warning():
     assert not codes(fit(middling, "i,j,t", method="debiased"))
 
 
+@pytest.mark.slow
 def test_the_advice_on_sparse_bunches_leads_to_the_truth_and_to_no_further_warning():
     edges = drawn(ThreeWay(200, sparse=True, noise="gamma-rate"))
     for method, code in (("debiased", "sparse_bunches"), ("polyads", "overdispersion"), ("ppml", "sparse_bias")):
@@ -57,6 +59,7 @@ def test_the_advice_on_sparse_bunches_leads_to_the_truth_and_to_no_further_warni
     assert error < 0.12 * c.std_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["polyads", "cycles"])
 @pytest.mark.parametrize("cluster", [None, "i,j", "i"])
 def test_no_cluster_silences_the_bias_of_bunched_counts(method, cluster):
@@ -88,6 +91,7 @@ def test_advice_does_not_name_polyads_for_effects_that_they_refuse():
     assert "polyads " not in message_of("sparse_bias", fit(drawn(design), **design.fit_options(), method="ppml"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["polyads", "ppml", "debiased", "cycles", "auto"])
 def test_no_warning_or_diagnostic_rests_on_a_withheld_term(method, tmp_path):
     panel = full_panel(16, 3, mean=3).with_columns(rare=pl.col("x") * (pl.col("i") == 3) * (pl.col("j") < 4))
@@ -122,6 +126,7 @@ def test_methods_that_disagree_are_pointed_out():
     assert "not among these" in verdict(ppml=1.0)["use_debiased"]
 
 
+@pytest.mark.slow
 def test_a_few_huge_residuals_are_named_and_the_remedy_widens_the_interval():
     design = Mixed(edges_per_effect=10, noise="amounts", pair_spread=2)
     edges, options = drawn(design), {**design.fit_options(), "method": "ppml"}

@@ -41,6 +41,7 @@ def assert_same(result, alone):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "levels", "more"),
     [
@@ -74,6 +75,7 @@ def test_every_method_takes_levels_and_outcomes_and_zero_cells_stay_in_their_lev
     assert_same(result, fit_json(*common, "--formula", "calls ~ x", "--where", "i < 9 and size == 0.1"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_rows", [100, 1 << 20])
 def test_records_are_split_and_added_up_for_each_outcome(monkeypatch, batch_rows):
     monkeypatch.setattr(records, "BATCH_ROWS", batch_rows)
@@ -86,6 +88,7 @@ def test_records_are_split_and_added_up_for_each_outcome(monkeypatch, batch_rows
         assert_same(split[f"{outcome}: {sex}"], alone)
 
 
+@pytest.mark.slow
 def test_standard_input_is_read_once_and_null_levels_are_counted():
     frame = PANEL.with_columns(region=pl.when(pl.col("i") > 0).then("region"))
     done = invoke("fit", "-", *PPML, "--formula", "y ~ x", "--by", "region", input=frame.write_csv())
@@ -94,6 +97,7 @@ def test_standard_input_is_read_once_and_null_levels_are_counted():
     assert "'region' is null on 48 rows" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_level_with_nothing_to_estimate_loses_no_other():
     PANEL.with_columns(y=pl.col("y") * (pl.col("region") != "zone 2")).write_parquet("panel.parquet")
     Path("out").mkdir()
@@ -140,6 +144,7 @@ def test_slips_are_refused(flags, code, message):
     assert message in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["fit", "describe", "plan", "compare"])
 @pytest.mark.parametrize("column", ["i", "name", "practice"])
 def test_under_min_units_no_level_names_a_unit(command, column):
@@ -169,6 +174,7 @@ def test_describe_has_a_column_for_each_level_even_of_time():
     assert invoke("report", "d.json").stdout == done.stdout
 
 
+@pytest.mark.slow
 def test_one_config_serves_every_command():
     options = 'data = "panel.parquet"\ndims = "i,j,t"\nformula = "c(y, calls) ~ x"\nby = "size"\nout_dir = "out"\n'
     Path("study.toml").write_text(options + 'method = "ppml"\n', encoding="utf-8")
@@ -181,6 +187,7 @@ def test_one_config_serves_every_command():
     assert (refused.exit_code, "neither --by nor c(a, b)" in refused.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_python_gives_a_comparison():
     split = polyads_cli.fit(PANEL, "i,j,t", "y ~ x", method="ppml", by="size", fitted=True)
     alone = polyads_cli.fit(PANEL, "i,j,t", "y ~ x", method="ppml", where="size == 0.1", fitted=True)
@@ -195,6 +202,7 @@ def test_file_names_are_safe_and_distinct():
     assert list(map(names.of, labels)) == ["a", "A-2", "a-3", "blank", "minus-1", "1", "under-65", "over-65"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device that is always full")
 @pytest.mark.parametrize("command", [["fit", "--method", "ppml"], ["compare", "--methods", "ppml,polyads"]])
 def test_a_full_disk_under_fitted_exits_6_and_keeps_the_results(command):

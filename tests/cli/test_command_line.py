@@ -62,6 +62,7 @@ def test_a_config_anchors_its_paths_and_yields_to_flags(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "arguments", "code", "message"),
     [
@@ -107,6 +108,7 @@ def test_an_unconverged_result_is_still_written():
     assert (done.exit_code, saved["converged"], "not_converged" in done.stderr) == (5, False, True)
 
 
+@pytest.mark.slow
 def test_a_pipe_in_and_a_closed_pipe_out():
     arguments = ["fit", "-", "--dims", "i,j,t", "--formula", "y ~ x", "-q", "--out", "r.json"]
     with spawn(*arguments, stdin=subprocess.PIPE) as process:
@@ -119,12 +121,14 @@ def test_a_pipe_in_and_a_closed_pipe_out():
     )
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_hides_no_failure():
     with spawn("fit", *FIT, "--formula", "y ~ x", "--max-iter", "1") as process:
         process.stdout.close()
         assert ("did not converge" in process.stderr.read(), process.wait()) == (True, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_bars_and_no_colour_if_asked():
     import pty
@@ -178,6 +182,7 @@ def test_every_help_has_an_example(command):
     assert f"polyads {command} " in invoke(command, "-h").stdout.partition("Example:")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "offered"), [("fi", "fit"), ("fit --weighti", "--weighting"), ("fit --model g", "gmm")]
 )

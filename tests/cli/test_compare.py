@@ -31,6 +31,7 @@ def advice(comparison):
     return comparison["advice"][0]["code"]
 
 
+@pytest.mark.slow
 def test_each_method_has_the_digits_of_its_own_fit_from_one_reading(monkeypatch):
     readings, load = [], parts.read_inputs
     monkeypatch.setattr(parts, "read_inputs", lambda *given: readings.append(1) or load(*given))
@@ -45,6 +46,7 @@ def test_each_method_has_the_digits_of_its_own_fit_from_one_reading(monkeypatch)
             assert json.load(saved) == result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "code", "words"),
     [("poisson", "use_cycles", "Trust cycles"), ("gamma-rate", "sparse_bunches", "--model logit")],
@@ -55,6 +57,7 @@ def test_sparse_networks_get_their_own_advice(noise, code, words):
     assert (first["code"], words in first["message"]) == (code, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "arguments", "fitted", "code"),
     [
@@ -82,6 +85,7 @@ def test_one_set_of_effects_is_left_to_ppml():
     assert "Trust ppml" in done.stdout and "Skipped  debiased" in done.stdout
 
 
+@pytest.mark.slow
 def test_bunches_and_not_a_varying_effect_are_blamed_for_the_gap():
     drawn(ThreeWay(100, 0.1, noise="gamma-rate", gamma=0.5), 1).write_parquet("d.parquet")
     lines = {line["code"]: line["message"] for line in compared("--methods", "polyads,debiased")["advice"]}
@@ -97,6 +101,7 @@ def test_each_result_is_saved_as_it_ends(monkeypatch):
     assert [path.name for path in Path("saved").iterdir()] == ["ppml.json"]
 
 
+@pytest.mark.slow
 def test_a_slow_method_is_skipped_with_the_flag_that_runs_it():
     DENSE.with_columns(pl.col("y") * 3000).write_parquet("d.parquet")
     assert "--methods polyads,ppml,debiased,cycles runs it" in compared()["skipped"]["cycles"]

@@ -165,6 +165,7 @@ def test_dates_and_labels_give_the_fit_of_their_numbers(stata):
     assert named == estimates(PANEL, "y ~ x:I(m >= 722) + x:I(mode == 2)", where="mode != 1 or m > 720")
 
 
+@pytest.mark.slow
 def test_terms_keep_their_numbers_and_their_levels_are_spelled(stata):
     plain = fit(PANEL, "i,j,m", "y ~ i(m, x, ref=721) + i(mode, x, ref=2)")
     assert "level_labels" not in plain.model
@@ -179,6 +180,7 @@ def test_terms_keep_their_numbers_and_their_levels_are_spelled(stata):
     assert "labelled_slope" in codes(fit(stata, "i,j,m", "y ~ x:mode"))
 
 
+@pytest.mark.slow
 def test_side_files_meet_dates_and_labels(stata, tmp_path):
     prices, formula = [1.0, 4.0, 2.0, 3.0], "y ~ x:price"
     expected = estimates(PANEL, formula, "i,j,m", table=pl.DataFrame({"m": range(720, 724), "price": prices}))

@@ -190,6 +190,7 @@ def test_every_row_is_accounted_for():
     assert rows["read"] == len(frame) == rows["used"] + sum(rows["dropped"].values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "code", "cure"),
     [
@@ -210,6 +211,7 @@ def test_clusters_that_are_too_few():
         fit(full_panel(periods=3), DIMS, "y ~ x", cluster="t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stored", "typed"), [("e\u0301", "\xe9"), ("\xe9", "e\u0301")])
 def test_text_matches_however_its_accents_are_stored(stored, typed):
     late = pl.when(pl.col("post") == 1).then(pl.lit(stored)).otherwise(pl.lit("e"))
@@ -263,6 +265,7 @@ PLACES = pl.DataFrame({"id": range(14), "lat": np.arange(14.0), "lon": np.arange
 DATED = FULL.with_columns(day=pl.date(2024, 1, 4 + pl.col("t")), tag=pl.lit("kept"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "where", "expected"),
     [

@@ -84,6 +84,7 @@ def test_odd_types_are_coded_by_value():
     assert encode_ids(pl.Series([None, None]))[0].tolist() == [-1, -1]
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(0, 20), min_size=1))
 def test_integers_and_their_text_get_the_same_codes(values):
     expected = np.unique(values, return_inverse=True)[1].tolist()
@@ -115,6 +116,7 @@ def test_ambiguous_dates_as_ids_need_their_order():
     assert id_values(labels, ReadOptions(date_order="dmy"), "t").dt.month().to_list() == [2, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "keys", "positions"),
     [
@@ -173,6 +175,7 @@ columns = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(columns, columns)
 def test_no_two_ids_meet_the_same_label(left, right):

@@ -18,6 +18,7 @@ def in_order(rows):
     return rows[np.lexsort(rows.T[::-1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sorted", [False, True])
 @pytest.mark.parametrize(("n", "axes"), [(1, [0]), (700, []), (700, [0]), (700, [2, 0]), (90_000, [0, 1, 2])])
 def test_rows_are_numbered_and_found_whatever_their_order(n, axes, is_sorted):

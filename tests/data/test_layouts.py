@@ -115,6 +115,7 @@ def test_offsets_that_do_not_do_what_was_meant(offset, expected):
     assert set(warned(load(frame, DIMS, f"y ~ d:t + offset({offset})"))) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "says", "never"),
     [

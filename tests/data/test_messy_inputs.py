@@ -87,6 +87,7 @@ def clean(frames, tmp_path_factory):
     return numbers(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roles", [["edges"], ["nodes", "table"]], ids="+".join)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_digit_is_that_of_clean_parquet(tmp_path, frames, clean, form, roles):

@@ -29,6 +29,7 @@ def values_of(dataset, term=None):
     return dict(zip(ids, product((term or dataset.terms[0]).factors, CellBatch(cells, dataset.columns)), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("term", "shift"), [("lag(x)", -1), ("lag(x, 2)", -2), ("lead(x, 3)", 3), ("lead(lag(x, 0))", 1)]
@@ -41,6 +42,7 @@ def test_a_lag_is_the_value_so_many_steps_away_and_a_gap_gives_none(seed, term, 
     assert values_of(pickle.loads(pickle.dumps(dataset))) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "periods",
     [
@@ -58,6 +60,7 @@ def test_dates_step_by_their_spacing(periods):
     assert values_of(load(dated, DIMS, "y ~ lag(x)")) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["polyads", "ppml", "debiased", "cycles"])
 def test_a_lag_gives_the_fit_of_a_column_that_was_shifted_by_hand(method):
     panel = full_panel(n=8, periods=5, mean=1)

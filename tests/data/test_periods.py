@@ -12,6 +12,7 @@ from tests.commands import codes, full_panel, numbers
 LONG = full_panel(6, 10, mean=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["debiased", "cycles"])
 def test_a_guessed_period_is_warned_of_and_can_be_named(method):
     unnamed = LONG.rename({"t": "u"})
@@ -42,6 +43,7 @@ def test_an_effect_that_another_contains_leaves_the_model_three_way():
     assert numbers(with_it) == numbers(fit(edges, "i,j,t", "y ~ x", method="debiased"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["mois", "Année", "Jahr", "monat", "año", "mese", "jaar", "yr", "TIME_PERIOD", "refYear", "mois_soin"]
 )

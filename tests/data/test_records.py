@@ -102,6 +102,7 @@ def counts_of(dataset):
 WORLD = World()
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 10**6),
@@ -147,6 +148,7 @@ def test_counts_equal_those_of_a_join_made_by_hand(seed, batch, by_sex, sums_fee
     assert dict(zip(ids_of(dataset, observed_cells(dataset)), spelled_out(dataset)[:, -1], strict=True)) == expected
 
 
+@pytest.mark.slow
 def test_rows_that_no_file_knows_are_counted_and_reported():
     dataset = WORLD.load()
     known = WORLD.visits.filter(
@@ -219,6 +221,7 @@ def test_the_cells_of_a_doctor_are_observed_in_the_periods_of_practice():
     assert "spells_without_periods" not in warned(with_doctors(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "leaving", "dtype"),
     [
@@ -321,6 +324,7 @@ def test_a_table_is_warned_of_only_if_a_misspelled_id_could_take_the_fill():
     assert "unmatched_ids" in warned(load(WORLD.visits, "patient,doctor", "~ z:patient", table=table[1:], **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -356,6 +360,7 @@ def test_a_bad_count_is_not_lost_in_a_sum(value, fault, monkeypatch):
         load(visits, "patient,doctor", "fee ~ patient:doctor", duplicates="sum")
 
 
+@pytest.mark.slow
 def test_thresholds_count_people_and_not_groups():
     visits = [(visit["patient"], (row["commune"], visit["doctor"], m.month)) for visit, row, m in WORLD.joined()]
     ((cell, _),) = Counter(cell for _, cell in visits).most_common(1)
@@ -376,6 +381,7 @@ def test_thresholds_count_people_and_not_groups():
         fit(41)
 
 
+@pytest.mark.slow
 def test_an_id_is_hidden_also_behind_an_attribute_or_a_dim_that_is_made_of_it():
     doctors = pl.DataFrame({"doctor": range(100, 108), "name": [f"Dr{k}X" for k in range(8)], "sex": list("FM" * 4)})
     visits = WORLD.visits.with_columns(patient=pl.format("P{}X", "patient"))

@@ -83,6 +83,7 @@ def test_interactions_are_terms_but_are_not_averaged():
     assert [term["term"] for term in dataset.resolved["staggered"]] == plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["polyads", "ppml", "debiased", "cycles"])
 def test_every_method_fits_it_as_dummies_made_by_hand(method):
     panel = with_cohorts(None, 3, 4).with_columns(d=pl.col("t") >= pl.col("g").fill_null(9))

@@ -44,6 +44,7 @@ TOTALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TOTALS)
 def test_a_total_is_found_and_the_condition_removes_it(kind):
     options = {"method": "ppml"}
@@ -65,6 +66,7 @@ def test_a_total_is_found_from_a_sample_of_the_fibres(monkeypatch):
     assert "total_node" in warned(load(TOTALS["all"], DIMS, FORMULA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.1, 0.5, 3.0, 200.0, 1e6])
 def test_a_node_as_large_as_all_the_others_is_no_total(scale):
     """The hardest honest case: its mean is the sum of the others' means, and all noise is Poisson."""

@@ -23,6 +23,7 @@ def loaded(formula, panel=PANEL, changes=None, **options):
     return load_dataset(panel, settings, also=columns_needed(changes or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "changes", "by_hand"),
     [

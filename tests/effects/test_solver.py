@@ -43,6 +43,7 @@ def test_a_projection_agrees_with_least_squares(effects):
     assert projection.at(shard)[used] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_refit_solves_the_pulled_equations_or_says_that_it_cannot():
     newton, fit, dummies = solved("i^j + i^t + j^t")
     pull = np.array([-8.0, 3.0])

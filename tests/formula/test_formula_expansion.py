@@ -101,6 +101,7 @@ def test_unknown_reference_keeps_the_levels_out_of_the_message():
     assert failure.value.values == "hidden, secret"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "columns", "message"),
     [
@@ -132,6 +133,7 @@ def assert_agrees_with_formulaic(right):
     assert np.linalg.matrix_rank(matrix) == matrix.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     ["(x + z):g", "g*h*x", "g:h", "g:h:C(t)", "g + g:h", "g:x + h:x", "C(t)*g - g", "x*z*g - x:z", "I(x * z):exp(x)"],
@@ -140,6 +142,7 @@ def test_expansion_agrees_with_formulaic(right):
     assert_agrees_with_formulaic(right)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     st.recursive(

@@ -54,6 +54,7 @@ def test_backticks_quote_any_part_of_a_name(typed):
     assert parse_formula(f"y ~ {typed}").terms == ((Variable("origin.my col"),),)
 
 
+@pytest.mark.slow
 @given(st.lists(st.text() | st.sampled_from(["in", "true", "a.b", "a.", "1", "`", "x²"]), min_size=1, unique=True))
 def test_plain_formula_takes_any_column_names(names):
     formula = parse_formula(plain_formula(names[0], names[1:]))
@@ -147,6 +148,7 @@ PAST_THE_LIMITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", PAST_THE_LIMITS)
 def test_formulas_past_the_limits_are_refused(case):
     right, reason = PAST_THE_LIMITS[case]

@@ -164,6 +164,7 @@ def test_haversine_is_right_from_millimetres_to_antipodes():
     assert kilometres(None, 0, 0, 0) is None
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(*[st.tuples(st.floats(-90, 90), st.floats(-180, 180))] * 2)
 def test_haversine_is_symmetric_and_zero_at_home(one, other):
@@ -225,6 +226,7 @@ def column(expr):
     return EVERY_TYPE.select(expr).to_series()
 
 
+@pytest.mark.slow
 def test_any_expression_gives_numbers_or_a_clean_error():
     accepted = []
 
@@ -249,12 +251,14 @@ numeric_expressions = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(numeric_expressions)
 def test_any_expression_in_numbers_is_accepted(text):
     assert is_accepted(f"y ~ I({text})")
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(["{}", "y ~ {}", "y ~ I({})", "y ~ i({})", "y ~ x | {}"]),

@@ -42,6 +42,7 @@ def assert_describes(group, cells):
     assert {term.name: figures(term) for term in group.terms} == {k: by_hand(cells, v) for k, v in BY_HAND.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slab", [1, 50, 1 << 20])
 @pytest.mark.parametrize("where", [None, "i != j and i > 0", "i + j != t"])
 def test_zeros_without_a_row_are_included(where, slab, monkeypatch):

@@ -28,6 +28,7 @@ def everything_written(folder, command, *arguments):
     return done.stdout + done.stderr + saved.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [

@@ -13,6 +13,7 @@ PANEL = full_panel(10, 4)
 FORMULA = "y ~ x + d:post"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ON_CELLS)
 def test_threads_and_the_order_of_rows_and_dims_change_no_digit(method, monkeypatch):
     monkeypatch.setattr("polyads_cli.effects.building._SHARD_CELLS", 32)
@@ -56,6 +57,7 @@ def test_covariates_unknown_at_zero_cells_are_refused_and_never_floored(method):
         fit(PANEL.filter(pl.col("y") > 0), "i,j,t", "y ~ x", method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ON_CELLS)
 def test_plans_limits_and_exit_codes(method, tmp_path):
     PANEL.with_columns(i="SECRET" + pl.col("i").cast(str)).write_parquet(tmp_path / "d.parquet")

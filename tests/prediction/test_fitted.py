@@ -11,6 +11,7 @@ from tests.prediction.by_hand import KEYS, balanced, design_of, on_rows
 PANEL = full_panel(n=6, periods=4, mean=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ppml", "polyads", "auto"])
 @pytest.mark.parametrize("right", ["1", "offset(x)"])
 def test_with_no_term_the_table_is_balanced(method, right, tmp_path):
@@ -32,6 +33,7 @@ def is_in_row_space(rows, known):
     return np.abs(rows - rows @ np.linalg.pinv(known) @ known).max(axis=1) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("effects", "share"), [("i^j + i^t + j^t", 0.3), ("i^t + j^t", 0.6), ("i^j[t] + t", 0.35)])
 def test_a_null_count_gets_a_mean_exactly_where_the_others_settle_it(effects, share, seed):

@@ -64,6 +64,7 @@ def test_under_every_method_the_effects_are_solved_at_its_estimate(method, hold)
     assert_as_by_hand(result, PANEL, THREE_WAY, hold)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "hold", "weights"),
     [

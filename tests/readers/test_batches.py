@@ -36,6 +36,7 @@ def assert_same(data, columns, options=None, **roles):
     return expected
 
 
+@pytest.mark.slow
 def test_text_is_typed_from_all_its_cells(tmp_path):
     lines = [f"00{n % 4};{n};1.00{n % 3};0{1 + n % 3}/02/2024;{n % 2};{'NA' if n % 5 else 'EU'}" for n in range(30)]
     lines.append("007;d;2,5;13/02/2024;2A;EU")
@@ -48,6 +49,7 @@ def test_text_is_typed_from_all_its_cells(tmp_path):
         next(opened(paths).batches(["y"], numbers=["y"]))
 
 
+@pytest.mark.slow
 def test_parquet_parts_of_different_types(tmp_path):
     for month, (width, year) in enumerate([(pa.int8(), 2020), (pa.float64(), 9999), (pa.null(), 2021)]):
         table = pa.table(

@@ -27,6 +27,7 @@ def test_spss(tmp_path, compress):
     assert opened(tmp_path / "edges").coding("t").numbers_of("été") == [1]
 
 
+@pytest.mark.slow
 def test_the_labels_of_a_text_variable_stand_for_its_codes(tmp_path):
     panel = full_panel()
     for car, bus in (("c", "b"), ("1", "2"), ("01", "02")):
@@ -49,6 +50,7 @@ def test_a_code_page_that_the_file_states_beats_the_flag(tmp_path):
             assert opened(path, encoding="cp1251").read(["i"]).item() == word
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["<", ">"])
 @pytest.mark.parametrize(
     ("stored", "given"), [("cp1252", None), ("cp1252", "cp1252"), ("mac_roman", "mac_roman"), ("utf-8", "cp1252")]

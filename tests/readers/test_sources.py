@@ -240,6 +240,7 @@ def test_counts_stored_as_text_with_a_marker(shared_data):
     assert (counts.dtype, counts.null_count()) == (pl.Int64, 846 + 3)  # three rows of notes end the file
 
 
+@pytest.mark.slow
 def test_a_small_text_file_needs_no_pyarrow_and_no_file_needs_pandas(tmp_path):
     EDGES.write_csv(tmp_path / "edges.csv")
     script = (

@@ -114,6 +114,7 @@ def column(tmp_path):
     return read_column
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAME)
 def test_each_form_gives_the_same_table(opened, form):
     source = opened(SAME[form])
@@ -144,6 +145,7 @@ def test_assumptions_are_reported(opened, form, codes):
     assert [notice.code for notice in source.notices] == codes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["clean", "joined files", "total", "empty rows", "guarded zeros", "padded notes"])
 def test_a_wide_file_is_read_a_few_columns_at_a_time(opened, monkeypatch, form):
     monkeypatch.setattr(delimited, "BAND_COLUMNS", 2)
@@ -152,6 +154,7 @@ def test_a_wide_file_is_read_a_few_columns_at_a_time(opened, monkeypatch, form):
     assert [source.read([name]).item(0, 0) for name in "yjx"] == [3, "Zürich", 1.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
     ["a" * 1_200_000, '"' + "1.5 2.5," * 40_000 + '"', "a b " * 40_000, '"' + "a line\n" * 1500 + '"'],
@@ -239,6 +242,7 @@ def test_an_unusual_delimiter_is_named_by_a_flag(opened):
     assert opened("i~j\na~b\n", delimiter="~").read(["j"]).rows() == [("b",)]
 
 
+@pytest.mark.slow
 def test_a_late_letter_changes_the_type_of_no_id(tmp_path):
     path = tmp_path / "edges.csv"
     path.write_text("i,j\n" + "0012,9007199254740993\n" * 300_000 + "12A,NULL\n", encoding="utf-8")
@@ -246,6 +250,7 @@ def test_a_late_letter_changes_the_type_of_no_id(tmp_path):
     assert frame.unique(maintain_order=True).rows() == [("0012", "9007199254740993"), ("12A", "NULL")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "options", "values"),
     [
@@ -310,6 +315,7 @@ def test_date_spellings(column, spelling):
     assert column([spelling]) == [date(2024, 2, 13)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "options", "message"),
     [
@@ -351,6 +357,7 @@ def test_no_hint_discards_a_value(column, cells, options, advice):
     assert "--missing" not in str(refusal.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "slip", ["Rock 'n' Roll", "rock 'n' roll.", "rock ’n’ roll", "rock'n'roll", "\uff52ock 'n' roll"]
 )
@@ -390,6 +397,7 @@ cell = st.lists(st.sampled_from(FRAGMENTS[10:]), max_size=2).map(b"".join)
 table = st.lists(st.lists(cell, min_size=3, max_size=3).map(b";".join), max_size=5).map(b"\n".join)
 
 
+@pytest.mark.slow
 def test_any_bytes_give_a_frame_or_a_clean_error(opened):
     outcomes = Counter()
 
@@ -427,6 +435,7 @@ words = st.text(st.sampled_from('ab0,;|\t"\n é#'), min_size=1, max_size=6).map(
 words = words.filter(lambda word: "\n" not in word or not set(word) & set(',;|\t"'))
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     rows=st.lists(st.tuples(words, st.integers(0, 10**12), words), min_size=1, max_size=8),

@@ -28,6 +28,7 @@ def cells(source, columns="i t y"):
     return source.read(columns.split(), ids=["i", "j", "t"], numbers=["y"]).rows()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("headers", "ids"),
     [
@@ -145,6 +146,7 @@ def test_two_columns_for_one_thing_are_refused(opened, header):
         cells(opened(header + "\na,1,2,3\n", wide="t=y"))
 
 
+@pytest.mark.slow
 def test_each_wide_input_takes_its_own_flag(tmp_path):
     long = full_panel().select(
         "i", "j", "y", t=pl.col("t") + 2010, km=(pl.col("i") * pl.col("j")) % 7, gdp=(pl.col("i") + pl.col("t")) % 4

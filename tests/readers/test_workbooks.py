@@ -49,6 +49,7 @@ def test_the_cells_of_a_workbook_keep_their_values_whatever_the_flags(tmp_path):
     assert source.read(list("itabcde")).row(0) == row
 
 
+@pytest.mark.slow
 def test_a_doubtful_workbook_is_refused(tmp_path, monkeypatch):
     with pytest.raises(DataError, match="Any of 2 sheets"):
         workbook(tmp_path / "edges", TABLE, TABLE)

@@ -139,6 +139,7 @@ def test_decimals_that_hide_an_error_are_announced():
     assert invoke("report", "a.json", "--decimals", "1", "--digits", "4").exit_code == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [*BIAS_CODES, "no_sure_method"])
 def test_every_table_says_which_columns_may_be_biased(code):
     biased = make_result({"x": 1.0}, warnings=[Notice(code, "Found.")])

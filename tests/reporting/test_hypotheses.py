@@ -197,6 +197,7 @@ def test_mean_and_sum_pass_over_what_never_occurs_and_not_over_what_is_dropped(f
     assert asked([full, gap], **{flag: "mean(t::1, t::2)"})[1] == "t::2 is not estimated"
 
 
+@pytest.mark.slow
 @given(st.lists(st.sampled_from([*TERMS, *"+-*/^=(), 20", "sum(", "exp(", "log(", "1e308"]), max_size=8).map("".join))
 def test_any_expression_gives_a_number_or_a_clean_error(text):
     with contextlib.suppress(UsageError, NothingToEstimateError):

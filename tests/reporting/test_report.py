@@ -142,6 +142,7 @@ def test_a_study_is_reported_row_by_row():
     assert f"{summary[0]['coverage']:.3f} ({summary[0]['coverage_mc_error']:.3f})" in report(STUDY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "plot", "start"),
     [

@@ -167,6 +167,7 @@ def places(value):
         yield from places(value[key])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit_v1.json", "meta_v1.json", "study_v1.json", "description_v1.json"])
 def test_any_damaged_field_gives_a_report_or_a_clean_error(name, tmp_path):
     saved = json.loads((SAMPLES / name).read_text(encoding="utf-8"))

@@ -53,6 +53,7 @@ class Heard(Progress):
         self.codes.append(notice.code)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_then_all_then_the_scheduler(tmp_path, started, monkeypatch, caplog):
     file, scheduler, workers = started
     losing_a_worker_changes_no_digit(tmp_path, file, workers[0])

@@ -55,6 +55,7 @@ def holder(folder, hang_up):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGXCPU"])
 def test_a_signal_leaves_neither_chunks_nor_a_lock(tmp_path, name):
     with holder(tmp_path, signal.SIG_DFL) as process:

@@ -23,6 +23,7 @@ def submit(folder, **programs):
     return subprocess.run(["bash", SCRIPT], cwd=folder, env=slurm, capture_output=True, text=True, timeout=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("srun", ["exit 1", "exec sleep 60"])
 @pytest.mark.parametrize("code", [0, 6])
 def test_a_requeued_job_finds_the_new_scheduler_and_ends_with_the_code_of_the_fit(tmp_path, srun, code):

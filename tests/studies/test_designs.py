@@ -45,6 +45,7 @@ def panel_statistics(y, x):
     return np.column_stack(columns).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters",
     [
@@ -81,6 +82,7 @@ def full_four_way(n, rng):
     return y.ravel(), x.ravel()
 
 
+@pytest.mark.slow
 def test_four_way_has_the_distribution_of_the_full_array():
     def statistics(y, x):
         return [np.sum(part) for part in (x, y > 0, (y > 0) & (x == 0), (y > 1) & (x == 0), x * np.log1p(y))]
@@ -101,6 +103,7 @@ def dummies(frame, *columns):
     return frame.select(columns).to_dummies().to_numpy()[:, 1:]
 
 
+@pytest.mark.slow
 def test_binary_has_its_density_and_is_a_logit():
     densities = [edge_list(Binary(density=0.1), seed)["y"].mean() for seed in range(100)]
     assert np.mean(densities) == pytest.approx(0.1, rel=0.04)
@@ -109,6 +112,7 @@ def test_binary_has_its_density_and_is_a_logit():
     assert abs(fit.params[0] - 1) < 3 * fit.bse[0]
 
 
+@pytest.mark.slow
 def test_two_way_has_its_edges_and_is_poisson_in_distance():
     network = draw(TwoWay(size=70, edges=2400), 0)
     edges = pl.concat(network.blocks)
@@ -136,6 +140,7 @@ def test_claims_has_the_columns_of_the_reference_file(shared_data):
     assert edge_list(Claims(share=0.005), 0).schema == pl.read_parquet(shared_data / "claims/share04.parquet").schema
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in DESIGNS if name != "records"])
 def test_a_seed_fixes_the_draw(name):
     design = build_design(name, {})

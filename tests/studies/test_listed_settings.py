@@ -48,6 +48,7 @@ def rows_of(folder):
     return pl.read_csv(Path(folder, "replications.csv"), infer_schema=False).drop("seconds")
 
 
+@pytest.mark.slow
 def test_each_setting_has_its_own_design_and_a_method_that_does_not_apply_is_counted():
     done = study(HEAD + AMOUNTS + BINARY + '[[settings]]\nname = "both ways"\neffects = "symmetric-pairs"\nsize = 15')
     entries = entries_of(done)
@@ -66,6 +67,7 @@ def test_a_listed_setting_draws_what_a_grid_draws():
     assert rows_of("a").drop("name").equals(rows_of("grid"))
 
 
+@pytest.mark.slow
 def test_a_grid_may_vary_a_parameter_that_is_named_as_a_column_is():
     config = HEAD + '[grid]\nsize = 15\nterm = ["dummy", "continuous"]\n'
     study(config, "--replications", 1)
@@ -73,6 +75,7 @@ def test_a_grid_may_vary_a_parameter_that_is_named_as_a_column_is():
     assert rows_of("a").select("setting_term", "term").unique().height == 2
 
 
+@pytest.mark.slow
 def test_a_setting_caps_replications_and_flags_narrow_a_run():
     config = HEAD + BLOCKS + "replications = { polyads = 0 }\n" + AMOUNTS + "replications = 1\n"
     assert set(entries_of(study(config, "--setting", "*blocks*"))) == {("effects=blocks periods=3", "ppml")}
@@ -81,6 +84,7 @@ def test_a_setting_caps_replications_and_flags_narrow_a_run():
     assert not set(rows_of("a")["seed"]) & set(rows_of("fresh")["seed"])
 
 
+@pytest.mark.slow
 def test_a_study_runs_without_its_panels_and_takes_them_up_later():
     done = study(HEAD + BLOCKS + PLANTED)
     assert len(entries_of(done)) == 2
@@ -152,6 +156,7 @@ def test_the_battery_has_thirty_designs_and_real_panels():
     assert any(setting.panel for setting in settings)
 
 
+@pytest.mark.slow
 def test_the_table_of_a_battery_shows_its_figures_warnings_and_refusals(capsys):
     thin = "[[settings]]\nsize = 40\nedges_per_effect = 2\n"
     entries = entries_of(study(HEAD + thin + AMOUNTS, "--replications", 3))

@@ -53,6 +53,7 @@ def test_without_heterogeneity_the_covariance_is_that_of_a_mean():
     assert np.array(pooled.covariance) == pytest.approx(within / 4)
 
 
+@pytest.mark.slow
 def test_the_covariance_matches_the_spread_of_pooled_estimates():
     rng = np.random.default_rng(1)
     within = np.array([[1, 0.7], [0.7, 1]])

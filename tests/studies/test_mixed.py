@@ -17,6 +17,7 @@ def edges_of(design, seed=1):
     return pl.concat(draw(design, seed).blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["continuous", "dummy"])
 @pytest.mark.parametrize("effects", MIXED_EFFECTS)
 def test_huge_counts_give_the_true_coefficient_and_leave_only_poisson_noise(effects, term):
@@ -27,6 +28,7 @@ def test_huge_counts_give_the_true_coefficient_and_leave_only_poisson_noise(effe
     assert result.coefficients[0].std_error < 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "wanted", "noise"),
     [

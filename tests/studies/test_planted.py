@@ -39,6 +39,7 @@ def study(panel_frame, draws=12, panel="", grid="", method="debiased"):
 PANEL = full_panel(16, 4, mean=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "options"),
     [
@@ -77,6 +78,7 @@ def test_a_study_does_not_go_on_with_another_side_file():
         assert study(PANEL, 1, 'nodes = "i=nodes.csv"\nwhere = "i.size > 3"').exit_code == code
 
 
+@pytest.mark.slow
 def test_a_released_folder_keeps_its_rows_and_gains_whole_bunches():
     sample = Path(__file__).parents[1] / "samples" / "planted-study-v1"
     shutil.copytree(sample, "old")
@@ -89,6 +91,7 @@ def test_a_released_folder_keeps_its_rows_and_gains_whole_bunches():
     assert pl.read_csv("again/replications.csv")["n_edges"].equals(saved["n_edges"])
 
 
+@pytest.mark.slow
 def test_amounts_are_thinned_by_bunches_only_under_a_given_dispersion():
     amounts = PANEL.with_columns(pl.col("y") * 0.37)
     done = study(amounts, grid='thinning = "bunches"')

@@ -34,6 +34,7 @@ def delivery(tmp_path_factory):
     return joined_by_hand(folder), done.stderr
 
 
+@pytest.mark.slow
 def test_there_are_movers_and_doctors_who_enter_and_leave(delivery):
     rows, _ = delivery
     assert 0.03 < (rows.group_by("patient").agg(pl.col("commune").n_unique())["commune"] > 1).mean() < 0.08
@@ -43,6 +44,7 @@ def test_there_are_movers_and_doctors_who_enter_and_leave(delivery):
     assert rows["joined"].drop_nulls().n_unique() == 3
 
 
+@pytest.mark.slow
 def test_the_stated_effects_are_in_the_counts_which_come_in_episodes(delivery):
     rows, said = delivery
     pairs = rows.unique(["commune", "doctor"]).select("commune", "doctor", "minutes", "joined")

@@ -21,6 +21,7 @@ def run(line):
     return CliRunner().invoke(polyads, shlex.split(line))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", ["three-way", "four-way --size 60", "binary --size 80", "two-way --size 200", "claims --share 0.02"]
 )

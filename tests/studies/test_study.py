@@ -75,6 +75,7 @@ def test_every_shipped_config_is_valid(config):
     }.get(plan.name, 600)
 
 
+@pytest.mark.slow
 def test_the_quick_study_runs_from_the_command_line():
     result = CliRunner().invoke(polyads, ["study", str(STUDIES / "quick.toml")])
     assert result.exit_code == 0, result.output
@@ -102,6 +103,7 @@ def test_a_seed_depends_on_the_study_seed_the_setting_and_the_number_alone():
     assert len(seeds) == 12
 
 
+@pytest.mark.slow
 def test_threads_extension_and_a_kill_change_no_row():
     study(SMALL, "whole", threads=1)
     study(SMALL, "parts", replications=2, threads=2)
@@ -122,6 +124,7 @@ def test_a_fit_whose_terms_were_only_partly_written_is_run_again():
     assert rows_of("a") == whole
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_rows_of_threads():
     from distributed import LocalCluster
 
@@ -131,6 +134,7 @@ def test_a_cluster_gives_the_rows_of_threads():
     assert rows_of("cluster") == rows_of("threads")
 
 
+@pytest.mark.slow
 def test_estimators_share_draws_and_may_run_later_or_on_fewer():
     config = SMALL + '[estimators.plain]\n[estimators.gmm]\nmodel = "gmm"\nreplications = 2\n'
     assert {entry["estimator"] for entry in study(config, "a", only=("gmm",))["summary"]} == {"gmm"}
@@ -232,6 +236,7 @@ def test_wrong_configs_are_refused(config, message):
         study(config, "a")
 
 
+@pytest.mark.slow
 def test_ppml_in_a_study_agrees_with_a_dummy_regression_on_all_linked_pairs():
     study('design = "three-way"\nreplications = 1\n[grid]\nsize = 9\ndensity = 0.5\n[estimators.ppml]', "a")
     (row,) = rows_of("a")
@@ -243,6 +248,7 @@ def test_ppml_in_a_study_agrees_with_a_dummy_regression_on_all_linked_pairs():
     assert float(row["estimate"]) == pytest.approx(fit.params[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_takes_every_method_with_its_options():
     config = 'design = "three-way"\nreplications = 1\n[grid]\nsize = 30\n[estimators.ppml]\n'
     config += (

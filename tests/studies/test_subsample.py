@@ -52,6 +52,7 @@ def test_a_draw_is_the_fit_of_the_rows_between_its_nodes(panel):
     assert pooled.meta["subsample"]["sample"] == ["i", "j"]
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_result_wherever_it_runs(panel, tmp_path):
     from distributed import LocalCluster
 
@@ -65,6 +66,7 @@ def test_the_seed_fixes_the_result_wherever_it_runs(panel, tmp_path):
     assert estimates(seed=1, workdir=tmp_path) == estimates(seed=1) != first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["edge list", "node file"])
 def test_strata_come_from_a_node_attribute(panel, source, monkeypatch):
     kinds = pl.DataFrame({"j": np.arange(1, 101, dtype=np.int32), "kind": ["a"] * 20 + ["b"] * 80})
@@ -78,6 +80,7 @@ def test_strata_come_from_a_node_attribute(panel, source, monkeypatch):
     assert [(list(keep), keep["j"][:20].sum(), keep["j"][20:].sum()) for keep in drawn] == [(["j"], 10, 40)] * 3
 
 
+@pytest.mark.slow
 def test_overlap_is_a_warning_only_when_it_matters(panel):
     assert "draws_overlap" not in codes(run_subsample(panel, settings(), Subsampling(0.4, 2)))
     heavy = run_subsample(panel, settings(), Subsampling(0.5, 5))

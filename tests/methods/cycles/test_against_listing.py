@@ -63,6 +63,7 @@ def test_margins_never_change(seed, shape, links, mean):
         assert total == pytest.approx(((table - y) * index).sum(), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("links", [False, True])
 def test_with_three_periods_frequencies_match_the_exact_law(links):
     rng, shape, tables = np.random.default_rng(0), (4, 4, 3) if links else (3, 3, 3), []
@@ -96,6 +97,7 @@ def blocks(n_blocks, links, seed):
     return pl.concat(frames), listed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["poisson", "logit"])
 def test_the_estimate_and_its_information_agree_with_a_listing(model, monkeypatch):
     frame, listed = blocks(300 if model == "logit" else 60, model == "logit", seed=1)

@@ -12,6 +12,7 @@ PANEL = full_panel(10, 4)
 FORMULA = "y ~ x + d:post"
 
 
+@pytest.mark.slow
 def test_cycles_resume_after_a_kill_with_the_same_digits_and_follow_their_seed(tmp_path, monkeypatch):
     whole, runs, run_chain = fit(PANEL, "i,j,t", FORMULA, method="cycles"), [], search.run_chain
 
@@ -34,6 +35,7 @@ def test_cycles_resume_after_a_kill_with_the_same_digits_and_follow_their_seed(t
         assert 0 < abs(a.estimate - b.estimate) < 0.5 * a.std_error
 
 
+@pytest.mark.slow
 def test_cycles_give_the_same_digits_on_dask():
     from distributed import LocalCluster
 
@@ -43,6 +45,7 @@ def test_cycles_give_the_same_digits_on_dask():
     assert numbers(remote) == numbers(fit(PANEL, "i,j,t", "y ~ x", method="cycles"))
 
 
+@pytest.mark.slow
 def test_chains_that_disagree_are_not_called_converged(monkeypatch):
     run_chain = search.run_chain
 
@@ -55,6 +58,7 @@ def test_chains_that_disagree_are_not_called_converged(monkeypatch):
     assert (result.converged, "chains_disagree" in codes(result)) == (False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("density", "warns"), [(0.01, True), (0.03, False)])
 def test_cycles_say_where_seeds_differ_by_more_than_their_error(tmp_path, density, warns):
     invoke("simulate", "three-way", "--size", 100, "--density", density, "--seed", 1, "--out", tmp_path / "d.parquet")
@@ -70,6 +74,7 @@ def test_cycles_on_large_counts_say_at_once_that_debiased_serves(tmp_path):
         fit(PANEL.with_columns(pl.col("y") * 10**8), "i,j,t", FORMULA, method="cycles")
 
 
+@pytest.mark.slow
 def test_an_event_study_by_cycles_finds_each_period():
     rng = np.random.default_rng(0)
     i, j, t = (grid.ravel() for grid in np.indices((12, 12, 21)))
@@ -86,6 +91,7 @@ def in_groups(n_groups=3):
     return pl.concat(panels).with_columns(ik=10 * pl.col("k") + pl.col("i"), jk=10 * pl.col("k") + pl.col("j"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dims", "effects"),
     [
@@ -104,6 +110,7 @@ def test_groups_give_the_three_way_fit_of_their_disjoint_networks(dims, effects)
     assert within.std_error == pytest.approx(apart.std_error, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["i^j^k + i^k^t + j^k^t", "i^j + i^t + j^t", "i^j^k + i^t + j^k^t + k^t"])
 @pytest.mark.parametrize("method", ["cycles", "debiased"])
 def test_a_dim_that_where_leaves_one_node_is_no_dim(effects, method):
@@ -129,6 +136,7 @@ def test_an_offset_that_a_term_undoes_moves_only_that_coefficient():
     assert other.estimate + 50 == pytest.approx(one.estimate, abs=0.5 * one.std_error)
 
 
+@pytest.mark.slow
 def test_terms_that_are_separated_by_degrees_are_those_that_ppml_finds():
     rng = np.random.default_rng(0)
     panel = full_panel(12, 4, mean=1.5)
@@ -142,6 +150,7 @@ def test_terms_that_are_separated_by_degrees_are_those_that_ppml_finds():
     assert w.estimate == pytest.approx(ppml.coefficients[0].estimate, abs=w.std_error)
 
 
+@pytest.mark.slow
 def test_powers_of_a_calendar_year_give_what_centred_ones_do():
     panel = full_panel(12, 8).with_columns(t=pl.col("t") + 2000)
     cubics = (f"y ~ d:I({t}) + d:I(({t})^2) + d:I(({t})^3)" for t in ("t", "t - 2004"))

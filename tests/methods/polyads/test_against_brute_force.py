@@ -94,6 +94,7 @@ class TestTheBruteForceItself:
         np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", RANDOM_SEEDS)
 def test_random_combinations_of_features(seed, monkeypatch):
     assert_agrees_every_way(build(random_recipe(seed)), monkeypatch, seed)
@@ -112,6 +113,7 @@ def test_most_random_cases_and_every_feature_reach_the_full_comparison():
     assert [name for name in [*wanted, "mixed families", *networks.SOURCES, *networks.MASKS] if seen[name] < 4] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", LAYOUT_SEEDS)
 def test_groups_clusters_and_undirected_links_in_random_combination(seed, monkeypatch):
     assert_agrees_every_way(build(random_layout(seed)), monkeypatch, seed)
@@ -169,6 +171,7 @@ CHOSEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHOSEN)
 def test_chosen_shapes_and_sizes(name, monkeypatch):
     case = build(CHOSEN[name])
@@ -176,6 +179,7 @@ def test_chosen_shapes_and_sizes(name, monkeypatch):
     assert_agrees_every_way(case, monkeypatch, list(CHOSEN).index(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["poisson", "logit"])
 def test_three_way_network_whose_shortest_axis_is_longer_than_64(model):
     """Lone edges, which lie in no polyad, make the first two axes the longer ones. The brute force needs none."""
@@ -191,6 +195,7 @@ def test_three_way_network_whose_shortest_axis_is_longer_than_64(model):
     assert_agrees(networks.Case(data, case.options, case.dense))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [axes for size in (1, 2, 3) for axes in itertools.combinations(range(3), size)])
 @pytest.mark.parametrize("effects", [None, ((0,), (1,))], ids=["finest", "mixed"])
 def test_clusters_on_every_set_of_dims(cluster, effects, monkeypatch):
@@ -199,6 +204,7 @@ def test_clusters_on_every_set_of_dims(cluster, effects, monkeypatch):
     assert_agrees_every_way(case, monkeypatch, sum(cluster))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5, 5), (4, 3, 3)])
 def test_counts_from_zero_to_a_million_that_the_model_fits_badly(shape, monkeypatch):
     """The likeliest move is then far from the observed table."""
@@ -223,6 +229,7 @@ def tiny_panels(draw):
     return networks.panel(array([1, 0, 2, 0, 5]), terms, effects, draw(st.sampled_from(["poisson", "logit", "gmm"])))
 
 
+@pytest.mark.slow
 @settings(max_examples=100, phases=[Phase.generate])
 @given(tiny_panels())
 def test_tiny_degenerate_panels(case):

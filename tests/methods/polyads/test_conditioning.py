@@ -20,6 +20,7 @@ def assert_same(one, other, rel):
     assert (one.estimate, one.std_error) == pytest.approx((other.estimate, other.std_error), rel=rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "i"}, {"model": "gmm"}, {"model": "logit"}], ids=str)
 @pytest.mark.parametrize(("degree", "rel"), [(2, 1e-7), (3, 1e-5)])
 def test_powers_of_calendar_years_are_those_of_centred_years(degree, rel, options):
@@ -29,6 +30,7 @@ def test_powers_of_calendar_years_are_those_of_centred_years(degree, rel, option
         assert_same(raw.coefficients[term], centred.coefficients[term], rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
 @pytest.mark.parametrize("mean", [0.15, 2], ids=["sparse", "dense"])
 def test_a_near_copy_of_a_term_is_its_difference_from_it(gap, mean):

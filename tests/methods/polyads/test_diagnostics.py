@@ -29,6 +29,7 @@ def test_more_clusters_are_wanted_for_two_ways():
     assert ["few_clusters" in codes(fit(panel, "i,j,t", "y ~ x", cluster=by)) for by in ("i", "i+j")] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_sample_of_mostly_idle_polyads_names_a_budget_that_ends_the_warning():
     panel, formula = full_panel(n=60, periods=4), "y ~ x:I(i == 0)"
     warned = {notice.code: notice.message for notice in fit(panel, "i,j,t", formula, max_polyads=5e4).warnings}

@@ -45,6 +45,7 @@ def assert_fits_like(result, case, rtol=1e-7, units=1.0):
     np.testing.assert_allclose(std_errors(result) * abs(units), np.sqrt(np.diag(case.answer.pairs)), rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGE)
 @pytest.mark.parametrize(("shape", "effects"), [(SHAPE, None), ((12, 9), None), ((6, 5, 4), ((0,), (1,), (2,)))])
 def test_a_sum_of_fixed_effects_is_absorbed(storage, shape, effects):
@@ -87,6 +88,7 @@ def test_nothing_is_estimated_without_an_active_polyad():
         panel(y, {"x": x}).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGE)
 def test_a_combination_of_earlier_terms_and_fixed_effects_is_collinear(storage):
     y, x, z, absorbed = draw()
@@ -96,6 +98,7 @@ def test_a_combination_of_earlier_terms_and_fixed_effects_is_collinear(storage):
     assert_fits_like(result, panel(y, {"x": x, "z": z, "w": w}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGE)
 def test_the_later_of_two_collinear_terms_goes_even_if_it_is_the_more_precise(storage):
     y, x, z, _ = draw()
@@ -111,6 +114,7 @@ def test_the_last_of_a_full_set_of_dummies_is_collinear():
     assert reasons(assert_agrees(case)) == {"c": "collinear"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("units", [(1e-12, 1e12), (1e12, 1), (-1e-6, 1e-12)])
 def test_units_only_rescale_the_coefficients(model, units):
@@ -119,6 +123,7 @@ def test_units_only_rescale_the_coefficients(model, units):
     assert_fits_like(result, panel(y, {"x": x, "z": z}, model=model), units=np.array(units))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "store",
     [
@@ -158,6 +163,7 @@ def on_some_zeros(y, seed=0, share=0.15):
     return ((y == 0) & (np.random.default_rng(seed).random(y.shape) < share)).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("units", [1, -1e-9, 1e9])
 def test_a_dummy_on_zero_cells_is_separated(model, units):
@@ -168,6 +174,7 @@ def test_a_dummy_on_zero_cells_is_separated(model, units):
     assert 0 < result.concentration["decided_polyads"] < result.n_polyads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_a_combination_of_terms_is_separated(model):
     y, x, z, absorbed = draw_for(model)
@@ -215,6 +222,7 @@ def test_nothing_is_estimated_when_the_only_term_is_separated():
         panel(y, {"never": on_some_zeros(y)}).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("outlier", [-1e9, 1e9])
 @pytest.mark.parametrize("count", [0, 2])
@@ -228,6 +236,7 @@ def test_an_outlying_covariate_gives_the_right_finite_answer(model, outlier, cou
     assert_fits_like(result, case, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["poisson", "gmm"])
 @pytest.mark.parametrize("cells", [[(0, 0)], [(0, 0), (1, 1)], [(0, 0), (0, 1), (1, 0), (1, 1)]], ids=len)
 def test_counts_of_a_billion_give_the_right_finite_answer(model, cells):

@@ -49,6 +49,7 @@ def with_every_table(case, change):
     return dataclasses.replace(case, data=change(case.data), options=case.options | {"table": tables, "nodes": nodes})
 
 
+@pytest.mark.slow
 @every_case
 @exact_and_sampled
 def test_thread_count_changes_no_digit(name, budget):
@@ -58,6 +59,7 @@ def test_thread_count_changes_no_digit(name, budget):
     assert digits(case.fit(threads=1, max_polyads=budget)) == digits(usual_fit(name, budget))
 
 
+@pytest.mark.slow
 @every_case
 @exact_and_sampled
 def test_row_order_changes_no_digit(name, budget):
@@ -65,6 +67,7 @@ def test_row_order_changes_no_digit(name, budget):
     assert digits(shuffled.fit(max_polyads=budget)) == digits(usual_fit(name, budget))
 
 
+@pytest.mark.slow
 @every_case
 @exact_and_sampled
 def test_chunk_size_changes_only_rounding(name, budget):
@@ -72,6 +75,7 @@ def test_chunk_size_changes_only_rounding(name, budget):
     assert_same_but_for_rounding(result, usual_fit(name, budget))
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("label", [lambda code: code - 2**62, lambda code: f"é {code}"], ids=["integers", "text"])
 def test_relabelled_ids_change_only_rounding(name, label):
@@ -83,6 +87,7 @@ def test_relabelled_ids_change_only_rounding(name, label):
     assert_same_but_for_rounding(with_every_table(build(CASES[name]), relabel).fit(), usual_fit(name))
 
 
+@pytest.mark.slow
 @every_case
 def test_order_of_dims_changes_only_rounding(name):
     case = build(CASES[name])
@@ -91,6 +96,7 @@ def test_order_of_dims_changes_only_rounding(name):
         assert_same_but_for_rounding(case.fit(dims=dims), usual_fit(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["poisson", "logit", "gmm"])
 @pytest.mark.parametrize("size", [0.5, -12.0])
 def test_an_offset_of_a_term_lowers_its_coefficient_by_as_much(model, size):
@@ -99,6 +105,7 @@ def test_an_offset_of_a_term_lowers_its_coefficient_by_as_much(model, size):
     assert_same_but_for_rounding(result, case.fit(), shift=np.array([-size, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [None, ((0,), (1,))], ids=["one family", "mixed families"])
 @pytest.mark.parametrize("units", [3, 1e-9, 1e40])
 def test_gmm_does_not_depend_on_the_units_of_the_outcome(effects, units):
@@ -112,6 +119,7 @@ def test_rows_of_zeros_change_only_rounding():
     assert_same_but_for_rounding(build(dataclasses.replace(recipe, source="table")).fit(), build(recipe).fit())
 
 
+@pytest.mark.slow
 @every_case
 def test_a_budget_above_the_number_of_polyads_samples_nothing(name):
     result = build(CASES[name]).fit(max_polyads=2 * usual_fit(name).n_polyads)
@@ -133,6 +141,7 @@ LARGER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGER)
 def test_a_budget_is_met_within_a_fifth(name):
     case = build(LARGER[name])
@@ -145,6 +154,7 @@ def test_a_budget_is_met_within_a_fifth(name):
         assert [result.sampling[key] for key in ("weighting", "max_polyads", "seed")] == [weighting, budget, seed]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two-way", "three-way", "four-way", "three families"])
 def test_a_seed_fixes_the_sample_and_another_seed_draws_another(name):
     case = build(LARGER[name])
@@ -160,6 +170,7 @@ def test_a_file_gives_the_digits_of_a_frame(tmp_path):
     assert digits(polyads_cli.fit(tmp_path / "edges.parquet", **case.options)) == digits(usual_fit("four-way"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["i", "i + j", "i^j + i^t + j^t"])
 def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
     case = build(Recipe((8, 7, 4), level=0.8))
@@ -168,6 +179,7 @@ def test_more_frames_than_were_reserved_change_nothing(effects, monkeypatch):
     assert digits(case.fit(formula=f"y ~ x | {effects}")) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [0, 1])
 def test_hashed_cell_loads_of_one_way_effects_change_nothing(floor, monkeypatch):
     case = build(Recipe((200, 150), level=0.05, effects=((0,),), floor=floor))
@@ -176,6 +188,7 @@ def test_hashed_cell_loads_of_one_way_effects_change_nothing(floor, monkeypatch)
     assert digits(case.fit(max_polyads=200 if floor else 20_000)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_budget_is_met_where_a_few_frames_hold_most_polyads(seed):
     rng, n = np.random.default_rng(seed), 200

@@ -66,6 +66,7 @@ def test_affinity_and_slurm(machine, monkeypatch):
     assert allowed() == (5, 500)
 
 
+@pytest.mark.slow
 def test_threads_bind_polars_and_blas(job):
     code = (
         "import sys; from polyads_cli.cli.main import polyads; polyads(sys.argv[1:], standalone_mode=False);"
@@ -76,6 +77,7 @@ def test_threads_bind_polars_and_blas(job):
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[-1] == "{1}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["pairs", "cells"])
 def test_the_plan_foresees_the_disk_that_mixed_families_share(tmp_path, variance):
     full_panel(n=30).write_parquet(tmp_path / "data.parquet")
@@ -85,12 +87,14 @@ def test_the_plan_foresees_the_disk_that_mixed_families_share(tmp_path, variance
     assert 0.5 < plan["disk_bytes"] / sum(path.stat().st_size for path in tmp_path.glob("work/*")) < 2
 
 
+@pytest.mark.slow
 def test_more_threads_never_make_subsamples_run_out_of_memory(job):
     arguments = ["subsample", *job, "--share", "0.3", "--reps", "8", "--memory", "1G", "--format", "csv", "--threads"]
     one, many = invoke(*arguments, 1), invoke(*arguments, 8)
     assert (many.exit_code, many.stdout) == (0, one.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [[], ["--max-polyads", "2e5", "--weighting", "balanced"]])
 def test_the_plan_foresees_polyads_and_disk(job, tmp_path, budget):
     plan = json.loads(invoke("plan", *job, *budget, "--format", "json").stdout)
@@ -108,6 +112,7 @@ def test_a_job_that_cannot_fit_names_a_budget_that_does(job, monkeypatch):
     assert fit_json(*job, "--max-polyads", budget)["sampling"]["share_used"] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("megabytes", [5, 13, 16, 20])
 def test_a_budget_is_advised_only_if_it_fits_in_memory(job, megabytes):
     arguments = ["plan", *job, "--memory", limits.PROCESS_BYTES + (megabytes << 20), "--format", "json"]

@@ -43,12 +43,14 @@ def polyads(draw):
     return plus, minus, draw(st.floats(-3, 3) | st.floats(-300, 300)), floor
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(polyads())
 def test_orbit_sums_are_exact_to_rounding(polyad):
     assert moments(poisson_orbits, *polyad) == pytest.approx(exact(*polyad), rel=1e-10, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60_000, 10**6, 10**8])
 def test_wide_orbits(count):
     plus, minus = [count, count + 17, 2 * count, count], [count + 5, count, 2 * count, count - 90]

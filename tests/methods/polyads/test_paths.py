@@ -77,6 +77,7 @@ def test_one_newton_pass_can_do_after_a_close_warm_start(monkeypatch, stages, is
     np.testing.assert_allclose(short.covariance, plain.covariance, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe",
     [
@@ -94,6 +95,7 @@ def test_shared_faces_in_several_buckets(recipe, monkeypatch, stages):
     assert stages["Variance, shared faces"] > 2
 
 
+@pytest.mark.slow
 def test_groups_of_frames_that_fill_several_pieces(monkeypatch):
     monkeypatch.setattr("polyads_cli.methods.polyads.variance.gradients._PIECE_NUMBERS", 1)
     monkeypatch.setattr("polyads_cli.methods.polyads.network.family._PIECE_NUMBERS", 1)
@@ -121,6 +123,7 @@ def fit_every_way():
         assert build(Recipe((20, 20, 4))).fit(max_polyads=1000, weighting="balanced").converged
 
 
+@pytest.mark.slow
 def test_no_kernel_reads_or_writes_out_of_bounds(tmp_path):
     code = "import numba, tests.methods.polyads.test_paths as t; assert numba.config.BOUNDSCHECK; t.fit_every_way()"
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}  # Unoptimised code compiles sooner.

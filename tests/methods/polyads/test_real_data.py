@@ -18,6 +18,7 @@ def warned(result):
     return {notice["code"] for notice in result["warnings"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["pairs", "cells"])
 @pytest.mark.parametrize("case", CASES)
 def test_known_answers(shared_data, case, variance):
@@ -29,6 +30,7 @@ def test_known_answers(shared_data, case, variance):
     assert errors == pytest.approx(expected[f"std_error_{variance}"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_commuting_leads_from_the_log_of_zero_to_a_negative_elasticity():
     distance = "log(haversine(origin.lat, origin.lon, destination.lat, destination.lon))"
     arguments = ["commuting/flows.parquet", "--dims", "origin,destination", "--formula", f"flow ~ {distance}"]
@@ -42,6 +44,7 @@ def test_commuting_leads_from_the_log_of_zero_to_a_negative_elasticity():
     assert "overdispersion" in warned(result)
 
 
+@pytest.mark.slow
 def test_airports_without_coordinates_are_unobserved():
     distance = "haversine(origin.lat, origin.lon, destination.lat, destination.lon)"
     result = fit_json(
@@ -53,6 +56,7 @@ def test_airports_without_coordinates_are_unobserved():
     assert result["coefficients"][0]["conf_high"] < 0
 
 
+@pytest.mark.slow
 def test_daily_bikeshare_with_weekends():
     distance = "haversine(start_terminal.lat, start_terminal.lon, end_terminal.lat, end_terminal.lon)"
     result = fit_json(
@@ -65,6 +69,7 @@ def test_daily_bikeshare_with_weekends():
     assert result["converged"]
 
 
+@pytest.mark.slow
 def test_trade_is_not_counts():
     arguments = ["trade/flows.parquet", "--dims", "exporter,importer,year", "--table", "trade/covariates.parquet"]
     arguments += ["--formula", "trade ~ rta", "--max-polyads", "2e6", "--where", "exporter != importer"]
@@ -75,6 +80,7 @@ def test_trade_is_not_counts():
         assert (result["converged"], result["dispersion"], len(result["coefficients"])) == (True, None, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 8])
 def test_gmm_on_trade_warns_that_a_few_polyads_decide_it(seed):
     arguments = ["trade/flows.parquet", "--dims", "exporter,importer,year", "--table", "trade/covariates.parquet"]
@@ -82,6 +88,7 @@ def test_gmm_on_trade_warns_that_a_few_polyads_decide_it(seed):
     assert "thin_evidence" in warned(result)
 
 
+@pytest.mark.slow
 def test_migration_warns_of_its_hidden_counts_and_its_diagonal():
     arguments = ["migration/flows.parquet", "--dims", "origin,destination,year", "--max-polyads", "1e5"]
     arguments += ["--nodes", "origin,destination=migration/counties.parquet"]

@@ -58,6 +58,7 @@ def warns_of_bunches(result):
     return any(warning.code == "overdispersion" for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "effects", "level"),
     [((30, 30), None, 0.2), ((22, 22, 3), None, 0.5), ((9, 9, 4), ((0,), (1,), (2,)), 0.5)],
@@ -70,32 +71,39 @@ def test_poisson(shape, effects, level):
     assert not any(map(warns_of_bunches, results))
 
 
+@pytest.mark.slow
 def test_logit():
     assert_centred(repeated_fits(links, (36, 36, 3), 0.6, model="logit"))
 
 
+@pytest.mark.slow
 def test_gmm_is_centred_under_bunched_counts():
     assert_centred(repeated_fits(bunched_counts, (24, 24), 1.5, model="gmm"))
 
 
+@pytest.mark.slow
 def test_poisson_is_biased_under_bunched_counts_and_says_so():
     results = repeated_fits(bunched_counts, (24, 24), 1.5)
     assert_biased(results)
     assert all(result.dispersion > 1.5 and warns_of_bunches(result) for result in results)
 
 
+@pytest.mark.slow
 def test_the_floor_is_centred_under_hidden_counts():
     assert_centred(repeated_fits(counts_from_four, (13, 13, 4), 5, min_count=4))
 
 
+@pytest.mark.slow
 def test_reading_hidden_counts_as_zeros_is_biased():
     assert_biased(repeated_fits(counts_from_four, (13, 13, 4), 5))
 
 
+@pytest.mark.slow
 def test_balanced_weights():
     assert_centred(repeated_fits(poisson_counts, (30, 30, 3), 0.3, weighting="balanced"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["equal", "balanced"])
 @pytest.mark.parametrize(("shape", "level"), [((40, 40), 0.15), ((30, 30, 3), 0.4)], ids=["two-way", "three-way"])
 def test_a_budget(shape, level, weighting):

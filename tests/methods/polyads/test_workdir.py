@@ -50,6 +50,7 @@ def test_a_finished_job_replays_without_listing_a_frame_twice(tmp_path, monkeypa
     assert {path.name: path.stat().st_mtime_ns for path in tmp_path.glob("*-*")} == written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "t"}])
 def test_damaged_records_are_rebuilt(tmp_path, options):
     first = fit_in(tmp_path, **options)
@@ -63,6 +64,7 @@ def test_damaged_records_are_rebuilt(tmp_path, options):
     assert fit_in(tmp_path, **options) == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -83,6 +85,7 @@ def test_another_job_never_uses_stale_records(tmp_path, change):
     assert fit_in(tmp_path, **change) == fit_in(None, **change)
 
 
+@pytest.mark.slow
 def test_a_feature_function_whose_values_change_is_not_resumed(tmp_path, monkeypatch):
     monkeypatch.setattr("polyads_cli.methods.polyads.network.covariates.TABLE_BYTES", 0)
     monkeypatch.setattr("polyads_cli.methods.polyads.chunks._values", lambda index: ())
@@ -120,6 +123,7 @@ def test_the_folder_and_its_files_are_private(tmp_path):
     assert {stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*")} == {0o700, 0o600}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["chunk-000003*", "pass-*", "faces-000003*"])
 def test_a_killed_job_resumes_to_the_same_digits(tmp_path, long_job, moment):
     arguments, expected = long_job
@@ -130,6 +134,7 @@ def test_a_killed_job_resumes_to_the_same_digits(tmp_path, long_job, moment):
     assert numbers(fit_json(*arguments, "--workdir", tmp_path)) == expected
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_full_disk_is_exit_6_and_then_resumes(tmp_path, long_job):
     import resource
@@ -141,6 +146,7 @@ def test_a_full_disk_is_exit_6_and_then_resumes(tmp_path, long_job):
     assert numbers(fit_json(*arguments, "--workdir", tmp_path)) == expected
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_removes_the_temporary_folder(tmp_path, long_job, number):
@@ -158,6 +164,7 @@ def test_an_array_cannot_name_a_record():
         digest("pass", Selection((0,), (np.zeros(5000),)))
 
 
+@pytest.mark.slow
 def test_other_groups_or_clusters_never_use_stale_records(tmp_path):
     for size in (3, 4):
         options = {"define": f"g=floor(i / {size})", "formula": "y ~ x | i^j + g^t", "cluster": "g"}

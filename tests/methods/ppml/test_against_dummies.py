@@ -88,6 +88,7 @@ def check_against_dummies(n_dims, seed, mean, effects, cluster, mask, with_offse
     met.update(dropped.reason for dropped in result.dropped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_dims", [2, 3, 4])
 def test_ppml_agrees_with_statsmodels(n_dims):
     @settings(max_examples=45, phases=[Phase.generate])
@@ -132,6 +133,7 @@ def debiased(frame, variance, effects="", **options):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12, phases=[Phase.generate])
 @given(st.integers(0, 10_000), st.sampled_from([0.3, 1.0, 20.0]), st.booleans())
 def test_the_correction_and_its_variances_agree_with_dense_matrices(seed, mean, masked):
@@ -145,6 +147,7 @@ def test_the_correction_and_its_variances_agree_with_dense_matrices(seed, mean, 
         assert np.array(result.covariance) == pytest.approx(expected, rel=1e-4, abs=1e-6 * expected.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_leverage_by_node_agrees_with_dense_matrices(masked, monkeypatch):
     monkeypatch.setattr("polyads_cli.methods.ppml.leverage.MOST_EXACT_EFFECTS", 0)
@@ -156,6 +159,7 @@ def test_leverage_by_node_agrees_with_dense_matrices(masked, monkeypatch):
         assert np.array(result.covariance) == pytest.approx(expected, rel=1e-5, abs=1e-6 * expected.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "cluster"), [("i^t + j^t", None), ("i^t + j^t", "i,j"), ("i^j + t", None), ("i", None)]
 )
@@ -172,6 +176,7 @@ def test_one_way_and_two_way_models_get_both_variances_of_leverage(effects, clus
         assert np.array(result.covariance) == pytest.approx(expected, rel=1e-5, abs=1e-6 * expected.max())
 
 
+@pytest.mark.slow
 @settings(max_examples=25, phases=[Phase.generate])
 @given(st.integers(0, 10_000), st.sampled_from([None, "i,j,t", "i", "i,j+t"]), *[st.booleans()] * 3)
 def test_an_undirected_table_agrees_with_one_row_for_each_link(seed, cluster, masked, with_offset, by_region):

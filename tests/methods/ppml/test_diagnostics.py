@@ -8,6 +8,7 @@ from polyads_cli import UsageError, fit
 from tests.commands import codes, full_panel, numbers
 
 
+@pytest.mark.slow
 def test_a_panel_clustered_on_cells_is_warned_of_and_the_advice_restores_coverage():
     rng, (units, years) = np.random.default_rng(0), np.indices((100, 12))
     treated, covered = (units % 2 == 0) & (years >= 6), {None: 0, "unit": 0}

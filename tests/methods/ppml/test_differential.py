@@ -18,5 +18,6 @@ def test_random_hard_models_agree_with_a_dense_fit():
     assert len(met) == 16 and min(met.values()) >= 4, met
 
 
+@pytest.mark.slow
 def test_one_node_that_outweighs_every_group_leaves_the_errors_right():
     assert compare(1016) == ("agrees", "")

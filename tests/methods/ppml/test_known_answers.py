@@ -13,6 +13,7 @@ PANEL = full_panel(10, 4)
 FORMULA = "y ~ x + d:post"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["trade", "trade_symmetric", "trade_two_way", "commuting", "trade_debiased"])
 def test_known_answers(shared_data, monkeypatch, case):
     monkeypatch.chdir(shared_data)
@@ -23,6 +24,7 @@ def test_known_answers(shared_data, monkeypatch, case):
     assert ("influential_pairs" in {notice["code"] for notice in result["warnings"]}) == (case == "trade_debiased")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::pyfixest")
 def test_ppml_agrees_with_pyfixest():
     import pyfixest

@@ -24,6 +24,7 @@ def asked(tmp_path, monkeypatch):
     return [tmp_path / "panel.parquet", "--dims", "i,j,t", "--formula", FORMULA]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ppml", "debiased"])
 def test_shards_past_the_memory_limit_go_to_disk(asked, method, tmp_path, monkeypatch):
     asked += ["--method", method, "--workdir", tmp_path / "work"]

@@ -9,6 +9,7 @@ from tests.commands import full_panel
 from tests.methods.ppml import dense
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": "ppml"}, {"method": "debiased"}, {"method": "debiased", "correction": "empirical"}]
 )
@@ -21,6 +22,7 @@ def test_a_cubic_in_calendar_years_is_that_in_years_from_the_middle(options):
     assert (cubes[0].estimate, cubes[0].std_error) == pytest.approx((cubes[1].estimate, cubes[1].std_error), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_term_that_is_separated_with_the_effects_is_found_among_large_counts(seed):
     rng = np.random.default_rng(seed)

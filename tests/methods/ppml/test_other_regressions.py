@@ -23,6 +23,7 @@ def column(frame, *names):
     return frame.select(names).to_numpy().astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effects", "weights", "cluster", "not_nested"),
     [
@@ -119,6 +120,7 @@ def test_fit_statistics_are_those_of_statsmodels(method, weights):
     assert list(result.fit_statistics.values()) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "cluster", "code", "named"),
     [

@@ -47,6 +47,7 @@ def agrees(result, beta, covariance):
     assert [c.std_error for c in result.coefficients] == pytest.approx(errors, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["poisson", "empirical"])
 @pytest.mark.parametrize(
     ("dims", "effects", "units", "cluster"),
@@ -75,6 +76,7 @@ def test_many_probes_give_the_exact_correction_and_variance(dims, effects, units
     agrees(result, *exact(*arrays, by_unit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["poisson", "empirical"])
 def test_an_undirected_table_is_corrected_as_one_row_for_each_link(correction, many_probes):
     links = full_panel(12, 4, mean=1.5).filter(pl.col("i") < pl.col("j")).filter(pl.col("y").sum().over("i", "j") > 0)
@@ -85,6 +87,7 @@ def test_an_undirected_table_is_corrected_as_one_row_for_each_link(correction, m
     agrees(result, *exact(y, links[["x"]].to_numpy(), effects, pairs, pairs if correction == "empirical" else None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", ["poisson", "empirical"])
 def test_seeds_differ_by_the_reported_monte_carlo_error(correction):
     panel = full_panel(10, 4, mean=0.7)
@@ -94,6 +97,7 @@ def test_seeds_differ_by_the_reported_monte_carlo_error(correction):
     assert 0.5 < np.std([result.coefficients[0].estimate for result in fits], ddof=1) / errors.mean() < 1.6
 
 
+@pytest.mark.slow
 def test_threads_and_the_order_of_rows_and_dims_change_no_digit():
     panel, asked = full_panel(40, 30, mean=0.3), {"method": "debiased", "correction": "empirical"}
     one = fit(panel, "i,j,t", "y ~ x", threads=1, **asked)
@@ -101,6 +105,7 @@ def test_threads_and_the_order_of_rows_and_dims_change_no_digit():
     assert one.coefficients == fit(panel, "t,j,i", "y ~ x", **asked).coefficients
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "correction"),
     [

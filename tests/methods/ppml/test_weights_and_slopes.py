@@ -58,6 +58,7 @@ def test_the_corrections_allow_for_weights_and_slopes(correction, monkeypatch):
     assert result.coefficients[0].std_error == pytest.approx(error, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["adjusted", "jackknife"])
 def test_leverage_allows_for_weights_and_slopes(variance):
     reference = Weighted(has_slopes=True)
@@ -66,6 +67,7 @@ def test_leverage_allows_for_weights_and_slopes(variance):
     assert np.array(result.covariance) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_weidner_and_zylkin_allow_for_weights():
     reference = Weighted(has_slopes=False)
     rows, w = reference.rows, reference.w
