@@ -109,6 +109,12 @@ class Preconditioner:
             self._factorise()
         self._set_scale()
 
+    def release(self) -> None:
+        """Give up the arrays, to make room. The next solve builds them again."""
+        self._weighing = -1
+        self._graphs = []
+        self._per_diagonal = self._factored_at = self.scale = np.empty(0)
+
     def add_graphs(self, blocks: np.ndarray, residuals: np.ndarray, out: np.ndarray) -> None:
         """Add the graphs' part of the inverse, times `residuals`, to `out`."""
 

@@ -18,6 +18,7 @@ from polyads_cli.inference.result import Dropped
 from polyads_cli.spec.options import ModelOptions
 
 WHOLE_FIT = -1
+_BATCH_EDGES = 1 << 20  # All at once, the copies would outweigh the edge list.
 
 
 class Units:
@@ -31,7 +32,6 @@ class Units:
         self._least = model.min_units or 0
         self._names = [dataset.terms[term].name for term in support.terms]
         self._factors = [set(dataset.terms[term].factors) for term in support.terms]
-        self._totals = [np.bincount(dataset.edges[:, axis], dataset.counts, n) for axis, n in enumerate(dataset.sizes)]
         self.guarded = unit_dims(dataset, model) if model.min_units else []
 
     def withheld(self, term: int) -> Dropped | None:
@@ -58,13 +58,16 @@ class Units:
         A node that has only zeros under a term hides nobody, so it is no unit of that term.
         """
         dataset = self._dataset
-        if term == WHOLE_FIT:
-            totals = {dim: self._totals[axis][nodes[axis]] for axis, dim in enumerate(self._dims)}
-        else:
-            chosen = self._under(term, dataset.edges, nodes)
-            counts = dataset.counts[chosen]
-            sums = {dim: np.bincount(dataset.edges[chosen, axis], counts) for axis, dim in enumerate(self._dims)}
-            totals = {dim: held[held > 0] for dim, held in sums.items()}
+        sums = [np.zeros(size) for size in dataset.sizes]
+        for first in range(0, len(dataset.edges), _BATCH_EDGES):
+            edges = dataset.edges[first : first + _BATCH_EDGES]
+            counts = dataset.counts[first : first + _BATCH_EDGES]
+            if term != WHOLE_FIT:
+                counts = counts * self._under(term, edges, nodes)
+            for axis, held in enumerate(sums):
+                held += np.bincount(edges[:, axis], counts, len(held))
+        kept = nodes if term == WHOLE_FIT else [held > 0 for held in sums]
+        totals = {dim: held[marks] for dim, held, marks in zip(self._dims, sums, kept, strict=True)}
         for name, units in dataset.units.items():
             totals[name] = units.totals(self._under(term, units.edges, nodes))
         return totals

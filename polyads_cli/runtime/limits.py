@@ -1,5 +1,6 @@
 """How many cores and how much memory this process may use."""
 
+import ctypes
 import math
 import os
 import sys
@@ -11,6 +12,12 @@ from polyads_cli.spec.options import RunOptions
 PROCESS_BYTES = 250 << 20  # The interpreter, its libraries and the compiled kernels.
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+def release_freed_memory() -> None:
+    """Hand back what glibc keeps of freed arrays. It would count against the limit."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def thread_count(run: RunOptions) -> int:

@@ -37,7 +37,7 @@ from polyads_cli.methods.ppml.probes import Draws, Probes
 from polyads_cli.methods.ppml.statistics import fit_statistics
 from polyads_cli.methods.ppml.variance import of_reported, sandwich
 from polyads_cli.methods.ppml.weidner_zylkin import invert_nodes
-from polyads_cli.runtime.limits import memory_limit
+from polyads_cli.runtime.limits import memory_limit, release_freed_memory
 from polyads_cli.runtime.progress import Journal
 from polyads_cli.runtime.workdir import Store
 from polyads_cli.spec.options import ModelOptions, Settings
@@ -141,11 +141,12 @@ class Ppml:
         with journal.timed("variance"):
             journal.progress.stage("Leverage")
             self._clusters = cluster(table, dataset)
-            nodes = (
-                invert_nodes(table, self._fit.residuals, self._is_by_node)
-                if _needs_node_blocks(dataset, model)
-                else None
-            )
+            nodes = None
+            if _needs_node_blocks(dataset, model):
+                if self._is_by_node and dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:  # No probe follows.
+                    self._fit.solver.preconditioner.release()
+                release_freed_memory()
+                nodes = invert_nodes(table, self._fit.residuals, self._is_by_node)
             self._leverage = None
             if _variance_of(dataset, model) in _BY_LEVERAGE:
                 spare = memory_limit(settings.run) - base_bytes(dataset)
