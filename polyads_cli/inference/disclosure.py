@@ -63,7 +63,7 @@ class Units:
             edges = dataset.edges[first : first + _BATCH_EDGES]
             counts = dataset.counts[first : first + _BATCH_EDGES]
             if term != WHOLE_FIT:
-                counts = counts * self._under(term, edges, nodes)
+                counts = np.where(self._under(term, edges, nodes), counts, 0)
             for axis, held in enumerate(sums):
                 held += np.bincount(edges[:, axis], counts, len(held))
         kept = nodes if term == WHOLE_FIT else [held > 0 for held in sums]

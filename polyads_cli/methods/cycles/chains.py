@@ -59,7 +59,7 @@ def _odds(network: EventNetwork, beta: np.ndarray) -> np.ndarray:
     index = network.events.x @ beta + network.offset
     is_open = np.isfinite(index)
     tops = np.where(is_open.any(axis=1), index.max(axis=1), 0)
-    return np.asarray(np.exp(np.maximum(index - tops[:, None], _LEAST_INDEX)) * is_open)
+    return np.where(is_open, np.exp(np.maximum(index - tops[:, None], _LEAST_INDEX)), 0.0)
 
 
 def _seeds(network: EventNetwork, order: Order, stream: int, chain: int) -> np.ndarray:

@@ -133,7 +133,7 @@ class Ppml:
         self._dataset = dataset
         self._journal = journal
         self._seed = model.seed
-        self._is_by_node = _is_weidner_zylkin(dataset, model)
+        self._spares_probes = _spares_probes(dataset, model)
         self._dropped = DroppedTerms(dataset)
         with journal.timed("solve"):
             self._newton = Newton(Solver(table), dataset, self._dropped, model, journal.progress)
@@ -143,10 +143,10 @@ class Ppml:
             self._clusters = cluster(table, dataset)
             nodes = None
             if _needs_node_blocks(dataset, model):
-                if self._is_by_node and dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:  # No probe follows.
+                if self._spares_probes:
                     self._fit.solver.preconditioner.release()
                 release_freed_memory()
-                nodes = invert_nodes(table, self._fit.residuals, self._is_by_node)
+                nodes = invert_nodes(table, self._fit.residuals, _is_weidner_zylkin(dataset, model))
             self._leverage = None
             if _variance_of(dataset, model) in _BY_LEVERAGE:
                 spare = memory_limit(settings.run) - base_bytes(dataset)
@@ -178,7 +178,7 @@ class Ppml:
         """The correction that suits the counts, as closely as the warnings and the choice of method need it."""
         if self._has_no_bias or not self._fit.converged:
             return np.zeros(len(self._errors))
-        if self._is_by_node and self._dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:
+        if self._spares_probes:
             return -self._sums.bias
 
         def is_decided(draws: Draws) -> bool:
@@ -365,6 +365,11 @@ def _is_weidner_zylkin(dataset: Dataset, model: ModelOptions) -> bool:
     return dataset.shape.is_three_way and not dataset.undirected
 
 
+def _spares_probes(dataset: Dataset, model: ModelOptions) -> bool:
+    """Whether Weidner and Zylkin's correction can itself measure the bias."""
+    return _is_weidner_zylkin(dataset, model) and dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT
+
+
 def _variance_of(dataset: Dataset, model: ModelOptions) -> str:
     if model.variance:
         return model.variance
@@ -404,7 +409,7 @@ def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tu
     if _needs_node_blocks(dataset, model):
         seconds += _SECONDS_PER_ENTRY * width * (size.fibres + size.effects / 30) * width
         node_bytes = 8 * (sum(dataset.sizes) - width) * width * (width + 2)
-        if _is_weidner_zylkin(dataset, model) and dataset.shape.edges_per_effect >= _EDGES_FOR_AGREEMENT:
+        if _spares_probes(dataset, model):
             node_bytes = max(0, node_bytes - size.solver_bytes)  # No probe follows, so the solver is done by then.
         memory += node_bytes
     if variance in _BY_LEVERAGE and not dataset.undirected:
