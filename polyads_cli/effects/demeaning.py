@@ -32,7 +32,6 @@ _GOAL_SLACK = 10  # Goals are set before the solve, from sums that it then chang
 _SIGNIFICANT = 10  # A term is part of a relation if it contributes so many times the noise.
 _MOST_DRIFT = 1e-6  # The squared relative error that the rounding of the effects may put into x~.
 _MOST_ROUNDS = 25
-_LEAST_ROOT = 1e-200  # Below that of any weight but 0.
 _LEAST_ACCURACY_TO_UPDATE = 1e-3  # The sums of a finer solve, on which a variance may rest, come from the cells.
 _CELLS_PER_EFFECT_TO_UPDATE = 8  # With fewer, a pass over the effects is no cheaper than one over the cells.
 
@@ -283,13 +282,19 @@ def _add_sums(
     moments = np.zeros((3, n_blocks, LANES))
     kernels.add_squares(stored, w, moments[0])
     x = basis.mixed(shard, stored)
-    kernels.demean(shard.cells, w, residuals.solutions, x)
-    roots = np.sqrt(w)
-    rooted = np.empty((len(shard), n_blocks * LANES))
-    kernels.weigh(x, w, roots, rooted.reshape(-1, LANES), moments[1])
-    moments[2] = w.sum()
     own_scores = scores(shard) if scores else np.zeros(len(shard))
-    column_of(x, n_terms)[:] = own_scores
-    kernels.sum_by_effect(shard.cells, w, x, shift, window)
-    rooted[:, n_terms] = own_scores / np.maximum(roots, _LEAST_ROOT)
-    return np.concatenate([rooted.T @ rooted, moments.reshape(3, -1)])
+    scratch = np.empty((len(shard), LANES))
+    kernels.demean_and_sum(
+        shard.cells, w, np.sqrt(w), residuals.solutions, x, own_scores, n_terms, shift, scratch, moments[1], window
+    )
+    moments[2] = w.sum()
+    return np.concatenate([_cross_products(x), moments.reshape(3, -1)])
+
+
+def _cross_products(blocks: np.ndarray) -> np.ndarray:
+    if len(blocks) > 1:
+        columns = side_by_side(blocks, len(blocks) * LANES)
+        return np.asarray(columns.T @ columns)
+    products = np.empty((LANES, LANES))
+    kernels.cross_products(blocks[0], products)
+    return products

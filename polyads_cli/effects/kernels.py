@@ -9,18 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from polyads_cli.effects.lanes import load, spread, store
+from polyads_cli.effects.lanes import LANES, load, prefetch, spread, store
 from polyads_cli.effects.shard import ShardCells
 from polyads_cli.runtime.arrays import Floats, Ints
 from polyads_cli.runtime.kernels import helper, inlined, kernel
 
 # The diagonal of H is a difference. This share of the weight is added to it, to stay above its rounding error.
 _DIAGONAL_GUARD = 1e-12
+_LEAST_ROOT = 1e-200  # Below that of any weight but 0.
+_GROUPS_AHEAD = 2
 
 
 @inlined
 def cells_of(cells: ShardCells, group: int) -> tuple[Any, Any]:
     return np.uint64(cells.begins[group]), np.uint64(cells.begins[group + 1])
+
+
+@inlined
+def _base_ahead(cells: ShardCells, group: int, e: int) -> Any:
+    """That of a group soon to come. In a large table its effects are far from the last, and worth fetching early."""
+    return np.int64(cells.base[min(group + _GROUPS_AHEAD, len(cells.base) - 1), e])
 
 
 @helper
@@ -31,7 +39,9 @@ def _demean_group(cells: ShardCells, group: int, w: Floats, effects: Floats, ori
         base = cells.base[group, e]
         local = cells.local[cells.local_of[e]]
         if cells.slope_of[e] < 0:
+            ahead = _base_ahead(cells, group, e)
             for c in range(first, end):
+                prefetch(effects, ahead + local[c])
                 store(x, c - origin, load(x, c - origin) - load(effects, base + local[c]))
         else:
             slope = cells.slopes[cells.slope_of[e]]
@@ -54,12 +64,33 @@ def _scatter_group(cells: ShardCells, group: int, amounts: Floats, origin: Any, 
         base = np.int64(cells.base[group, e]) - shift[e]
         local = cells.local[cells.local_of[e]]
         if cells.slope_of[e] < 0:
+            ahead = _base_ahead(cells, group, e) - shift[e]
             for c in range(first, end):
+                prefetch(out, ahead + local[c])
                 store(out, base + local[c], load(out, base + local[c]) + load(amounts, c - origin))
         else:
             slope = cells.slopes[cells.slope_of[e]]
             for c in range(first, end):
                 store(out, base + local[c], load(out, base + local[c]) + load(amounts, c - origin) * slope[c])
+
+
+@helper
+def _scatter_centred(cells: ShardCells, group: int, w: Floats, amounts: Floats, shift: Ints, out: Floats) -> None:
+    """Share out the total of a group's `amounts` by weight, take that from them, and add the rest to their effects.
+
+    Amounts that should sum to 0 need it too. Where one cell outweighs its group, its rounding would otherwise leave the
+    effects' equations without a solution.
+    """
+    first, end = cells_of(cells, group)
+    mean = spread(0.0)
+    total = 0.0
+    for c in range(first, end):
+        mean += load(amounts, c - first)
+        total += w[c]
+    mean = mean * (1 / total if total > 0 else 0.0)
+    for c in range(first, end):
+        store(amounts, c - first, load(amounts, c - first) - mean * w[c])
+    _scatter_group(cells, group, amounts, first, shift, out)
 
 
 @kernel
@@ -90,9 +121,12 @@ def two_set_hessian_times(
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
             a, b = cells.base[group, 0], cells.base[group, 1]
+            ahead = _base_ahead(cells, group, 1)  # The groups come in the order of the first set.
+            to_ahead = ahead - shift[1]
             mean = spread(0.0)
             total = 0.0
             for c in range(first, end):
+                prefetch(image, to_ahead + of_b[c])
                 both = load(vector, a + of_a[c]) + load(vector, b + of_b[c])
                 store(x, c - first, both)
                 mean += both * w[c]
@@ -100,6 +134,7 @@ def two_set_hessian_times(
             mean = mean * (1 / total if total > 0 else 0.0)
             to_a, to_b = np.int64(a) - shift[0], np.int64(b) - shift[1]
             for c in range(first, end):
+                prefetch(vector, ahead + of_b[c])
                 amount = (load(x, c - first) - mean) * w[c]
                 store(image, to_a + of_a[c], load(image, to_a + of_a[c]) + amount)
                 store(image, to_b + of_b[c], load(image, to_b + of_b[c]) + amount)
@@ -114,24 +149,41 @@ def demean(cells: ShardCells, w: Floats, effects: Floats, x: Floats) -> None:
 
 
 @kernel
-def sum_by_effect(cells: ShardCells, w: Floats, amounts: Floats, shift: Ints, out: Floats) -> None:
-    """Add Z' amounts to `out`. They sum to 0 in each group but for rounding, which is first taken from them.
+def demean_and_sum(
+    cells: ShardCells,
+    w: Floats,
+    roots: Floats,
+    effects: Floats,
+    x: Floats,
+    scores: Floats,
+    score_column: int,
+    shift: Ints,
+    amounts: Floats,
+    fourth_powers: Floats,
+    out: Floats,
+) -> None:
+    """Demean `x`, add Z' W x~ to `out` and the sums of w x~^4 to `fourth_powers`, and multiply x~ by the `roots` of w.
 
-    Where one cell outweighs its group, its rounding would otherwise leave the effects' equations without a solution.
+    In one column `scores` stand for W x~. All is done to a group while it is in the cache. `amounts` is scratch.
     """
-    for block in range(len(amounts)):
-        own = amounts[block]
+    for block in range(len(x)):
+        own = x[block]
+        lane = score_column - block * LANES
+        powers = spread(0.0)
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
-            rounding = spread(0.0)
-            total = 0.0
+            _demean_group(cells, group, w, effects[block], np.uint64(0), own)
             for c in range(first, end):
-                rounding += load(own, c)
-                total += w[c]
-            rounding = rounding * (1 / total if total > 0 else 0.0)
-            for c in range(first, end):
-                store(own, c, load(own, c) - rounding * w[c])
-            _scatter_group(cells, group, own, np.uint64(0), shift, out[block])
+                value = load(own, c)
+                store(amounts, c - first, value * w[c])
+                store(own, c, value * roots[c])
+                powers += value * w[c] * value * value * value
+            if 0 <= lane < LANES:
+                for c in range(first, end):
+                    amounts[c - first, lane] = scores[c]
+                    own[c, lane] = scores[c] / max(roots[c], _LEAST_ROOT)
+            _scatter_centred(cells, group, w, amounts, shift, out[block])
+        store(fourth_powers, block, powers)
 
 
 @kernel
@@ -145,17 +197,9 @@ def sum_centred_by_effect(cells: ShardCells, w: Floats, amounts: Floats, shift: 
     for group in range(len(cells.base)):
         first, end = cells_of(cells, group)
         for block in range(n_blocks):
-            mean = spread(0.0)
-            total = 0.0
             for c in range(first, end):
-                own = load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0)
-                store(x, c - first, own)
-                mean += own
-                total += w[c]
-            mean = mean * (1 / total if total > 0 else 0.0)
-            for c in range(first, end):
-                store(x, c - first, load(x, c - first) - mean * w[c])
-            _scatter_group(cells, group, x, first, shift, out[block])
+                store(x, c - first, load(amounts, c * n_blocks + block) if w[c] > 0 else spread(0.0))
+            _scatter_centred(cells, group, w, x, shift, out[block])
 
 
 @kernel
@@ -192,21 +236,19 @@ def add_squares(x: Floats, w: Floats, squares: Floats) -> None:
 
 
 @kernel
-def weigh(x: Floats, w: Floats, roots: Floats, rooted: Floats, fourth_powers: Floats) -> None:
-    """Multiply `x` by w, and add the sums of w x^4 to `fourth_powers`, which has a row for each block.
-
-    `rooted` gets x times the `roots` of w, as a matrix of whole blocks side by side, seen as rows of lanes.
-    """
-    n_blocks = len(x)
-    for block in range(n_blocks):
-        own = x[block]
-        total = load(fourth_powers, block)
-        for c in range(len(w)):
-            value = load(own, c)
-            store(rooted, c * n_blocks + block, value * roots[c])
-            store(own, c, value * w[c])
-            total += value * w[c] * value * value * value
-        store(fourth_powers, block, total)
+def cross_products(x: Floats, out: Floats) -> None:
+    """Overwrite `out` with x' x, for one block. BLAS takes several times as long over so few columns."""
+    first = second = third = fourth = spread(0.0)
+    for c in range(len(x)):
+        row = load(x, c)
+        first += row * x[c, 0]
+        second += row * x[c, 1]
+        third += row * x[c, 2]
+        fourth += row * x[c, 3]
+    store(out, 0, first)
+    store(out, 1, second)
+    store(out, 2, third)
+    store(out, 3, fourth)
 
 
 @kernel
@@ -218,7 +260,9 @@ def add_effects(cells: ShardCells, effects: Floats, index: Floats) -> None:
         for group in range(len(cells.base)):
             first, end = cells_of(cells, group)
             base = cells.base[group, e]
+            ahead = _base_ahead(cells, group, e)
             for c in range(first, end):
+                prefetch(effects, ahead + local[c])
                 index[c] += effects[base + local[c]] * (1.0 if row < 0 else cells.slopes[row, c])
 
 
@@ -260,10 +304,12 @@ def add_diagonal(cells: ShardCells, w: Floats, shift: Ints, out: Floats) -> None
             local = cells.local[cells.local_of[e]]
             row = cells.slope_of[e]
             base = np.int64(cells.base[group, e]) - shift[e]
+            ahead = _base_ahead(cells, group, e) - shift[e]
             plain = 0.0
             squared = 0.0
             own = 0
             for c in range(first, end):
+                prefetch(out, ahead + local[c])
                 slope = 1.0 if row < 0 else cells.slopes[row, c]
                 plain += w[c] * slope
                 squared += w[c] * slope * slope

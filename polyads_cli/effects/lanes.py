@@ -1,7 +1,8 @@
 """Four doubles in one vector register, as a type for kernels.
 
 Fibres are too short for the compiler's own vectorising to pay, so the kernels take four columns side by side. Lanes
-add, subtract and multiply with each other and with numbers. They live in C-ordered arrays of LANES columns.
+add, subtract and multiply with each other and with numbers. They live in C-ordered arrays of LANES columns, or are any
+four neighbours in a vector.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 4
@@ -102,11 +104,12 @@ def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.int64)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
+    step = LANES if signature.args[0].ndim == 2 else 1
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(step))]), _VECTOR.as_pointer())
 
 
 def _holds_lanes(array: Any) -> bool:
-    return bool(array.ndim == 2 and array.layout == "C" and array.dtype == types.float64)
+    return bool(array.ndim in (1, 2) and array.layout == "C" and array.dtype == types.float64)
 
 
 @intrinsic
@@ -129,6 +132,19 @@ def _store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, row, _LANES), build) if _holds_lanes(array) else None
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, row: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        for_reading, every_cache, of_data = map(cgutils.int32_t, (0, 3, 1))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, for_reading, every_cache, of_data])
+        return context.get_dummy_value()
+
+    return (types.none(array, row), build) if _holds_lanes(array) else None
 
 
 def _teach(instruction: str, *operations: Any) -> None:
@@ -154,6 +170,8 @@ _teach("fmul", operator.mul, operator.imul)
 spread: Any = _spread
 """spread(number) has the number in every lane."""
 load: Any = _load
-"""load(array, row)"""
+"""load(array, row), or load(vector, first)"""
 store: Any = _store
-"""store(array, row, lanes)"""
+"""store(array, row, lanes), or store(vector, first, lanes)"""
+prefetch: Any = _prefetch
+"""prefetch(array, row) asks the processor to bring a row into its cache. The row need not exist."""
