@@ -12,12 +12,13 @@ import math
 import numpy as np
 
 from polyads_cli.effects.clusters import Clusters
+from polyads_cli.effects.lanes import LANES, load, spread, store
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.table import CellTable
 from polyads_cli.errors import ResourceError, UsageError
-from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks, generalised_inverse, multiply
+from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks, generalised_inverse
 from polyads_cli.runtime.arrays import Floats, Ints, Places
-from polyads_cli.runtime.kernels import inlined, vector_kernel
+from polyads_cli.runtime.kernels import helper, inlined, vector_kernel
 from polyads_cli.runtime.limits import in_bytes
 
 VECTORS = 7
@@ -35,6 +36,27 @@ def _dot(one: Floats, other: Floats, size: int) -> float:
     return total
 
 
+@helper
+def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """Overwrite `out` with the product of a symmetric matrix. Twelve entries at a time stay in registers."""
+    size = len(out)
+    if size < LANES:
+        for row in range(size):
+            out[row] = _dot(matrix[row], vector, size)
+        return
+    for start in range(0, size, 3 * LANES):
+        last = size - LANES  # The lanes at the end overlap, and agree where they do.
+        low, middle, high = min(start, last), min(start + LANES, last), min(start + 2 * LANES, last)
+        at_low = at_middle = at_high = spread(0.0)
+        for n in range(size):
+            at_low += load(matrix[n], low) * vector[n]
+            at_middle += load(matrix[n], middle) * vector[n]
+            at_high += load(matrix[n], high) * vector[n]
+        store(out, low, at_low)
+        store(out, middle, at_middle)
+        store(out, high, at_high)
+
+
 @vector_kernel
 def _hat(matrix: Floats, work: Floats, size: int, source: int, target: int) -> float:
     """Overwrite row `target` of `work` with the symmetric L times row `source`, and return its squared length."""
@@ -44,7 +66,7 @@ def _hat(matrix: Floats, work: Floats, size: int, source: int, target: int) -> f
     out = work[target, :size]
     for n in range(size):
         scaled[n] = root[n] * vector[n]
-    multiply(matrix, scaled, out)
+    _multiply(matrix, scaled, out)
     along = 0.0
     total = 0.0
     squares = 0.0
@@ -156,7 +178,7 @@ def undo_exactly(
                 own[c] = work[_SOLUTION, c] * work[_ROOT, c]
         elif total > 0:
             pulled = work[_IMAGE, :size]
-            multiply(matrix, means, pulled)
+            _multiply(matrix, means, pulled)
             middle = _dot(means, pulled, size) / total / total
             for c in range(size):
                 left = 1 - means[c] * (1 / total + matrix[c, c] - 2 * pulled[c] / total + middle)

@@ -126,15 +126,6 @@ def _spread_out(cells: ShardCells, means: Floats, y: Floats, pair: int, mean: Fl
 
 
 @inlined
-def multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
-    for row in range(len(out)):
-        total = 0.0
-        for column in range(len(out)):
-            total += matrix[row, column] * vector[column]
-        out[row] = total
-
-
-@inlined
 def _add_outer(scale: float, vector: Floats, matrix: Floats) -> None:
     for row in range(len(vector)):
         factor = scale * vector[row]
