@@ -276,11 +276,14 @@ class Newton:
             step = self._solve_step()
             if step.direction.basis is not self._point.basis:  # The solve has recombined the terms.
                 self._move_to(self._point.in_basis(step.direction.basis))
-            if step.demeaned.rank.relations and self._pull is None:
+            has_relations = bool(step.demeaned.rank.relations) and self._pull is None
+            # Far from the solution a few cells may hold all the weight, and then the terms only seem dependent.
+            seems_far = self._range.is_wide if has_relations else step.changes.unsettled > _FAR
+            if seems_far and not self._pace.is_far:
+                self._pace.is_far = True
+            elif has_relations:
                 self._drop_dependent_terms(None)
                 self._start()
-            elif step.changes.unsettled > _FAR and not self._pace.is_far:
-                self._pace.is_far = True
             else:
                 detail = f"loss {self._loss:.12g}, terms move the index by {step.moved:.2g}"
                 self._progress.detail(f"Newton step {self._pace.iteration}: {detail}")

@@ -21,3 +21,8 @@ def test_random_hard_models_agree_with_a_dense_fit():
 @pytest.mark.slow
 def test_one_node_that_outweighs_every_group_leaves_the_errors_right():
     assert compare(1016) == ("agrees", "")
+
+
+@pytest.mark.slow
+def test_a_start_that_puts_all_weight_on_a_few_cells_is_not_refused():
+    assert compare(1825) == ("agrees", "")
