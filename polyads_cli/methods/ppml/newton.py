@@ -278,7 +278,8 @@ class Newton:
                 self._move_to(self._point.in_basis(step.direction.basis))
             has_relations = bool(step.demeaned.rank.relations) and self._pull is None
             # Far from the solution a few cells may hold all the weight, and then the terms only seem dependent.
-            seems_far = self._range.is_wide if has_relations else step.changes.unsettled > _FAR
+            may_hide_terms = self._range.is_wide and self._range.offsets <= math.log(_WIDEST_RANGE)
+            seems_far = may_hide_terms if has_relations else step.changes.unsettled > _FAR
             if seems_far and not self._pace.is_far:
                 self._pace.is_far = True
             elif has_relations:
