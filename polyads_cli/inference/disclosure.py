@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from polyads_cli.data.covariates.columns import CellBatch
 from polyads_cli.data.covariates.factors import batches, product
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import group_rows
@@ -18,7 +19,7 @@ from polyads_cli.inference.result import Dropped
 from polyads_cli.spec.options import ModelOptions
 
 WHOLE_FIT = -1
-_BATCH_EDGES = 1 << 20  # All at once, the copies would outweigh the edge list.
+_TERMS_AT_ONCE = 8  # They share a pass over the edges, but each has a sum for every node.
 
 
 class Units:
@@ -49,39 +50,40 @@ class Units:
             return []
         ends = [self._dims[axis] for axis in self._dataset.undirected or ()]
         has_hubs = bool({*ends} & {*self.guarded}) and self._fewest_on_every_link(term) < self._least
-        totals = self._unit_totals(term, [self._own_nodes(term, axis) for axis in range(len(self._dims))])
+        totals = self._unit_totals({term: [self._own_nodes(term, axis) for axis in range(len(self._dims))]})[term]
         return [dim for dim in self.guarded if len(totals[dim]) < self._least or (has_hubs and dim in ends)]
 
-    def _unit_totals(self, term: int, nodes: list[np.ndarray]) -> dict[str, np.ndarray]:
-        """For each dim and each finer column, the count that each unit has under a term, among some nodes.
+    def _unit_totals(self, nodes_of: dict[int, list[np.ndarray]]) -> dict[int, dict[str, np.ndarray]]:
+        """For each dim and each finer column, the count that each unit has under some terms, among some nodes.
 
         A node that has only zeros under a term hides nobody, so it is no unit of that term.
         """
         dataset = self._dataset
-        sums = [np.zeros(size) for size in dataset.sizes]
-        for first in range(0, len(dataset.edges), _BATCH_EDGES):
-            edges = dataset.edges[first : first + _BATCH_EDGES]
-            counts = dataset.counts[first : first + _BATCH_EDGES]
-            if term != WHOLE_FIT:
-                counts = np.where(self._under(term, edges, nodes), counts, 0)
-            for axis, held in enumerate(sums):
-                held += np.bincount(edges[:, axis], counts, len(held))
-        kept = nodes if term == WHOLE_FIT else [held > 0 for held in sums]
-        totals = {dim: held[marks] for dim, held, marks in zip(self._dims, sums, kept, strict=True)}
-        for name, units in dataset.units.items():
-            totals[name] = units.totals(self._under(term, units.edges, nodes))
+        sums = {term: [np.zeros(size) for size in dataset.sizes] for term in nodes_of}
+        first = 0
+        for batch in batches(dataset.edges, dataset.columns):
+            counts = dataset.counts[first : first + len(batch.cells)].astype(np.float64)
+            first += len(counts)
+            for term, nodes in nodes_of.items():
+                own = counts if term == WHOLE_FIT else counts * self._under(term, batch, nodes)
+                for axis, held in enumerate(sums[term]):
+                    held += np.bincount(_nodes_of(batch, axis), own, len(held))
+        totals = {}
+        for term, nodes in nodes_of.items():
+            kept = nodes if term == WHOLE_FIT else [held > 0 for held in sums[term]]
+            totals[term] = {dim: held[marks] for dim, held, marks in zip(self._dims, sums[term], kept, strict=True)}
+            for name, units in dataset.units.items():
+                under = [self._under(term, batch, nodes) for batch in batches(units.edges, dataset.columns)]
+                totals[term][name] = units.totals(np.concatenate(under))
         return totals
 
-    def _under(self, term: int, edges: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
+    def _under(self, term: int, batch: CellBatch, nodes: list[np.ndarray]) -> np.ndarray:
         """Which edges join some nodes, and have a value of a term other than 0."""
-        chosen = np.ones(len(edges), np.bool_)
+        values = product(() if term == WHOLE_FIT else self._factors[term], batch)
+        chosen: np.ndarray = np.isfinite(values) & (values != 0)
         for axis, marks in enumerate(nodes):
             if not marks.all():
-                chosen &= marks[edges[:, axis]]
-        if term != WHOLE_FIT and chosen.any():
-            cells = batches(edges if chosen.all() else edges[chosen], self._dataset.columns)
-            values = (product(self._factors[term], batch) for batch in cells)
-            chosen[chosen.copy()] = np.concatenate([np.isfinite(part) & (part != 0) for part in values])
+                chosen &= marks[_nodes_of(batch, axis)]
         return chosen
 
     def _fewest_on_every_link(self, term: int) -> int:
@@ -107,25 +109,34 @@ class Units:
         left: np.ndarray = marks[term] & ~marks[refining].any(axis=0)
         return left if left.any() else marks[term]
 
-    def behind(self, term: int) -> dict[str, dict[str, Any]]:
-        totals = self._unit_totals(term, [marks[term] for marks in self._nodes])
-        described = {}
-        for dim, unsorted in totals.items():
-            held = np.sort(unsorted)
-            largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
-            described[dim] = {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
-        return described
-
     def evidence(self, shown: list[int]) -> dict[str, Any]:
         """A result's `disclosure`, for the terms that it shows."""
+        terms = [WHOLE_FIT, *shown]
+        behind = {}
+        for first in range(0, len(terms), _TERMS_AT_ONCE):
+            nodes_of = {term: [marks[term] for marks in self._nodes] for term in terms[first : first + _TERMS_AT_ONCE]}
+            for term, totals in self._unit_totals(nodes_of).items():
+                behind[term] = {dim: _dominance(held) for dim, held in totals.items()}
         return {
             "min_units": self._min_units,
             "unit_dims": self.guarded,
-            "fit": self.behind(WHOLE_FIT),
-            "terms": {self._names[term]: self.behind(term) for term in shown},
+            "fit": behind[WHOLE_FIT],
+            "terms": {self._names[term]: behind[term] for term in shown},
             "terms_use_own_counts": True,
             "unnamed_terms": sum(is_unnamed(term.name) for term in self._dataset.terms),
         }
+
+
+def _nodes_of(batch: CellBatch, axis: int) -> np.ndarray:
+    """As numpy's own indices, which it would otherwise make anew for each term."""
+    nodes: np.ndarray = batch.once(("nodes", axis), lambda: batch.cells[:, axis].astype(np.intp))
+    return nodes
+
+
+def _dominance(totals: np.ndarray) -> dict[str, Any]:
+    held = np.sort(totals)
+    largest, two = (float(held[-top:].sum() / held.sum()) if held.any() else None for top in (1, 2))
+    return {"nodes": len(held), "largest_share": largest, "largest_two_share": two}
 
 
 def support_on_edges(dataset: Dataset, terms: list[int]) -> Support:
