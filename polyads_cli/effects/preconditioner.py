@@ -118,19 +118,20 @@ class Preconditioner:
     def add_graphs(self, blocks: np.ndarray, residuals: np.ndarray, out: np.ndarray) -> None:
         """Add the graphs' part of the inverse, times `residuals`, to `out`."""
 
-        def add(graph: _Graph, task: tuple[_Piece, int]) -> None:
-            (factor, effects), place = task
-            flow = zeros_in_lanes(len(effects))
-            scale = float(graph.scales[place])
-            moved = effects + np.int32(place)
-            laplacian.add_solution(factor, moved, graph.second, scale, self._in_use, blocks, residuals, flow, out)
+        def add(graph: _Graph, tasks: list[tuple[_Piece, int]]) -> None:
+            for (factor, effects), place in tasks:
+                flow = zeros_in_lanes(len(effects))
+                scale = float(graph.scales[place])
+                moved = effects + np.int32(place)
+                laplacian.add_solution(factor, moved, graph.second, scale, self._in_use, blocks, residuals, flow, out)
 
+        executor = self._table.executor
         for graph in self._graphs:
-            tasks = list(itertools.product(graph.pieces, range(len(graph.scales))))
+            tasks = list(itertools.product(graph.pieces, range(len(graph.scales))))  # They share no effect.
             if len(tasks) == 1:
-                add(graph, tasks[0])
-            else:
-                list(self._table.executor.map(add, graph, tasks))  # They share no effect.
+                add(graph, tasks)
+            else:  # One task may cost less than handing it to a thread.
+                list(executor.map(add, graph, [tasks[k :: executor.width] for k in range(executor.width)]))
 
     def to_arrays(self) -> Arrays:
         arrays = {"strength": np.array(int(self.strength)), "factored_at": self._factored_at}

@@ -18,6 +18,7 @@ from polyads_cli.runtime.kernels import kernel
 _MOST_STEPS = 5000
 # After so many steps, a preconditioner under which a step does not cut the squared error by this factor is too weak.
 _TRIAL_STEPS, _GOOD_RATE = 8, 0.5
+_STEPS_TO_FINISH = 4  # So few cost less than a stronger one.
 _ROUNDING = 1e-15  # Of the energy explained. One run of conjugate gradients gets no nearer.
 _SLICE_EFFECTS = 1 << 16  # A thread's share of the work on a vector.
 _BATCH_EFFECTS = 1 << 17  # Blocks are solved together up to so many rows, so that a small table is not all overhead.
@@ -140,8 +141,9 @@ class Solver:
             if not going.any():
                 return True
             if step >= _TRIAL_STEPS and self.preconditioner.can_strengthen:
-                is_slow = error > _GOOD_RATE**window * sum(gains[-2 * window : -window])
-                if (is_slow & unmet).any():
+                rate = _ratio(error, sum(gains[-2 * window : -window]), unmet) ** (1 / window)
+                is_near = error * np.minimum(rate, 1) ** _STEPS_TO_FINISH <= goals.given(explained)
+                if ((rate > _GOOD_RATE) & ~is_near).any():
                     return False
         return False
 
