@@ -133,7 +133,7 @@ class Solver:
             explained += gains[-1]
             # The gains still to come add up to the squared error. The last few stand in for them.
             window = 2 + step // 6
-            error = sum(gains[-window:])
+            error = np.sum(gains[-window:], axis=0)
             # A lane that has reached rounding would only drift if it went on with the rest of its block.
             going &= error > _ROUNDING * explained
             unmet = going & (error > goals.given(explained))
@@ -141,7 +141,7 @@ class Solver:
             if not going.any():
                 return True
             if step >= _TRIAL_STEPS and self.preconditioner.can_strengthen:
-                rate = _ratio(error, sum(gains[-2 * window : -window]), unmet) ** (1 / window)
+                rate = _ratio(error, np.sum(gains[-2 * window : -window], axis=0), unmet) ** (1 / window)
                 is_near = error * np.minimum(rate, 1) ** _STEPS_TO_FINISH <= goals.given(explained)
                 if ((rate > _GOOD_RATE) & ~is_near).any():
                     return False
