@@ -4,22 +4,28 @@ Under `--min-units` a term that rests on too few is withheld. data/unit_ids.py k
 """
 
 from collections import Counter
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from polyads_cli.data.covariates.columns import CellBatch
-from polyads_cli.data.covariates.factors import batches, product
+from polyads_cli.data.covariates.factors import BATCH_CELLS, batches, product
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.keys import group_rows
 from polyads_cli.data.unit_ids import HIDDEN, TypedIds, is_unnamed, unit_dims
 from polyads_cli.errors import counted
 from polyads_cli.inference.estimate import Support
 from polyads_cli.inference.result import Dropped
+from polyads_cli.runtime.executors import Threads
 from polyads_cli.spec.options import ModelOptions
 
 WHOLE_FIT = -1
-_TERMS_AT_ONCE = 8  # They share a pass over the edges, but each has a sum for every node.
+# Some terms share a pass over the edges. Each holds its values on a batch, and a sum for every node.
+_MOST_TERMS_AT_ONCE, _MOST_SUMS_AT_ONCE = 8, 1 << 20
+
+_NodesOfTerms = dict[int, list[np.ndarray]]
+"""For each of some terms, marks on the nodes of each axis."""
 
 
 class Units:
@@ -53,29 +59,35 @@ class Units:
         totals = self._unit_totals({term: [self._own_nodes(term, axis) for axis in range(len(self._dims))]})[term]
         return [dim for dim in self.guarded if len(totals[dim]) < self._least or (has_hubs and dim in ends)]
 
-    def _unit_totals(self, nodes_of: dict[int, list[np.ndarray]]) -> dict[int, dict[str, np.ndarray]]:
+    def _unit_totals(self, nodes_of: _NodesOfTerms, threads: int = 1) -> dict[int, dict[str, np.ndarray]]:
         """For each dim and each finer column, the count that each unit has under some terms, among some nodes.
 
         A node that has only zeros under a term hides nobody, so it is no unit of that term.
         """
         dataset = self._dataset
-        sums = {term: [np.zeros(size) for size in dataset.sizes] for term in nodes_of}
-        first = 0
-        for batch in batches(dataset.edges, dataset.columns):
-            counts = dataset.counts[first : first + len(batch.cells)].astype(np.float64)
-            first += len(counts)
-            for term, nodes in nodes_of.items():
-                own = counts if term == WHOLE_FIT else counts * self._under(term, batch, nodes)
-                for axis, held in enumerate(sums[term]):
-                    held += np.bincount(_nodes_of(batch, axis), own, len(held))
+        with closing(Threads(threads)) as executor:
+            sums = sum(executor.map(self._sums_in_batch, nodes_of, range(0, len(dataset.edges), BATCH_CELLS)))
         totals = {}
-        for term, nodes in nodes_of.items():
-            kept = nodes if term == WHOLE_FIT else [held > 0 for held in sums[term]]
-            totals[term] = {dim: held[marks] for dim, held, marks in zip(self._dims, sums[term], kept, strict=True)}
+        for (term, nodes), row in zip(nodes_of.items(), np.asarray(sums), strict=True):
+            by_axis = np.split(row, np.cumsum(dataset.sizes)[:-1])
+            kept = nodes if term == WHOLE_FIT else [held > 0 for held in by_axis]
+            totals[term] = {dim: held[marks] for dim, held, marks in zip(self._dims, by_axis, kept, strict=True)}
             for name, units in dataset.units.items():
                 under = [self._under(term, batch, nodes) for batch in batches(units.edges, dataset.columns)]
                 totals[term][name] = units.totals(np.concatenate(under))
         return totals
+
+    def _sums_in_batch(self, nodes_of: _NodesOfTerms, first: int) -> np.ndarray:
+        """A row for each term, with the nodes of all axes side by side."""
+        dataset = self._dataset
+        batch = CellBatch(dataset.edges[first : first + BATCH_CELLS], dataset.columns)
+        counts = dataset.counts[first : first + BATCH_CELLS].astype(np.float64)
+        rows = []
+        for term, nodes in nodes_of.items():
+            own = counts if term == WHOLE_FIT else counts * self._under(term, batch, nodes)
+            by_axis = [np.bincount(_nodes_of(batch, axis), own, size) for axis, size in enumerate(dataset.sizes)]
+            rows.append(np.concatenate(by_axis))
+        return np.array(rows)
 
     def _under(self, term: int, batch: CellBatch, nodes: list[np.ndarray]) -> np.ndarray:
         """Which edges join some nodes, and have a value of a term other than 0."""
@@ -109,13 +121,14 @@ class Units:
         left: np.ndarray = marks[term] & ~marks[refining].any(axis=0)
         return left if left.any() else marks[term]
 
-    def evidence(self, shown: list[int]) -> dict[str, Any]:
+    def evidence(self, shown: list[int], threads: int = 1) -> dict[str, Any]:
         """A result's `disclosure`, for the terms that it shows."""
         terms = [WHOLE_FIT, *shown]
         behind = {}
-        for first in range(0, len(terms), _TERMS_AT_ONCE):
-            nodes_of = {term: [marks[term] for marks in self._nodes] for term in terms[first : first + _TERMS_AT_ONCE]}
-            for term, totals in self._unit_totals(nodes_of).items():
+        at_once = min(_MOST_TERMS_AT_ONCE, 1 + _MOST_SUMS_AT_ONCE // sum(self._dataset.sizes))
+        for first in range(0, len(terms), at_once):
+            nodes_of = {term: [marks[term] for marks in self._nodes] for term in terms[first : first + at_once]}
+            for term, totals in self._unit_totals(nodes_of, threads).items():
                 behind[term] = {dim: _dominance(held) for dim, held in totals.items()}
         return {
             "min_units": self._min_units,

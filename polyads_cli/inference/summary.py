@@ -14,6 +14,7 @@ from polyads_cli.inference.cohorts import staggered_with_cells
 from polyads_cli.inference.disclosure import Units, counting_unnamed, model_without_ids
 from polyads_cli.inference.estimate import Estimate, Support
 from polyads_cli.inference.result import Dropped, Result, infer_all
+from polyads_cli.runtime.limits import thread_count
 from polyads_cli.spec.options import ModelOptions, Settings
 
 _MOST_WARNINGS_OF_A_KIND = 3
@@ -72,7 +73,7 @@ def summarise(dataset: Dataset, settings: Settings, estimate: Estimate) -> Resul
         timings={},
         sampling=estimate.sampling,
         concentration=estimate.concentration,
-        disclosure=units.evidence([rows[place] for place in shown]),
+        disclosure=units.evidence([rows[place] for place in shown], thread_count(settings.run)),
         rows=dataset.rows,
         inputs=dataset.inputs,
         n_cells=estimate.n_cells,
