@@ -118,6 +118,15 @@ def _spread(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
+def _across(typing: Any, lanes: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
+        return builder.fadd(builder.fadd(numbers[0], numbers[2]), builder.fadd(numbers[1], numbers[3]))
+
+    return types.float64(_LANES), build
+
+
+@intrinsic
 def _load(typing: Any, array: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -169,6 +178,8 @@ _teach("fmul", operator.mul, operator.imul)
 
 spread: Any = _spread
 """spread(number) has the number in every lane."""
+across: Any = _across
+"""across(lanes) is their sum."""
 load: Any = _load
 """load(array, row), or load(vector, first)"""
 store: Any = _store

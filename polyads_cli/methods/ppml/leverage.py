@@ -16,9 +16,10 @@ from polyads_cli.effects.lanes import LANES, load, spread, store
 from polyads_cli.effects.shard import Shard
 from polyads_cli.effects.table import CellTable
 from polyads_cli.errors import ResourceError, UsageError
-from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks, generalised_inverse
+from polyads_cli.methods.ppml.symmetric import dot, fetch_early, generalised_inverse, multiply
+from polyads_cli.methods.ppml.weidner_zylkin import NodeBlocks
 from polyads_cli.runtime.arrays import Floats, Ints, Places
-from polyads_cli.runtime.kernels import helper, inlined, vector_kernel
+from polyads_cli.runtime.kernels import vector_kernel
 from polyads_cli.runtime.limits import in_bytes
 
 VECTORS = 7
@@ -26,35 +27,6 @@ _ROOT, _SCALED, _RESIDUAL, _GRADIENT, _DIRECTION, _IMAGE, _SOLUTION = range(VECT
 # Squared and relative. They also set how near to 1 a leverage can be before it counts as 1, and is left alone.
 _EXACT_TOLERANCE, _NODE_TOLERANCE = 1e-22, 1e-14
 _QUICK_SERIES = 0.01
-
-
-@inlined
-def _dot(one: Floats, other: Floats, size: int) -> float:
-    total = 0.0
-    for n in range(size):
-        total += one[n] * other[n]
-    return total
-
-
-@helper
-def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
-    """Overwrite `out` with the product of a symmetric matrix. Twelve entries at a time stay in registers."""
-    size = len(out)
-    if size < LANES:
-        for row in range(size):
-            out[row] = _dot(matrix[row], vector, size)
-        return
-    for start in range(0, size, 3 * LANES):
-        last = size - LANES  # The lanes at the end overlap, and agree where they do.
-        low, middle, high = min(start, last), min(start + LANES, last), min(start + 2 * LANES, last)
-        at_low = at_middle = at_high = spread(0.0)
-        for n in range(size):
-            at_low += load(matrix[n], low) * vector[n]
-            at_middle += load(matrix[n], middle) * vector[n]
-            at_high += load(matrix[n], high) * vector[n]
-        store(out, low, at_low)
-        store(out, middle, at_middle)
-        store(out, high, at_high)
 
 
 @vector_kernel
@@ -66,7 +38,7 @@ def _hat(matrix: Floats, work: Floats, size: int, source: int, target: int) -> f
     out = work[target, :size]
     for n in range(size):
         scaled[n] = root[n] * vector[n]
-    _multiply(matrix, scaled, out)
+    multiply(matrix, scaled, out)
     along = 0.0
     total = 0.0
     squares = 0.0
@@ -85,7 +57,7 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
     """Overwrite the solution row of `work` with inv(I - L) times itself."""
     solution, residual, gradient = work[_SOLUTION], work[_RESIDUAL], work[_GRADIENT]
     direction, image = work[_DIRECTION], work[_IMAGE]
-    before = _dot(solution, solution, size)
+    before = dot(solution, solution, size)
     goal = tolerance * before
     squares = _hat(matrix, work, size, _SOLUTION, _RESIDUAL)
     while goal < squares < _QUICK_SERIES * before:  # Most leverages are small, and I + L + L^2 + ... is the quickest.
@@ -102,7 +74,7 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
         _hat(matrix, work, size, _RESIDUAL, _GRADIENT)
         for n in range(size):
             gradient[n] = residual[n] - gradient[n]
-        squares = _dot(gradient, gradient, size)
+        squares = dot(gradient, gradient, size)
         if not squares > goal:
             return
         for n in range(size):
@@ -110,7 +82,7 @@ def _solve(matrix: Floats, work: Floats, size: int, tolerance: float) -> None:
         _hat(matrix, work, size, _DIRECTION, _IMAGE)
         for n in range(size):
             image[n] = direction[n] - image[n]
-        length = squares / _dot(image, image, size)
+        length = squares / dot(image, image, size)
         before = squares
         for n in range(size):
             solution[n] += length * direction[n]
@@ -162,7 +134,7 @@ def undo_exactly(
         for c in range(size):
             total += means[c]
             for d in range(c + 1):
-                entry = _dot(x[first + c], solved[first + d], x.shape[1])
+                entry = dot(x[first + c], solved[first + d], x.shape[1])
                 for one in range(len(effects)):
                     row = inverse[effects[one, first + c]]
                     slope = slopes[one, first + c]
@@ -178,8 +150,8 @@ def undo_exactly(
                 own[c] = work[_SOLUTION, c] * work[_ROOT, c]
         elif total > 0:
             pulled = work[_IMAGE, :size]
-            _multiply(matrix, means, pulled)
-            middle = _dot(means, pulled, size) / total / total
+            multiply(matrix, means, pulled)
+            middle = dot(means, pulled, size) / total / total
             for c in range(size):
                 left = 1 - means[c] * (1 / total + matrix[c, c] - 2 * pulled[c] / total + middle)
                 own[c] = own[c] / left if left > least else 0.0
@@ -198,8 +170,12 @@ def undo_by_node(
     work: Floats,
     scores: Floats,
 ) -> None:
-    """Overwrite `scores`: undo the terms, then each pair's `nodes` in turn, averaged over the two orders."""
+    """Overwrite `scores`: undo the terms, then each pair's `nodes` in turn, averaged over the two orders.
+
+    `matrix` and `work` are scratch, with spare lanes at the end of each row.
+    """
     size = len(matrix)
+    column = work[VECTORS + 2]
     n_sides = nodes.shape[1]
     root = work[_ROOT]
     solution = work[_SOLUTION]
@@ -215,14 +191,17 @@ def undo_by_node(
             solution[c] = scores[first + c] / root[c] if root[c] > 0 else 0.0
         if total == 0:
             continue
+        if n_sides:  # The pairs come in the order of the first side, so only the last block is far away.
+            fetch_early(inverses[nodes[pair, n_sides - 1]])
         if x.shape[1]:
-            for c in range(length):
-                row = matrix[c]
+            for k in range(x.shape[1]):
                 for d in range(length):
-                    row[d] = 0.0
-                for k in range(x.shape[1]):
-                    for d in range(np.uint64(length)):
-                        row[d] += x[first + c, k] * solved[np.uint64(first) + d, k]
+                    column[d] = solved[first + d, k]
+                for c in range(length):
+                    row = matrix[c]
+                    entry = x[first + c, k]
+                    for d in range(0, length, LANES):
+                        store(row, d, load(column, d) * entry + (load(row, d) if k else spread(0.0)))
             _solve(matrix, work, length, _NODE_TOLERANCE)
         for t in range(size):
             start[t] = mean[t] = 0.0
@@ -307,7 +286,7 @@ class Leverage:
             undo_exactly(*blocks, self.by_group, _FITTED_EXACTLY, *scratch, out)
         elif self.by_group and self._nodes:
             width = len(shard.layout.inner_nodes)
-            scratch = (np.empty((width, width)), np.empty((VECTORS + 3, width)))
+            scratch = (np.zeros((width, width + LANES)), np.zeros((VECTORS + 3, width + LANES)))
             nodes = np.ascontiguousarray(shard.cells.base[:, self._sets] // np.uint32(width))
             undo_by_node(begins, w, shard.places, nodes, self._nodes.inverses, x, solved, *scratch, out)
         else:

@@ -8,61 +8,19 @@ With a = W S and Q = sum(a a'), a pair adds -h . (a + diag(Q)/2 - Q p). That vec
 same for every term, and for every generalised inverse.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from polyads_cli.effects.demeaning import Residuals
 from polyads_cli.effects.kernels import cells_of
+from polyads_cli.effects.lanes import LANES, across, load, store
 from polyads_cli.effects.shard import Shard, ShardCells
 from polyads_cli.effects.table import CellTable
+from polyads_cli.methods.ppml.symmetric import fetch_early, invert_block, multiply
 from polyads_cli.runtime.arrays import Floats
 from polyads_cli.runtime.kernels import inlined, vector_kernel
-
-LEAST_PIVOT = 1e-10
-"""As a share of an effect's total. A smaller pivot is a direction that the other effects already span."""
-_LEAF = 96
-
-
-@inlined
-def invert_block(block: Floats, totals: Floats) -> None:
-    """Overwrite a positive semi-definite matrix with a generalised inverse, by sweeping it pivot by pivot."""
-    size = len(block)
-    for p in range(size):
-        pivot = block[p, p]
-        own = block[p]
-        per_pivot = 1 / pivot if pivot > LEAST_PIVOT * totals[p] else 0.0
-        for row in range(size):
-            factor = block[row, p] * per_pivot
-            other = block[row]
-            if row != p and factor != 0:
-                for column in range(size):
-                    other[column] -= factor * own[column]
-            if row != p:
-                other[p] = -factor
-        for column in range(size):
-            own[column] *= per_pivot
-        own[p] = per_pivot
-
-
-@vector_kernel
-def _invert(block: Floats, totals: Floats) -> None:
-    invert_block(block, totals)
-
-
-def generalised_inverse(matrix: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """The same for a large matrix, by halves, so that matrix products do the work."""
-    if len(matrix) <= _LEAF:
-        _invert(inverse := matrix.copy(), totals)
-        return (inverse + inverse.T) / 2
-    half = len(matrix) // 2
-    first = generalised_inverse(matrix[:half, :half], totals[:half])
-    link = matrix[:half, half:]
-    through = first @ link
-    second = generalised_inverse(matrix[half:, half:] - link.T @ through, totals[half:])
-    corner = through @ second
-    return np.block([[first + corner @ through.T, -corner], [-corner.T, second]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,29 +34,27 @@ class NodeBlocks:
 
 
 def invert_nodes(table: CellTable, residuals: Residuals, for_bias: bool) -> NodeBlocks:
-    """The blocks are the largest thing in a large fit. So Q, which is symmetric as W is, borrows their lower halves."""
+    """The blocks are the largest thing in a large fit, and all are symmetric. So two share each node's square.
+
+    On and above the diagonal is sum(H), and then W. Below it is sum(S S'), and then Q.
+    """
     width = table.width
     totals = table.totals(lambda shard: shard.weights).reshape(-1, width)
-    blocks = np.zeros((len(totals), width, width))
-    diagonals = np.zeros(totals.shape)  # Those of Q.
+    # The last lanes of a row may reach beyond it.
+    blocks = np.zeros(totals.size * width + LANES)[:-LANES].reshape(-1, width, width)
+    diagonals = np.zeros(totals.shape)  # Those of the lower halves.
     n_tasks = table.executor.width if len(table.parts) > 1 else 1
     table.fetch_weights()
 
     def on_nodes(_: None, task: int) -> None:
         """Each task has its own nodes and goes through all shards in order, so the number of tasks changes no digit."""
-
-        def add(kernel: Callable[..., None], *sums: np.ndarray) -> None:
-            for shard in map(table.shard, range(len(table.stored))):
-                kernel(shard.cells, shard.weights, shard.y, task, n_tasks, np.empty((3, width)), *sums)
-
-        add(_add_hessians, blocks)
-        _invert_each(task, n_tasks, totals, blocks)
-        if for_bias:
-            add(_add_squares, blocks, diagonals)
+        for shard in map(table.shard, range(len(table.stored))):
+            _add_pairs(shard.cells, shard.weights, shard.y, task, n_tasks, np.empty((2, width)), blocks, diagonals)
+        _invert_each(task, n_tasks, for_bias, totals, np.empty((3, width, width)), blocks, diagonals)
 
     def pull_of(shard: Shard) -> np.ndarray:
         lift = np.zeros(len(shard))
-        _lift(shard.cells, shard.weights, shard.y, blocks, diagonals, np.empty((4, width)), lift)
+        _lift(shard.cells, shard.weights, shard.y, blocks, diagonals, np.zeros((6, width + 2 * LANES)), lift)
         return np.asarray(-(shard.weights * lift) @ residuals.at(shard))
 
     list(table.executor.map(on_nodes, None, range(n_tasks)))
@@ -125,37 +81,64 @@ def _spread_out(cells: ShardCells, means: Floats, y: Floats, pair: int, mean: Fl
     return 1 / total if total > 0 else 0.0
 
 
-@inlined
-def _add_outer(scale: float, vector: Floats, matrix: Floats) -> None:
-    for row in range(len(vector)):
-        factor = scale * vector[row]
-        for column in range(len(vector)):
-            matrix[row, column] += factor * vector[column]
-
-
 @vector_kernel
-def _add_hessians(
-    cells: ShardCells, means: Floats, y: Floats, task: int, n_tasks: int, vectors: Floats, hessians: Floats
+def _add_pairs(
+    cells: ShardCells,
+    means: Floats,
+    y: Floats,
+    task: int,
+    n_tasks: int,
+    vectors: Floats,
+    blocks: Floats,
+    diagonals: Floats,
 ) -> None:
-    """Add each pair's H to the blocks of those of its two nodes that belong to a task. `vectors` is scratch."""
+    """Add each pair's H and S S' to those of its two nodes that belong to a task. `vectors` is scratch."""
     mean, score = vectors[0], vectors[1]
     for pair in range(len(cells.base)):
+        coming = cells.base[min(pair + 1, len(cells.base) - 1), 1] // len(mean)
+        if coming % n_tasks == task:
+            fetch_early(blocks[coming])
         for side in range(2):
             node = cells.base[pair, side] // len(mean)
-            if node % n_tasks == task:
-                _add_outer(-_spread_out(cells, means, y, pair, mean, score), mean, hessians[node])
-                for t in range(len(mean)):
-                    hessians[node, t, t] += mean[t]
+            if node % n_tasks != task:
+                continue
+            per_total = _spread_out(cells, means, y, pair, mean, score)
+            for row in range(len(mean)):
+                own = blocks[node, row]
+                below, above = score[row], -per_total * mean[row]
+                for column in range(len(mean)):
+                    of_scores, of_means = below * score[column], above * mean[column]
+                    own[column] += of_scores if column < row else of_means
+            for t in range(len(mean)):
+                blocks[node, t, t] += mean[t]
+                diagonals[node, t] += score[t] * score[t]
 
 
 @vector_kernel
-def _invert_each(task: int, n_tasks: int, totals: Floats, blocks: Floats) -> None:
-    """Each inverse is left on and above the diagonal, with 0 below."""
+def _invert_each(
+    task: int, n_tasks: int, for_bias: bool, totals: Floats, work: Floats, blocks: Floats, diagonals: Floats
+) -> None:
+    """Turn sum(H) into W, and for the bias sum(S S') into Q. `work` is scratch."""
+    inverse, squares, half = work[0], work[1], work[2]
     for node in range(task, len(blocks), n_tasks):
-        invert_block(blocks[node], totals[node])
-        for row in range(blocks.shape[1]):
-            for column in range(row):
-                blocks[node, row, column] = 0.0
+        block = blocks[node]
+        for row in range(len(block)):
+            for column in range(row + 1):
+                inverse[row, column] = inverse[column, row] = block[column, row]
+                squares[row, column] = squares[column, row] = block[row, column]
+            squares[row, row] = diagonals[node, row]
+        invert_block(inverse, totals[node])
+        if for_bias:
+            for row in range(len(block)):
+                multiply(squares, inverse[row], half[row])
+            for row in range(len(block)):
+                multiply(inverse, half[row], squares[row])
+        for row in range(len(block)):
+            for column in range(row + 1):
+                # Where W is huge along a weak link, the rounding of Q cancels in the lift only if it is symmetric.
+                block[row, column] = (squares[row, column] + squares[column, row]) / 2
+                block[column, row] = inverse[column, row]
+            diagonals[node, row] = squares[row, row]
 
 
 @vector_kernel
@@ -167,67 +150,43 @@ def _mirror(blocks: Floats) -> None:
 
 
 @inlined
-def _multiply_half(block: Floats, is_upper: bool, vector: Floats, out: Floats) -> None:
-    """Add to `out` the product with the symmetric matrix that has one half of a block, and 0 on its diagonal."""
-    for row in range(len(out)):
-        own = block[row]
-        entry = vector[row]
-        total = 0.0
-        for column in range(np.uint64(row + 1 if is_upper else 0), np.uint64(len(out) if is_upper else row)):
-            total += own[column] * vector[column]
-            out[column] += own[column] * entry
-        out[row] += total
-
-
-@inlined
-def _solve(block: Floats, score: Floats, out: Floats) -> None:
-    """Overwrite `out` with a = W S."""
-    for t in range(len(out)):
-        out[t] = block[t, t] * score[t]
-    _multiply_half(block, True, score, out)
-
-
-@vector_kernel
-def _add_squares(
-    cells: ShardCells,
-    means: Floats,
-    y: Floats,
-    task: int,
-    n_tasks: int,
-    vectors: Floats,
-    blocks: Floats,
-    diagonals: Floats,
-) -> None:
-    """As `_add_hessians`, for a a'."""
-    mean, score, moved = vectors[0], vectors[1], vectors[2]
-    for pair in range(len(cells.base)):
-        for side in range(2):
-            node = cells.base[pair, side] // len(mean)
-            if node % n_tasks == task:
-                _spread_out(cells, means, y, pair, mean, score)
-                _solve(blocks[node], score, moved)
-                for row in range(len(mean)):
-                    own = blocks[node, row]
-                    entry = moved[row]
-                    diagonals[node, row] += entry * entry
-                    for column in range(row):
-                        own[column] += entry * moved[column]
+def _add_both_ways(entries: Any, row: int, column: int, vector: Floats, out: Floats) -> Any:
+    """Some entries of a symmetric matrix count in their columns, which is added here, and in their row."""
+    store(out, column, load(out, column) + entries * vector[row])
+    return entries * load(vector, column)
 
 
 @vector_kernel
 def _lift(
     cells: ShardCells, means: Floats, y: Floats, blocks: Floats, diagonals: Floats, vectors: Floats, lift: Floats
 ) -> None:
-    mean, score, moved, pulled = vectors[0], vectors[1], vectors[2], vectors[3]
+    """`vectors` is scratch. It comes as zeros, with spare lanes at the end of each row."""
+    width = blocks.shape[1]
+    mean, score, moved, pulled, in_rows, steps = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
+    for lane in range(LANES):
+        steps[lane] = 1.0
     for pair in range(len(cells.base)):
-        per_total = _spread_out(cells, means, y, pair, mean, score)
+        per_total = _spread_out(cells, means, y, pair, mean[:width], score[:width])
         first, end = cells_of(cells, pair)
+        fetch_early(blocks[cells.base[pair, 1] // width])
         for side in range(2):
-            node = cells.base[pair, side] // len(mean)
-            _solve(blocks[node], score, moved)
-            for t in range(len(mean)):
-                pulled[t] = diagonals[node, t] * mean[t]
-            _multiply_half(blocks[node], False, mean, pulled)
+            node = cells.base[pair, side] // width
+            for t in range(len(moved)):
+                moved[t] = pulled[t] = 0.0
+            for row in range(width):
+                own = blocks[node, row]
+                corner = row - row % LANES
+                entries = load(own, corner)
+                below = entries * load(steps, LANES - row % LANES)
+                above = entries - entries * load(steps, LANES - row % LANES - 1)
+                of_means = _add_both_ways(below, row, corner, mean, pulled)
+                of_scores = _add_both_ways(above, row, corner, score, moved)
+                for column in range(0, corner, LANES):
+                    of_means += _add_both_ways(load(own, column), row, column, mean, pulled)
+                for column in range(corner + LANES, width, LANES):
+                    of_scores += _add_both_ways(load(own, column), row, column, score, moved)
+                on_diagonal = own[row] * score[row] + diagonals[node, row] * (0.5 - mean[row] * per_total)
+                in_rows[row] = on_diagonal + across(of_scores - of_means * per_total)
             for c in range(first, end):
                 place = cells.local[0, c]
-                lift[c] += moved[place] + diagonals[node, place] / 2 - pulled[place] * per_total
+                lift[c] += in_rows[place] + moved[place] - pulled[place] * per_total
