@@ -23,6 +23,7 @@ from polyads_cli.spec.options import ModelOptions
 WHOLE_FIT = -1
 # Some terms share a pass over the edges. Each holds its values on a batch, and a sum for every node.
 _MOST_TERMS_AT_ONCE, _MOST_SUMS_AT_ONCE = 8, 1 << 20
+_LEAST_BATCH_EDGES = 1 << 16  # Larger batches would add to a fit's peak memory. They pay only among many nodes.
 
 _NodesOfTerms = dict[int, list[np.ndarray]]
 """For each of some terms, marks on the nodes of each axis."""
@@ -65,8 +66,10 @@ class Units:
         A node that has only zeros under a term hides nobody, so it is no unit of that term.
         """
         dataset = self._dataset
+        step = min(max(_LEAST_BATCH_EDGES, sum(dataset.sizes)), BATCH_CELLS)
+        spans = (slice(first, first + step) for first in range(0, len(dataset.edges), step))
         with closing(Threads(threads)) as executor:
-            sums = sum(executor.map(self._sums_in_batch, nodes_of, range(0, len(dataset.edges), BATCH_CELLS)))
+            sums = sum(executor.map(self._sums_in_batch, nodes_of, spans))
         totals = {}
         for (term, nodes), row in zip(nodes_of.items(), np.asarray(sums), strict=True):
             by_axis = np.split(row, np.cumsum(dataset.sizes)[:-1])
@@ -77,11 +80,11 @@ class Units:
                 totals[term][name] = units.totals(np.concatenate(under))
         return totals
 
-    def _sums_in_batch(self, nodes_of: _NodesOfTerms, first: int) -> np.ndarray:
+    def _sums_in_batch(self, nodes_of: _NodesOfTerms, span: slice) -> np.ndarray:
         """A row for each term, with the nodes of all axes side by side."""
         dataset = self._dataset
-        batch = CellBatch(dataset.edges[first : first + BATCH_CELLS], dataset.columns)
-        counts = dataset.counts[first : first + BATCH_CELLS].astype(np.float64)
+        batch = CellBatch(dataset.edges[span], dataset.columns)
+        counts = dataset.counts[span].astype(np.float64)
         rows = []
         for term, nodes in nodes_of.items():
             own = counts if term == WHOLE_FIT else counts * self._under(term, batch, nodes)
