@@ -11,7 +11,7 @@ import click
 from polyads_cli.cli import terminal
 from polyads_cli.cli.subcommand import Flag
 from polyads_cli.errors import NotConvergedError, PolyadsError, UsageError
-from polyads_cli.runtime.limits import bind_libraries, reuse_freed_memory, thread_count
+from polyads_cli.runtime.limits import bind_libraries, thread_count
 from polyads_cli.runtime.progress import Progress
 from polyads_cli.spec import fields
 from polyads_cli.spec.fields import choice, option, switch, texts
@@ -141,7 +141,6 @@ def input_files(data: Sequence[str], settings: Settings) -> list[str]:
 def running(run: RunOptions, verbosity: Verbosity) -> Iterator[Progress]:
     """Bind the libraries' threads and show progress. Enter this before importing numpy or polars."""
     bind_libraries(thread_count(run))
-    reuse_freed_memory()
     try:
         with terminal.open_progress(verbosity.quiet, verbosity.verbose) as progress:
             yield progress

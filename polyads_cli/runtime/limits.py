@@ -12,15 +12,6 @@ from polyads_cli.spec.options import RunOptions
 PROCESS_BYTES = 250 << 20  # The interpreter, its libraries and the compiled kernels.
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's names.
-_KEPT_BYTES, _LARGEST_KEPT_ARRAY = 32 << 20, 8 << 20
-
-
-def reuse_freed_memory() -> None:
-    """Let glibc keep some freed arrays. It would hand back those of each shard, and fault them in for the next."""
-    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
-        set_option(_M_TRIM_THRESHOLD, _KEPT_BYTES)
-        set_option(_M_MMAP_THRESHOLD, _LARGEST_KEPT_ARRAY)
 
 
 def release_freed_memory() -> None:
