@@ -17,7 +17,7 @@ _BYTES_PER_CORNER = 24
 _BYTES_PER_POLYAD = 16
 _BYTES_PER_VALUE = 16
 _BYTES_PER_PAIR_OF_PERIODS = 48
-_KEPT_BY_FRAMES = 0.5  # Of the bytes for each informative polyad.
+_KEPT_BY_FRAMES = 0.65  # Of the bytes for each informative polyad.
 
 
 @dataclass(frozen=True)
