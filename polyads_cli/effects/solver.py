@@ -136,13 +136,14 @@ class Solver:
             error = np.sum(gains[-window:], axis=0)
             # A lane that has reached rounding would only drift if it went on with the rest of its block.
             going &= error > _ROUNDING * explained
-            unmet = going & (error > goals.given(explained))
+            goal = goals.given(explained)
+            unmet = going & (error > goal)
             going &= unmet.any(axis=1, keepdims=True)
             if not going.any():
                 return True
             if step >= _TRIAL_STEPS and self.preconditioner.can_strengthen:
                 rate = _ratio(error, np.sum(gains[-2 * window : -window], axis=0), unmet) ** (1 / window)
-                is_near = error * np.minimum(rate, 1) ** _STEPS_TO_FINISH <= goals.given(explained)
+                is_near = error * np.minimum(rate, 1) ** _STEPS_TO_FINISH <= goal
                 if ((rate > _GOOD_RATE) & ~is_near).any():
                     return False
         return False

@@ -87,8 +87,8 @@ class Units:
         counts = dataset.counts[span].astype(np.float64)
         rows = []
         for term, nodes in nodes_of.items():
-            own = counts if term == WHOLE_FIT else counts * self._under(term, batch, nodes)
-            by_axis = [np.bincount(_nodes_of(batch, axis), own, size) for axis, size in enumerate(dataset.sizes)]
+            own = counts if term == WHOLE_FIT else np.where(self._under(term, batch, nodes), counts, 0)
+            by_axis = [np.bincount(_indices(batch, axis), own, size) for axis, size in enumerate(dataset.sizes)]
             rows.append(np.concatenate(by_axis))
         return np.array(rows)
 
@@ -98,7 +98,7 @@ class Units:
         chosen: np.ndarray = np.isfinite(values) & (values != 0)
         for axis, marks in enumerate(nodes):
             if not marks.all():
-                chosen &= marks[_nodes_of(batch, axis)]
+                chosen &= marks[_indices(batch, axis)]
         return chosen
 
     def _fewest_on_every_link(self, term: int) -> int:
@@ -143,8 +143,8 @@ class Units:
         }
 
 
-def _nodes_of(batch: CellBatch, axis: int) -> np.ndarray:
-    """As numpy's own indices, which it would otherwise make anew for each term."""
+def _indices(batch: CellBatch, axis: int) -> np.ndarray:
+    """The cells' nodes on an axis, as the type of index that numpy would otherwise convert to for each term."""
     nodes: np.ndarray = batch.once(("nodes", axis), lambda: batch.cells[:, axis].astype(np.intp))
     return nodes
 

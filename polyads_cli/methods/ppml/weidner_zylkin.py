@@ -160,11 +160,17 @@ def _add_both_ways(entries: Any, row: int, column: int, vector: Floats, out: Flo
 def _lift(
     cells: ShardCells, means: Floats, y: Floats, blocks: Floats, diagonals: Floats, vectors: Floats, lift: Floats
 ) -> None:
-    """`vectors` is scratch. It comes as zeros, with spare lanes at the end of each row."""
+    """Add each pair's a + diag(Q)/2 - Q p to `lift`. One sweep of a block gives both W S and Q p.
+
+    `vectors` is scratch. It comes as zeros, with spare lanes at the end of each row.
+    """
     width = blocks.shape[1]
-    mean, score, moved, pulled, in_rows, steps = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
+    mean, score = vectors[0], vectors[1]
+    moved, pulled = vectors[2], vectors[3]  # What the entries of W and of Q add in their columns.
+    in_rows = vectors[4]
+    mask = vectors[5]  # Ones and then zeros: loaded at LANES - n, it keeps the first n lanes.
     for lane in range(LANES):
-        steps[lane] = 1.0
+        mask[lane] = 1.0
     for pair in range(len(cells.base)):
         per_total = _spread_out(cells, means, y, pair, mean[:width], score[:width])
         first, end = cells_of(cells, pair)
@@ -175,10 +181,12 @@ def _lift(
                 moved[t] = pulled[t] = 0.0
             for row in range(width):
                 own = blocks[node, row]
-                corner = row - row % LANES
+                # The lanes from `corner` hold the diagonal, with Q before it and W after it.
+                n_below = row % LANES
+                corner = row - n_below
                 entries = load(own, corner)
-                below = entries * load(steps, LANES - row % LANES)
-                above = entries - entries * load(steps, LANES - row % LANES - 1)
+                below = entries * load(mask, LANES - n_below)
+                above = entries - entries * load(mask, LANES - n_below - 1)
                 of_means = _add_both_ways(below, row, corner, mean, pulled)
                 of_scores = _add_both_ways(above, row, corner, score, moved)
                 for column in range(0, corner, LANES):
