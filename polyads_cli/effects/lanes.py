@@ -6,17 +6,13 @@ four neighbours in a vector.
 """
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+
+from polyads_cli.runtime.kernel_cache import Intrinsic
 
 LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 64
 _ROW = np.dtype((np.void, 8 * LANES))
 
@@ -77,112 +73,17 @@ def combine(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return total
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+def _instruction(name: str) -> Any:
+    return Intrinsic("polyads_cli.effects.lane_instructions", name, (LANES,))
 
 
-_LANES = _LanesType()
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
-        return value
-    number = context.cast(builder, value, kind, types.float64)
-    vector = ir.Constant(_VECTOR, None)
-    for lane in range(LANES):
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return vector
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    row = context.cast(builder, arguments[1], signature.args[1], types.int64)
-    step = LANES if signature.args[0].ndim == 2 else 1
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(step))]), _VECTOR.as_pointer())
-
-
-def _holds_lanes(array: Any) -> bool:
-    return bool(array.ndim in (1, 2) and array.layout == "C" and array.dtype == types.float64)
-
-
-@intrinsic
-def _spread(typing: Any, number: Any) -> Any:
-    return _LANES(number), lambda context, builder, _, arguments: _vector(context, builder, arguments[0], number)
-
-
-@intrinsic
-def _across(typing: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(LANES)]
-        return builder.fadd(builder.fadd(numbers[0], numbers[2]), builder.fadd(numbers[1], numbers[3]))
-
-    return types.float64(_LANES), build
-
-
-@intrinsic
-def _load(typing: Any, array: Any, row: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return (_LANES(array, row), build) if _holds_lanes(array) else None
-
-
-@intrinsic
-def _store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
-
-    return (types.none(array, row, _LANES), build) if _holds_lanes(array) else None
-
-
-@intrinsic
-def _prefetch(typing: Any, array: Any, row: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        for_reading, every_cache, of_data = map(cgutils.int32_t, (0, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, for_reading, every_cache, of_data])
-        return context.get_dummy_value()
-
-    return (types.none(array, row), build) if _holds_lanes(array) else None
-
-
-def _teach(instruction: str, *operations: Any) -> None:
-    @intrinsic
-    def operate(typing: Any, one: Any, other: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vectors = (_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True))
-            return getattr(builder, instruction)(*vectors)
-
-        return _LANES(one, other), build
-
-    def on_lanes(one, other):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's.
-        return (lambda one, other: operate(one, other)) if _LANES in (one, other) else None  # type: ignore[call-arg]
-
-    for operation in operations:
-        overload(operation)(on_lanes)
-
-
-_teach("fadd", operator.add, operator.iadd)
-_teach("fsub", operator.sub, operator.isub)
-_teach("fmul", operator.mul, operator.imul)
-
-spread: Any = _spread
+spread = _instruction("spread")
 """spread(number) has the number in every lane."""
-across: Any = _across
+across = _instruction("across")
 """across(lanes) is their sum."""
-load: Any = _load
+load = _instruction("load")
 """load(array, row), or load(vector, first)"""
-store: Any = _store
+store = _instruction("store")
 """store(array, row, lanes), or store(vector, first, lanes)"""
-prefetch: Any = _prefetch
+prefetch = _instruction("prefetch")
 """prefetch(array, row) asks the processor to bring a row into its cache. The row need not exist."""

@@ -1,57 +1,78 @@
-"""How numba compiles the kernels."""
+"""Kernels: functions that numba compiles, once for each kind of arguments.
 
+Starting numba takes longer than a small fit. So a kernel's machine code is kept on disk, and a later process loads it
+without numba: see `compiler.py`, which is imported only when there is something to compile.
+"""
+
+import functools
+import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
+
+from polyads_cli.runtime import kernel_cache, machine_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Kernels allocate nothing. Without reference counts they compile and run sooner; numba may drop that option one day.
-with suppress(AttributeError):
-    if hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"):
-        _OPTIONS["_nrt"] = False
-_config: Any = numba.config
+_PREPARING = threading.RLock()
 
 
-def _compiler(**options: Any) -> Callable[[Function], Function]:
-    def compile_lazily(function: Function) -> Function:
-        compiled = numba.njit(nogil=True, **_OPTIONS, **options)(function)
-        if not _config.DISABLE_JIT:
-            _keep_on_disk(compiled)
-        return cast(Function, compiled)
+class Kernel:
+    """It takes arrays, numbers and tuples of them by position, and returns nothing, a number or a tuple of numbers."""
 
-    return compile_lazily
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.options = options
+        self._entries: tuple[machine_code.Entry, ...] = ()
+
+    def __call__(self, *arguments: Any) -> Any:
+        entries = self._entries
+        for run, kinds in entries:
+            returned = run(arguments, kinds)
+            if returned is not kinds:
+                return returned
+        with _PREPARING:
+            if entries is self._entries:  # Else another thread may just have added the one that is needed.
+                self._entries += (self._entry_for(arguments),)
+        return self(*arguments)
+
+    def __reduce__(self) -> str:
+        return self.function.__qualname__
+
+    def _entry_for(self, arguments: tuple[Any, ...]) -> machine_code.Entry:
+        if not machine_code.IS_SUPPORTED:
+            from polyads_cli.runtime.compiler import through_numba
+
+            return through_numba(self)
+        variant = machine_code.describe(arguments)
+        name = kernel_cache.name_of(self.function, variant)
+        code = kernel_cache.load(self.function, variant)
+        if code is None:
+            from polyads_cli.runtime.compiler import compile_alone, through_numba
+
+            code = compile_alone(self, arguments, name)
+            if code is None:
+                return through_numba(self)
+            kernel_cache.save(self.function, variant, code)
+        return machine_code.link(code, name, arguments)
 
 
-def _keep_on_disk(dispatcher: Any) -> None:
-    """Our cache rests on numba's private names. If a release changes them, numba's own cache serves."""
-    try:
-        from polyads_cli.runtime.kernel_cache import enable_cache
+def _compiled_with(**options: Any) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        return cast(Function, Kernel(function, options))
 
-        enable_cache(dispatcher)
-    except (ImportError, AttributeError, TypeError):
-        with suppress(RuntimeError):  # No folder can be written.
-            dispatcher.enable_caching()
+    return decorate
 
 
-kernel = _compiler()
-# These may fuse and reorder sums, so that they run in vector registers. The order is fixed at compile time.
-vector_kernel = _compiler(fastmath={"reassoc", "contract"})
-
-
-def inlined(function: Function) -> Function:
-    """A small helper that numba copies into its callers."""
-    return cast(Function, numba.njit(error_model="numpy", inline="always")(function))
-
-
-def helper(function: Function) -> Function:
-    """Compiled once, and copied into its callers by LLVM. Numba's own inlining takes seconds where loops are nested."""
-    options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+kernel = _compiled_with()
+vector_kernel = _compiled_with(fastmath={"reassoc", "contract"})
+"""It may fuse and reorder sums, so that they run in vector registers. The order is fixed at compile time."""
+inlined = _compiled_with(inline="always")
+"""A small helper that numba copies into its callers."""
+helper = _compiled_with(forceinline=True)
+"""Compiled once, and copied into its callers by LLVM. Numba's own inlining takes seconds where loops are nested."""
 
 
 @kernel

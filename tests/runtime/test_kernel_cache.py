@@ -6,10 +6,12 @@ import importlib.util
 import sys
 from pathlib import Path
 
-import numba
 import pytest
+from numba.core import event
 
-from polyads_cli.runtime import kernel_cache
+from polyads_cli.runtime import compiler, kernel_cache, machine_code
+
+pytestmark = pytest.mark.skipif(not machine_code.IS_SUPPORTED, reason="numba's own cache serves here")
 
 KERNEL = (
     "from helper import step\nfrom polyads_cli.runtime.kernels import kernel\n@kernel\ndef add(x): return step(x)\n"
@@ -20,21 +22,22 @@ HELPER = "from polyads_cli.runtime.kernels import inlined\n@inlined\ndef step(x)
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     """Call the kernel of a small package as a new process would. Returns its answer, and whether it was cached."""
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(kernel_cache, "PACKAGE", tmp_path)
     (tmp_path / "adding.py").write_text(KERNEL, encoding="utf-8")
     (tmp_path / "helper.py").write_text(HELPER.format(1), encoding="utf-8")
 
     def run():
-        for name in ("_file_digest", "_remove_stale"):
+        for name in ("_file_digest", "_with_compiler", "_remove_stale", "_folder"):
             monkeypatch.setattr(kernel_cache, name, functools.cache(getattr(kernel_cache, name).__wrapped__))
         for name in ("helper", "adding"):
             spec = importlib.util.spec_from_file_location(name, tmp_path / f"{name}.py")
             module = importlib.util.module_from_spec(spec)
             monkeypatch.setitem(sys.modules, name, module)
             spec.loader.exec_module(module)
-        return module.add(1), bool(module.add.stats.cache_hits)
+        with event.install_recorder("numba:compile") as compiling:
+            return module.add(1), not compiling.buffer
 
     return run
 
@@ -63,13 +66,37 @@ def test_an_edit_recompiles_only_the_kernels_that_it_can_affect(run, tmp_path):
     assert run() == (6, False)
 
 
-def test_numbas_own_cache_serves_if_its_private_names_change(run, tmp_path, monkeypatch):
-    def renamed(self, function):
-        raise AttributeError("_impl")
+def test_numba_and_its_own_cache_serve_if_it_comes_to_pass_arguments_otherwise(run, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise compiler.UnsupportedError
 
-    monkeypatch.setattr(kernel_cache._Cache, "__init__", renamed)
-    assert [run(), run()] == [(2, False), (2, True)]
+    monkeypatch.setattr(compiler, "entry_point", refuse)
+    assert run()[0] == 2
     assert {path.suffix for path in (tmp_path / "__pycache__").iterdir()} == {".nbi", ".nbc"}
+
+
+def test_numbas_own_cache_sees_a_change_in_a_helper(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(machine_code, "IS_SUPPORTED", False)
+    assert [run(), run()] == [(2, False), (2, True)]
+    (tmp_path / "helper.py").write_text(HELPER.format(2), encoding="utf-8")
+    assert [run(), run()] == [(3, False), (3, True)]
+
+
+def test_code_for_one_processor_is_not_run_on_another(run, monkeypatch):
+    assert run() == (2, False)
+    monkeypatch.setattr(kernel_cache, "processor", lambda: ("another", ""))
+    monkeypatch.setattr(kernel_cache, "_platform", kernel_cache._platform.__wrapped__)
+    assert [run(), run()] == [(2, False), (2, True)]
+
+
+def test_a_change_in_an_intrinsic_is_seen(run, tmp_path, monkeypatch):
+    adding = "from polyads_cli.runtime.kernel_cache import Intrinsic\nstep = Intrinsic('helper', 'step')\n"
+    (tmp_path / "adding.py").write_text(KERNEL.replace("from helper import step\n", adding), encoding="utf-8")
+    monkeypatch.setattr(kernel_cache, "_module_digest", kernel_cache._module_digest.__wrapped__)
+    for added in (1, 7):
+        helper = f"import numba\n@numba.njit\ndef step(x): return x + {added}\n"
+        (tmp_path / "helper.py").write_text(helper, encoding="utf-8")
+        assert [run(), run()] == [(1 + added, False), (1 + added, True)]
 
 
 def flip_a_bit(content):
