@@ -89,7 +89,7 @@ def prefetch(typing: Any, array: Any, row: Any) -> Any:
         builder.call(function, [address, for_reading, every_cache, of_data])
         return context.get_dummy_value()
 
-    return (types.none(array, row), build) if _holds_lanes(array) else None
+    return (types.none(array, row), build) if array.ndim == 1 or _holds_lanes(array) else None
 
 
 def _teach(instruction: str, *operations: Any) -> None:

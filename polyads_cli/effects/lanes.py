@@ -86,4 +86,4 @@ load = _instruction("load")
 store = _instruction("store")
 """store(array, row, lanes), or store(vector, first, lanes)"""
 prefetch = _instruction("prefetch")
-"""prefetch(array, row) asks the processor to bring a row into its cache. The row need not exist."""
+"""prefetch(array, row), or prefetch(vector, entry), asks the processor to bring that into its cache, if it exists."""

@@ -61,11 +61,22 @@ def sampling_of(fibres: Fibres, fibre_weight: np.ndarray, rate: float, seed: int
     return FrameSampling(fibre_weight, float(rate), mixed, ring, seat)
 
 
-def in_part(fibres: Fibres, task: Task, chosen: np.ndarray) -> np.ndarray:
-    """Which of some fibres lie in the task's part."""
-    if task.parts == 1:
-        return np.ones(len(chosen), np.bool_)
-    return fibres.nodes[chosen, fibres.part_axis] % task.parts == task.part
+class TaskFibres(NamedTuple):
+    """The fibres of a task's nodes. They have successive numbers."""
+
+    first: int
+    ours: Flags
+    """[fibre - first]: whether it lies in the task's part."""
+
+    @classmethod
+    def of(cls, fibres: Fibres, task: Task) -> "TaskFibres":
+        first, end = int(fibres.node_start[task.low]), int(fibres.node_start[task.high])
+        if task.parts == 1:
+            return cls(first, np.ones(end - first, np.bool_))
+        return cls(first, fibres.nodes[first:end, fibres.part_axis] % task.parts == task.part)
+
+    def in_part(self, chosen: np.ndarray) -> np.ndarray:
+        return np.asarray(self.ours.take(chosen - self.first))
 
 
 def list_frames(fibres: Fibres, sampling: FrameSampling, task: Task, borrowed: bool = False) -> np.ndarray:
@@ -84,12 +95,13 @@ def _frames_of_ladders(fibres: Fibres, sampling: FrameSampling, task: Task, borr
     ladders = find_ladders(fibres, task.low, task.high, partners)
     heights = np.diff(ladders.start)
     tallest = int(heights.max(initial=0))
-    ours = in_part(fibres, task, ladders.rungs[: ladders.start[-1], 0])
+    own = TaskFibres.of(fibres, task)
+    ours = own.in_part(ladders.rungs[: ladders.start[-1], 0])
     rungs = _Rungs(ours, np.empty(tallest), np.empty(tallest, np.uint64), np.empty(_JUMPS_AT_ONCE, np.int64))
     most = float((heights * (heights - 1.0)).sum()) / task.parts
     frames = _listed(lambda out: _pair_rungs(ladders, rungs, borrowed, sampling, out), most, fibres.corners)
     if from_other_parts:  # The task's own frames were listed too.
-        return frames[(frames[:, 1] < frames[:, 0]) | ~in_part(fibres, task, frames[:, 0])]
+        return frames.compress((frames[:, 1] < frames[:, 0]) | ~own.in_part(frames[:, 0]), axis=0)
     return frames
 
 
@@ -97,8 +109,8 @@ def _frames_of_lines(fibres: Fibres, sampling: FrameSampling, task: Task, borrow
     """Frames of two fibres, or of one. Those of one are never borrowed."""
     if borrowed and not fibres.sides:
         return np.empty((0, 1), np.int32)
-    own = np.arange(fibres.node_start[task.low], fibres.node_start[task.high], dtype=np.int32)
-    own = own[in_part(fibres, task, own)]
+    first, ours = TaskFibres.of(fibres, task)
+    own = (first + np.flatnonzero(ours)).astype(np.int32)
     most = float(fibres.line_sizes()[own].sum() if fibres.sides else len(own))
     return _listed(lambda out: _pair_fibres(own, fibres.lines, borrowed, sampling, out), most, fibres.corners)
 

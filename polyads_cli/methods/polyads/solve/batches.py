@@ -105,7 +105,7 @@ class Batcher:
         _hash_terms(slots.z, room.n_terms, hashes)
         while cursor[0] < len(slots.frame):
             batch = room._replace(size=_list_pairs(hashes, cursor, room))
-            if _difference(columns, batch, self._informs) < batch.size:
+            if _difference(columns, slots.z.reshape(-1), slots.size.reshape(-1), batch, self._informs) < batch.size:
                 batch = _only(batch, self._informs[: batch.size])
             for direction in self._selection.directions:
                 undecided = batch.alignment(np.array(direction)) <= SEPARATION_TOLERANCE
@@ -180,22 +180,24 @@ def _list_pairs(hashes: Words, cursor: Ints, out: Batch) -> int:
 
 
 @kernel
-def _difference(columns: Sized, batch: Batch, informs: Flags) -> int:
-    """Overwrite `batch.x`, where rounding noise becomes 0, and `informs` [polyad]. Returns how many inform."""
-    z = batch.slots.z
-    size = batch.slots.size
+def _difference(columns: Sized, z: Floats, size: Floats, batch: Batch, informs: Flags) -> int:
+    """Overwrite `batch.x`, where rounding noise becomes 0, and `informs` [polyad]. Returns how many inform.
+
+    `z` and `size` are those of the slots, flattened.
+    """
+    width = np.uint64(len(columns))
     informative = 0
     for polyad in range(np.uint64(batch.size)):
-        a = batch.falling[polyad]
-        b = batch.rising[polyad]
-        varies = False
-        for k in range(len(columns)):
-            difference = z[a, k] - z[b, k]
-            is_real = abs(difference) > ROUNDING * (size[a, k] + size[b, k])
-            batch.x[k, polyad] = difference if is_real else 0.0
-            varies |= is_real & (k < batch.n_terms)
-        informs[polyad] = varies
-        informative += varies
+        a = batch.falling[polyad] * width
+        b = batch.rising[polyad] * width
+        largest = 0.0
+        for k in range(width):
+            difference = z[a + k] - z[b + k]
+            real = difference if abs(difference) > ROUNDING * (size[a + k] + size[b + k]) else 0.0
+            batch.x[k, polyad] = real
+            largest = max(largest, abs(real) if np.int64(k) < batch.n_terms else 0.0)
+        informs[polyad] = largest > 0
+        informative += largest > 0
     return informative
 
 

@@ -52,7 +52,7 @@ def poisson_orbits(pairs: SlotPairs, floor: float, index: Floats, with_loss: boo
     if corners <= MOST_UNROLLED_CORNERS:
         growth = np.empty(len(index))
         lanes = np.zeros(_END)
-        walks = np.empty(_LANES, np.uint64)
+        walks = np.empty(3 * _LANES, np.uint64)
         _exponentiate(index, growth)
         _short_orbits(pairs, unrolled_corners(corners), floor, growth, lanes, walks, out)
         unfinished = _to_moments(out[LOSS], out[SLOPE], out[CURVATURE], with_loss)
@@ -165,7 +165,7 @@ def _short_orbits(
 ) -> None:
     """Overwrite `out` [3, polyad] with the sums of terms, of r and of r^2, or with NaN where they need the mode.
 
-    `walks` [lane] is overwritten with the lane's polyad, doubled, plus 1 if it walks down.
+    `walks` is scratch. It begins with each lane's polyad, doubled, plus 1 if it walks down.
     """
     counts = pairs.counts
     one = np.uint64(1)
@@ -208,32 +208,43 @@ def _short_orbits(
 def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: Floats) -> None:
     """Walk on from the first step, and add each lane's sums to `out` when it ends."""
     taken = 1.0
-    one = np.uint64(1)
     while n_lanes:
         for spare in range(_VECTOR):  # Idle lanes fill the last vector.
             lanes[_TERM + np.uint32(n_lanes) + spare] = 0.0
         walking = _advance(lanes, corners, (n_lanes + _VECTOR - 1) & -_VECTOR, taken)
         taken += _STEPS
-        if walking and (2 * walking > n_lanes or n_lanes <= _VECTOR):
-            continue
-        # Move the last lane that still walks into the place of each that has ended.
-        for i in range(n_lanes - 1, -1, -1):
-            lane = np.uint32(i)
-            if lanes[_TERM + lane] > 0:
-                continue
-            polyad = walks[lane] >> one
-            sign = 1.0 - 2.0 * np.int64(walks[lane] & one)
-            out[0, polyad] += lanes[_TOTAL + lane]
-            out[1, polyad] += sign * lanes[_FIRST + lane]
-            out[2, polyad] += lanes[_SECOND + lane]
-            n_lanes -= 1
-            last = np.uint32(n_lanes)
-            if last != lane:
-                for field in range(0, _SHRINKING + len(corners) * _LANES, _LANES):
-                    lanes[field + lane] = lanes[field + last]
-                for field in range(_GROWING, _GROWING + len(corners) * _LANES, _LANES):
-                    lanes[field + lane] = lanes[field + last]
-                walks[lane] = walks[last]
+        if not walking or (2 * walking <= n_lanes and n_lanes > _VECTOR):
+            n_lanes = _retire_lanes(lanes, corners, n_lanes, walks, out)
+
+
+@helper
+def _retire_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: Floats) -> int:
+    """Add the sums of the lanes that have ended to `out`, and move the others to the front. Returns their number."""
+    one = np.uint64(1)
+    ended, walking = walks[_LANES:], walks[2 * _LANES :]
+    n_ended = n_walking = np.uint64(0)
+    for lane in range(np.uint64(n_lanes)):  # Without a branch, which the processor could not foresee.
+        ended[n_ended] = walking[n_walking] = lane
+        goes_on = lanes[np.uint32(_TERM + lane)] > 0
+        n_walking += np.uint64(goes_on)
+        n_ended += np.uint64(not goes_on)
+    for number in range(n_ended):
+        place = np.uint32(ended[number])
+        polyad = walks[place] >> one
+        sign = 1.0 - 2.0 * np.int64(walks[place] & one)
+        out[0, polyad] += lanes[_TOTAL + place]
+        out[1, polyad] += sign * lanes[_FIRST + place]
+        out[2, polyad] += lanes[_SECOND + place]
+    for number in range(min(n_ended, n_walking)):
+        place, last = np.uint32(ended[number]), np.uint32(walking[n_walking - one - number])
+        if place > last:
+            break
+        for field in range(0, _SHRINKING + len(corners) * _LANES, _LANES):
+            lanes[field + place] = lanes[field + last]
+        for field in range(_GROWING, _GROWING + len(corners) * _LANES, _LANES):
+            lanes[field + place] = lanes[field + last]
+        walks[place] = walks[last]
+    return int(np.int64(n_walking))
 
 
 @kernel

@@ -12,11 +12,12 @@ import numpy as np
 
 from polyads_cli.data.keys import group_rows
 from polyads_cli.methods.polyads.network.fibres import Fibres
-from polyads_cli.methods.polyads.network.frames import Task, in_part
+from polyads_cli.methods.polyads.network.frames import Task, TaskFibres
 from polyads_cli.methods.polyads.variance.faces import Faces, box_keys, kind_of
 from polyads_cli.methods.polyads.variance.gradients import Gradients, GroupSums, sum_groups
 from polyads_cli.methods.polyads.views import View
-from polyads_cli.runtime.arrays import Floats, Ints
+from polyads_cli.runtime.arrays import Flags, Floats, Ints
+from polyads_cli.runtime.kernels import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,31 @@ def _shapes(fibres: Fibres, view: View) -> dict[frozenset[int], list[tuple[int, 
 
 def _faces_of_frames(visit: TaskGradients, informs: np.ndarray, corners: list[tuple[int, int]]) -> tuple[Ints, Ints]:
     """The frame of each face of one shape that is this task's, and the fibres at the face's two ends."""
-    all_frames = visit.frames
-    frames = []
-    ends = []
+    own = TaskFibres.of(visit.fibres, visit.task)
+    room = len(corners) * int(np.count_nonzero(informs)) + 1
+    frames, ends = np.empty(room, np.int32), np.empty((room, 2), np.int32)
+    found = 0
     for low, high in corners:
-        # A face with both first-axis nodes is the lower one's.
-        chosen = informs & (all_frames[:, 0] < all_frames[:, 1]) if high & 1 else informs
-        frames.append(np.flatnonzero(chosen & in_part(visit.fibres, visit.task, all_frames[:, low])))
-        ends.append(np.stack([all_frames[:, corner].take(frames[-1]) for corner in (low, high)], axis=1))
-    return np.concatenate(frames), np.concatenate(ends)
+        found += _list_faces(visit.frames, informs, own, low, high, frames[found:], ends[found:])
+    return frames[:found], ends[:found]
+
+
+@kernel
+def _list_faces(
+    all_frames: Ints, informs: Flags, own: TaskFibres, low: int, high: int, frames: Ints, ends: Ints
+) -> int:
+    """Overwrite `frames` and `ends`, which have a row to spare, for one face of each frame. Returns the rows used."""
+    found = np.uint64(0)
+    for frame in range(len(all_frames)):
+        corners = all_frames[frame]
+        frames[found] = frame
+        ends[found, 0] = corners[low]
+        ends[found, 1] = corners[high]
+        is_ours = own.ours[np.uint64(corners[low] - own.first)]
+        if high & 1:  # A face with both first-axis nodes is the lower one's.
+            is_ours &= corners[0] < corners[1]
+        found += np.uint64(is_ours & informs[frame])
+    return int(np.int64(found))
 
 
 def _names_fibres(fibres: Fibres, view: View) -> bool:

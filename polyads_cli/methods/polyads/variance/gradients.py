@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polyads_cli.data.keys import bucket_order
+from polyads_cli.effects.lanes import prefetch
 from polyads_cli.methods.polyads.solve.batches import Batch
 from polyads_cli.runtime.arrays import Flags, Floats, Ints, unrolled
 from polyads_cli.runtime.kernels import helper, kernel
@@ -16,6 +17,7 @@ _FEW_PERIODS = 1 << _PERIOD_BITS
 _MOST_PERIODS_TO_TABULATE = 1024  # Past it, pairs of periods are hashed.
 _PIECE_NUMBERS = 1 << 16  # Sums stay in the processor's cache until they are squared.
 _MOST_ROWS_WRITTEN = 2**30  # `_FaceRows.at` has 32 bits.
+_FRAMES_AHEAD = 8  # A group's frames lie far apart, so their gradients are fetched early.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -254,6 +256,9 @@ def _sum_in_table(
         ones = twos = np.uint64(0)
         for member in range(groups.start[group], groups.start[group + 1]):
             begin, end = np.uint64(groups.polyads[member, 0]), np.uint64(groups.polyads[member, 1])
+            coming = groups.polyads[min(member + _FRAMES_AHEAD, len(groups.polyads) - 1), 0]
+            prefetch(g, coming * len(terms))
+            prefetch(periods[coming], 0)
             if len(pairs.g):
                 for polyad in range(begin, end):
                     place = np.uint64(periods[polyad, 0]) << shift | np.uint64(periods[polyad, 1])

@@ -15,7 +15,7 @@ from polyads_cli.data.keys import bucket_order
 from polyads_cli.errors import ResourceError
 from polyads_cli.methods.polyads.chunks import Chunks, Runner, Stage, add_up, digest
 from polyads_cli.methods.polyads.network.family import Family
-from polyads_cli.methods.polyads.network.frames import Task, in_part
+from polyads_cli.methods.polyads.network.frames import Task, TaskFibres
 from polyads_cli.methods.polyads.network.slots import END, END_FALLING, FIRST, FIRST_RISING, Slots
 from polyads_cli.methods.polyads.solve.batches import Batcher, Matrix, as_tuples
 from polyads_cli.methods.polyads.solve.objective import DERIVATIVE_RULES, Derivatives, Point
@@ -35,7 +35,7 @@ from polyads_cli.methods.polyads.variance.faces import (
     is_shared,
 )
 from polyads_cli.methods.polyads.variance.gradients import GradientCollector
-from polyads_cli.runtime.arrays import Flags, Ints
+from polyads_cli.runtime.arrays import Ints
 from polyads_cli.runtime.kernels import kernel, scramble
 from polyads_cli.runtime.workdir import Arrays
 
@@ -208,9 +208,7 @@ def _square_bucket(chunks: Chunks, item: tuple[int, Request]) -> Arrays:
 
 
 class _LoadTable(NamedTuple):
-    first_fibre: int
-    ours: Flags
-    """[fibre - first_fibre]: whether it is in the task's part."""
+    own: TaskFibres
     n_periods: int
     keys: Ints
     """If the table is hashed, 1 + the cell's number at each place in use."""
@@ -223,9 +221,8 @@ class CellLoads:
     def __init__(self, family: Family, task: Task, frames: np.ndarray) -> None:
         fibres = family.fibres
         self._fibres = fibres
-        self._first = fibres.node_start[task.low]
-        self._ours = in_part(fibres, task, np.arange(self._first, fibres.node_start[task.high]))
-        size = len(self._ours) * fibres.n_periods
+        self._own = TaskFibres.of(fibres, task)
+        size = len(self._own.ours) * fibres.n_periods
         hashed = 0
         if size > _ALWAYS_TABULATED:
             entries = int((fibres.start[frames[:, :2] + 1] - fibres.start[frames[:, :2]]).sum())
@@ -236,7 +233,7 @@ class CellLoads:
         self._loads = np.zeros(len(self._keys) or size, np.int64)
 
     def add(self, frames: Ints, slots: Slots) -> None:
-        _add_loads(frames, slots, _LoadTable(self._first, self._ours, self._fibres.n_periods, self._keys, self._loads))
+        _add_loads(frames, slots, _LoadTable(self._own, self._fibres.n_periods, self._keys, self._loads))
 
     def largest(self) -> int:
         return int(self._loads.max(initial=0))
@@ -245,7 +242,7 @@ class CellLoads:
         """The cells in use, and their loads."""
         places = np.flatnonzero(self._loads)
         fibre, period = np.divmod(self._keys[places] - 1 if len(self._keys) else places, self._fibres.n_periods)
-        cells = self._fibres.nodes[self._first + fibre]
+        cells = self._fibres.nodes[self._own.first + fibre]
         cells[:, self._fibres.collapsed] = period
         return cells, self._loads[places]
 
@@ -260,14 +257,14 @@ def _add_loads(frames: Ints, slots: Slots, table: _LoadTable) -> None:
         first_rising = np.int64(slots.bounds[row, FIRST_RISING])
         end_falling = np.int64(slots.bounds[row, END_FALLING])
         end = np.int64(slots.bounds[row, END])
-        for slot in range(first, end):
-            low = first_rising if slot < first_rising else first
-            high = end_falling if slot >= end_falling else end
-            partners = high - low - (first_rising <= slot < end_falling)
-            for corner in range(0, frames.shape[1], 2):
-                fibre = frames[slots.frame[row], corner] - table.first_fibre
-                if not table.ours[np.uint64(fibre)]:
-                    continue
+        for corner in range(0, frames.shape[1], 2):
+            fibre = frames[slots.frame[row], corner] - table.own.first
+            if not table.own.ours[np.uint64(fibre)]:
+                continue
+            for slot in range(first, end):
+                low = first_rising if slot < first_rising else first
+                high = end_falling if slot >= end_falling else end
+                partners = high - low - (first_rising <= slot < end_falling)
                 place = key = fibre * table.n_periods + slots.period[np.uint64(slot)]
                 if len(keys):
                     place = np.int64(scramble(np.uint64(key)) >> np.uint64(1)) & wrap
