@@ -83,7 +83,9 @@ class Preconditioner:
 
     @property
     def can_strengthen(self) -> bool:
-        return self.strength < Strength.FULL and bool(self._pairs or self._singles)
+        """By more graphs, or by factoring them again under the present weights."""
+        is_best = self.strength == Strength.FULL and self._factored_at is self._per_diagonal
+        return not is_best and bool(self._pairs or self._singles)
 
     @property
     def has_graphs(self) -> bool:

@@ -37,6 +37,7 @@ from polyads_cli.spec.options import ModelOptions
 
 # The squared relative errors of the solves.
 _ROUGH = 1e-3  # Far from the solution a better step saves no iteration.
+_ANY = 1.0  # The first pass meets it.
 _FINE = 1e-12  # For the x~ behind the variance: standard errors then have six digits.
 _FINE_IN_LARGE_TABLE = 1e-6  # There the errors of x~ are independent, and vanish in the sums over many clusters.
 _SMALL_TABLE, _LARGE_TABLE = 1e4, 1e6  # Cells. Between them the accuracy slides.
@@ -144,6 +145,8 @@ class _Pace:
     unsettled: float = math.inf
     test_below: float = _SETTLED_ENOUGH
     """Falling cells are tested once no other changes by more."""
+    only_terms_left: bool = False
+    """The last step showed that the effects have settled, so the next need not solve for them."""
 
 
 class _Range(NamedTuple):
@@ -295,6 +298,8 @@ class Newton:
         scores = self._damp() if pace.is_far else self._outcome.scores
         # The step in the effects need be no more exact than the error that the next one will mend anyway.
         effect_accuracy = min(_ROUGH, max(pace.unsettled, 1e3 * self._fine, _ROUGH**2))
+        if pace.only_terms_left:
+            effect_accuracy = _ANY
         demeaned = self._demeaner.solve(scores, self._fine if pace.is_near else _ROUGH, effect_accuracy)
         score = demeaned.score if self._pull is None else demeaned.score + self._pull
         direction = self._demeaner.residuals.step(demeaned.bread @ score)
@@ -330,8 +335,12 @@ class Newton:
             return True
         if step.gain > self._enough(step):
             return False
-        is_large = len(self._table) >= _LARGE_TABLE and not self._every_effect and not self._range.is_wide
-        return is_large or step.changes.largest <= _TIMES_TOL_FOR_EFFECTS * self._tol
+        return self._goes_by_gain or step.changes.largest <= _TIMES_TOL_FOR_EFFECTS * self._tol
+
+    @property
+    def _goes_by_gain(self) -> bool:
+        """In a large table the effects count together, and no single one need settle."""
+        return len(self._table) >= _LARGE_TABLE and not self._every_effect and not self._range.is_wide
 
     def _enough(self, step: _Step) -> float:
         """The gain below which the error of the residuals is that of x~, at the default --tol."""
@@ -390,6 +399,8 @@ class Newton:
         pace.is_far = pace.is_far and pace.unsettled > _NEAR
         pace.is_near = step.changes.largest < _ALMOST or _ROUGH * step.gain < self._enough(step)
         pace.is_near |= self._outcome.links_only
+        has_settled_effects = step.is_fine and step.gain <= self._enough(step) and not step.changes.falling
+        pace.only_terms_left = self._goes_by_gain and has_settled_effects and not pace.only_terms_left
         return True
 
     def _move_to(self, point: Parameters) -> None:
@@ -473,7 +484,8 @@ class Newton:
         self._demeaner.restore(saved)
         self._solver.preconditioner.restore(saved)
         kinds = map(type, dataclasses.astuple(_Pace()))
-        self._pace = _Pace(*(kind(value) for kind, value in zip(kinds, saved["pace"], strict=True)))
+        # A record from before a field was added lacks it.
+        self._pace = _Pace(*(kind(value) for kind, value in zip(kinds, saved["pace"], strict=False)))
         self._move_to(Parameters(self._demeaner.basis, saved["coefficients"], saved["effects"]))
 
 
