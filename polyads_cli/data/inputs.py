@@ -11,7 +11,6 @@ from polyads_cli.data.covariates.columns import CodedColumns
 from polyads_cli.data.covariates.side_files import SideFiles
 from polyads_cli.data.covariates.terms import count_column
 from polyads_cli.data.covariates.what_if import columns_needed
-from polyads_cli.data.edges.grouped import GroupedRows
 from polyads_cli.data.edges.records import FileRows, Records
 from polyads_cli.data.edges.rows import Rows, RowTable
 from polyads_cli.data.request import DataRequest
@@ -67,6 +66,8 @@ def read_inputs(data: Any, settings: Settings, also: Sequence[str] = ()) -> Inpu
     memory = _ReadingMemory(records)
     table: RowTable
     if records.is_read_in_batches(count):
+        from polyads_cli.data.edges.grouped import GroupedRows
+
         table = GroupedRows(records, count, memory.require_for_groups)
     else:
         memory.require_for_rows()

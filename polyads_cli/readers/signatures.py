@@ -1,4 +1,4 @@
-"""Tell a file's format from its first bytes, whatever it is called."""
+"""Tell a file's format from its first bytes, whatever it is called. Only the reader that it needs is imported."""
 
 import re
 import zipfile
@@ -6,12 +6,9 @@ from collections.abc import Sequence
 
 from polyads_cli.errors import DataError, UsageError
 from polyads_cli.readers.columnar import open_arrow
-from polyads_cli.readers.delimited import DelimitedPart
 from polyads_cli.readers.inputs import File, failing_as
 from polyads_cli.readers.parquet import open_parquet
 from polyads_cli.readers.part import Part
-from polyads_cli.readers.statistical import StatisticalPart
-from polyads_cli.readers.workbooks import SheetPart
 from polyads_cli.spec.reading import ReadOptions
 
 # A header may start with PARENT, so the magic word alone is not enough.
@@ -59,6 +56,8 @@ def open_file(file: File, options: ReadOptions, expected: Sequence[str], total_b
     """The reader of a file. `total_bytes` is the size of all the files that are stacked with it."""
     members = file.members()
     if suffix := _workbook_format(file, members):
+        from polyads_cli.readers.workbooks import SheetPart
+
         return SheetPart(file, suffix, options.sheet, expected)
     if file.sheet:
         raise UsageError(f"A sheet is named after the # in {file.label}, but the file is no workbook. Leave that out.")
@@ -74,10 +73,14 @@ def open_file(file: File, options: ReadOptions, expected: Sequence[str], total_b
         return open_arrow(file, is_stream=head.startswith(b"\xff"))
     for program, start in (("Stata", _STATA), ("SAS", _SAS), ("SPSS", _SPSS)):
         if start.match(head):
+            from polyads_cli.readers.statistical import StatisticalPart
+
             return StatisticalPart(file, program, options.encoding)
     for pattern, reason in _REFUSED:
         if re.match(pattern, head, re.DOTALL):
             raise DataError(f"Cannot read {file.label}: it is {reason}.")
+    from polyads_cli.readers.delimited import DelimitedPart
+
     return DelimitedPart(file, options, expected, total_bytes)
 
 

@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -20,8 +20,10 @@ from polyads_cli.readers.pieces import DistinctValues, Piece, Use, is_converted_
 from polyads_cli.readers.signatures import open_file
 from polyads_cli.readers.stored_types import simplified
 from polyads_cli.readers.wide import LongPart, in_long_form, wide_hint
-from polyads_cli.readers.workbooks import SheetPart
 from polyads_cli.spec.reading import ReadOptions, WideOption
+
+if TYPE_CHECKING:
+    from polyads_cli.readers.workbooks import SheetPart
 
 _ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)?|")
 _TEXT_BYTES = 16  # polars keeps short text, or else a pointer, in so many.
@@ -118,8 +120,13 @@ class Source:
             fresh = [name for name in dict.fromkeys(names) if not _ROW_LABELS.fullmatch(name)]
             self.columns += [name for name in fresh if find_name(name, earlier) is None]
         self._names = set(self.columns)
-        self.sheets = [part for part in stored if isinstance(part, SheetPart)]
         self._require_one_sheet_name()
+
+    @property
+    def sheets(self) -> list["SheetPart"]:
+        from polyads_cli.readers.workbooks import SheetPart
+
+        return [part for part in self._stored if isinstance(part, SheetPart)]
 
     def _require_one_sheet_name(self) -> None:
         """Workbooks that are stacked must all have the sheet that --sheet names, or none of them."""
