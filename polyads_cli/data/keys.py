@@ -1,5 +1,6 @@
 """Grouping, finding and sorting rows of integer codes."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from polyads_cli.runtime.kernels import inlined, kernel, scramble
 _FIRST_CAPACITY = 1 << 16  # Keys that still fit in the processor's cache.
 _FAST_GROWTH_UP_TO = 1 << 20  # Each growth hashes every key again, but room to spare costs memory.
 _BATCH = 1 << 18  # numpy widens an array of indices, so a long one is used in parts.
+_MARKS_PER_ROW = 4
+_STEPS_BACK_PER_ROW = 3  # A search that takes more is slower than hashing.
 _BLOCK = 256  # The buckets and keys of so many rows are fetched together, and stay in the cache.
 
 
@@ -20,7 +23,7 @@ def axis_array(axes: Iterable[int]) -> np.ndarray:
 class KeyIndex:
     """The distinct values that some columns of a code matrix take, numbered in order of first appearance.
 
-    Keys that come without a hash table are sorted. They get one only if rows are looked up out of order.
+    Keys that come without a hash table are sorted. They get one only if rows are looked up far out of order.
     """
 
     def __init__(self, keys: np.ndarray, buckets: np.ndarray | None = None) -> None:
@@ -35,8 +38,7 @@ class KeyIndex:
         columns = axis_array(axes)
         numbers = np.empty(len(rows), np.int32)
         if self._buckets is None:
-            if _is_sorted(rows, columns):
-                _search(self.keys, rows, columns, numbers)
+            if _search(self.keys, rows, columns, numbers):
                 return numbers
             self._buckets = _hash_table(self.keys, _capacity_for(len(self.keys)))
         _look_up(self.keys, self._buckets, rows, columns, numbers, _scratch())
@@ -107,6 +109,19 @@ def group_rows(rows: np.ndarray, axes: Iterable[int]) -> tuple[np.ndarray, KeyIn
         return numbers, KeyIndex(keys)
     index = GrowingIndex(len(columns), min(len(rows), _FIRST_CAPACITY))
     return index.add(rows, columns), index.finished()
+
+
+def occupied(rows: np.ndarray, axes: Sequence[int], sizes: Sequence[int]) -> np.ndarray | None:
+    """Which combinations of codes in some columns occur. None if there are too many to have a mark for each.
+
+    `sizes` has the number of codes of every column.
+    """
+    shape = [sizes[axis] for axis in axes]
+    if math.prod(shape) > _MARKS_PER_ROW * len(rows):
+        return None
+    marks = np.zeros(shape, np.bool_)
+    _mark_occupied(rows, axis_array(axes), axis_array(marks.strides), marks.reshape(-1))
+    return marks
 
 
 def index_of_cells(cells: np.ndarray) -> KeyIndex:
@@ -212,6 +227,15 @@ def _copy_keys(rows: Any, axes: Any, numbers: Any, keys: Any) -> None:
 
 
 @kernel
+def _mark_occupied(rows: Any, axes: Any, strides: Any, marks: Any) -> None:
+    for row in range(len(rows)):
+        place = 0
+        for k in range(len(axes)):
+            place += rows[row, np.uint64(axes[k])] * strides[k]
+        marks[np.uint64(place)] = True
+
+
+@kernel
 def _first_appearances(numbers: Any, known: int, rows: Any) -> None:
     found = 0
     for row in range(len(numbers)):
@@ -231,12 +255,23 @@ def _order(keys: Any, number: int, rows: Any, row: int, axes: Any) -> Any:
 
 
 @kernel
-def _search(keys: Any, rows: Any, axes: Any, numbers: Any) -> None:
-    """Find sorted rows among sorted keys: from the last row's place, take steps that double, and then bisect."""
+def _search(keys: Any, rows: Any, axes: Any, numbers: Any) -> bool:
+    """Find rows among sorted keys: from the last row's place, take steps that double, and then bisect.
+
+    It gives up, and returns False, if it has to go back too often.
+    """
     low = 0
+    steps_back = 0
     for row in range(len(rows)):
         high = low
         step = 1
+        while low > 0 and _order(keys, low - 1, rows, row, axes) >= 0:
+            high = low - 1
+            low = max(high - step, 0)
+            step *= 2
+            steps_back += 1
+        if steps_back > _STEPS_BACK_PER_ROW * (row + _BLOCK):
+            return False
         while high < len(keys) and _order(keys, high, rows, row, axes) < 0:
             low = high + 1
             high = min(high + step, len(keys))
@@ -248,6 +283,7 @@ def _search(keys: Any, rows: Any, axes: Any, numbers: Any) -> None:
             else:
                 high = middle
         numbers[row] = low if low < len(keys) and _order(keys, low, rows, row, axes) == 0 else -1
+    return True
 
 
 @kernel

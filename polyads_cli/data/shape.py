@@ -14,7 +14,7 @@ import numpy as np
 from polyads_cli.data.covariates.factors import all_hold
 from polyads_cli.data.edges.rows import MAX_COUNT
 from polyads_cli.data.groupings import Dim, Grouping
-from polyads_cli.data.keys import group_rows
+from polyads_cli.data.keys import group_rows, occupied
 from polyads_cli.data.periods import find_period
 from polyads_cli.errors import Notice
 
@@ -244,13 +244,15 @@ class Shape:
 
     def groups_with_edges(self, effect: Grouping) -> int:
         if effect not in self._groups_with_edges:
-            edges = self._dataset.edges
-            if effect.axes is not None:
-                index = group_rows(edges, sorted(effect.axes))[1]
-            else:
-                index = group_rows(effect.codes(edges), range(len(effect.keys)))[1]
-            self._groups_with_edges[effect] = len(index)
+            self._groups_with_edges[effect] = self._count_groups(effect)
         return self._groups_with_edges[effect]
+
+    def _count_groups(self, effect: Grouping) -> int:
+        edges = self._dataset.edges
+        if effect.axes is None:
+            return len(group_rows(effect.codes(edges), range(len(effect.keys)))[1])
+        marks = occupied(edges, sorted(effect.axes), self._dataset.sizes)
+        return len(group_rows(edges, sorted(effect.axes))[1]) if marks is None else int(np.count_nonzero(marks))
 
     @functools.cached_property
     def edges_per_effect(self) -> float:

@@ -13,7 +13,7 @@ import polars as pl
 from polyads_cli.data.covariates.factors import BATCH_CELLS, Factor, Listed, all_hold
 from polyads_cli.data.dataset import Dataset
 from polyads_cli.data.groupings import Dim, Grouping
-from polyads_cli.data.keys import bucket_order, group_rows, run_starts, sorted_order
+from polyads_cli.data.keys import bucket_order, group_rows, occupied, run_starts, sorted_order
 from polyads_cli.errors import ResourceError
 from polyads_cli.runtime.limits import in_bytes
 
@@ -206,6 +206,9 @@ def _linked(
 ) -> tuple[np.ndarray, np.ndarray]:
     row, index = group_rows(fibres, axes)
     _require(len(index) * dataset.sizes[inner], memory)
+    marks = occupied(dataset.edges, [*axes, inner], dataset.sizes)
+    if marks is not None:
+        return row, marks[tuple(index.keys.T)].reshape(len(index), -1)
     has_edge = np.zeros((len(index), dataset.sizes[inner]), np.bool_)
     for first in range(0, len(dataset.edges), BATCH_CELLS):
         edges = dataset.edges[first : first + BATCH_CELLS]

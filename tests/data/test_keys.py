@@ -5,7 +5,15 @@ import polars as pl
 import pytest
 
 from polyads_cli.data.covariates import dependence
-from polyads_cli.data.keys import GrowingIndex, first_appearances, first_rows, group_rows, index_of_cells, run_starts
+from polyads_cli.data.keys import (
+    GrowingIndex,
+    first_appearances,
+    first_rows,
+    group_rows,
+    index_of_cells,
+    occupied,
+    run_starts,
+)
 from tests.data.loading import load, spelled_out
 
 
@@ -31,8 +39,17 @@ def test_rows_are_numbered_and_found_whatever_their_order(n, axes, is_sorted):
     assert numbers.tolist() == expected
     assert list(map(tuple, index.keys.tolist())) == list(known)
     assert numbers[first_rows(numbers, len(index))].tolist() == list(range(len(known)))
-    for asked in (in_order(probes), in_order(rows[::50]), probes, probes[:0]):
+    nearly_in_order = in_order(rows)[np.argsort(np.arange(n) + random.uniform(0, 8, n))]
+    for asked in (in_order(probes), in_order(rows[::50]), nearly_in_order, probes[:40], probes, probes[:0]):
         assert index.find(asked, axes).tolist() == [known.get(tuple(key), -1) for key in asked[:, axes].tolist()]
+
+
+@pytest.mark.parametrize("axes", [[], [1], [2, 0], [0, 1, 2]])
+def test_the_combinations_that_occur_are_marked_unless_they_are_too_many(axes):
+    sizes = (5, 3, 11)
+    rows = np.random.default_rng(0).integers(sizes, size=(50, 3)).astype(np.int32)
+    assert np.argwhere(occupied(rows, axes, sizes)).tolist() == sorted(map(list, numbered(rows, axes)[1]))
+    assert occupied(rows[:2], [0, 2], sizes) is None
 
 
 def test_batches_are_numbered_as_the_whole_is():

@@ -117,10 +117,18 @@ class Probes:
     def _draw(self, batch: int) -> Draws:
         signs = self._signs
         if not self._is_empirical:
-            return self._summed(functools.partial(_poisson_noise, signs, batch), None, batch)
+            return self._summed(self._kept(functools.partial(_poisson_noise, signs, batch)), None, batch)
         for_leverage = self._project(functools.partial(_leverage_probe, signs, batch))
-        noise = functools.partial(_fitted_noise, signs, batch, for_leverage)
-        return self._summed(noise, functools.partial(_signed_residuals, signs, batch), batch)
+        noise = self._kept(functools.partial(_fitted_noise, signs, batch, for_leverage))
+        return self._summed(noise, self._kept(functools.partial(_signed_residuals, signs, batch)), batch)
+
+    def _kept(self, amounts: Amounts) -> Amounts:
+        """Three passes read them. A small table has the room to work them out only once."""
+        table = self._fit.table
+        if table.remote or len(table) >= _LARGE_TABLE:
+            return amounts
+        of_shard = list(table.each(amounts))
+        return lambda shard: of_shard[shard.number]
 
     def _project(self, amounts: Amounts) -> Projection:
         return self._fit.solver.project(amounts, self._signs.n_probes, _ACCURACY)
