@@ -84,8 +84,8 @@ class Preconditioner:
     @property
     def can_strengthen(self) -> bool:
         """By more graphs, or by factoring them again under the present weights."""
-        is_best = self.strength == Strength.FULL and self._factored_at is self._per_diagonal
-        return not is_best and bool(self._pairs or self._singles)
+        are_fresh = self._factored_at is self._per_diagonal  # New weights make a new array.
+        return (self.strength < Strength.FULL or not are_fresh) and bool(self._pairs or self._singles)
 
     @property
     def has_graphs(self) -> bool:

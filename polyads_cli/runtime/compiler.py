@@ -3,12 +3,16 @@
 import ctypes
 import functools
 import importlib
+import pickle
 import types
 from contextlib import suppress
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 
 from polyads_cli.runtime import kernel_cache, machine_code
 from polyads_cli.runtime.entry_point import UnsupportedError, entry_point
@@ -19,10 +23,13 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 with suppress(AttributeError):
     if hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"):
         _OPTIONS["_nrt"] = False
+_config: Any = numba.config
 
 
 def compile_alone(kernel: Kernel, arguments: tuple[Any, ...], name: str) -> bytes | None:
     """An object file with the entry point `name`. None if this numba's code cannot run without numba."""
+    if _config.DISABLE_JIT or _config.BOUNDSCHECK:  # By numba's file of settings.
+        return None
     dispatcher = _for_callers(kernel)
     signature = tuple(map(numba.typeof, arguments))
     dispatcher.compile(signature)
@@ -47,14 +54,35 @@ def compile_alone(kernel: Kernel, arguments: tuple[Any, ...], name: str) -> byte
 
 
 def through_numba(kernel: Kernel) -> machine_code.Entry:
-    """An entry for arguments of any kind, with numba's own cache."""
-    function = _with_compiled_callees(kernel.function)
-    # That cache would not see a change in another file, or in the settings.
-    function.__qualname__ = kernel_cache.name_of(kernel.function, repr(machine_code.NUMBA_SETTINGS))
-    dispatcher = numba.njit(nogil=True, **_OPTIONS, **kernel.options)(function)
-    with suppress(RuntimeError, AttributeError):  # No folder can be written, or NUMBA_DISABLE_JIT is set.
-        dispatcher.enable_caching()
+    """An entry for arguments of any kind."""
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **kernel.options)(_with_compiled_callees(kernel.function))
+    dispatcher._cache = _Cache(kernel.function)
     return machine_code.Entry(lambda arguments, _: dispatcher(*arguments), object())
+
+
+class _Cache(NullCache):
+    """Keeps numba's own form of a kernel in our files. Numba's have no checksum, and miss a change in another file.
+
+    It rests on numba's private names. If a release changes them, each process compiles anew.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            saved_signature, compiled = pickle.loads(kernel_cache.load(self._function, self._variant(sig)) or b"")
+            if saved_signature == sig:
+                target_context.refresh()
+                return CompileResult._rebuild(target_context, *compiled)
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        with suppress(Exception):
+            kernel_cache.save(self._function, self._variant(sig), serialize.dumps((sig, cres._reduce())))
+
+    def _variant(self, signature: Any) -> str:
+        return repr((signature, machine_code.NUMBA_SETTINGS, _config.BOUNDSCHECK))
 
 
 @functools.cache

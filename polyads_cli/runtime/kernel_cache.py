@@ -1,7 +1,7 @@
 """Compiled kernels on disk. Whatever happens to these files costs a recompile and nothing else.
 
 A kernel has a file for each kind of arguments and of processor, which is valid or ignored. It holds three SHA-256
-digests, and then the machine code:
+digests, and then the code:
 
     of the kernel's own file and the compiler | of all that is compiled into it | of the code
 
@@ -46,6 +46,11 @@ class Intrinsic:
     """Those that the module takes from other files."""
 
 
+def note_source(function: Callable[..., Any]) -> None:
+    """Read its file as it is imported. After an upgrade in mid-run, the file would no longer be what is compiled."""
+    _with_compiler(Path(inspect.getfile(function)))
+
+
 def name_of(function: Callable[..., Any], variant: str) -> str:
     """A name that changes with all that a kernel's machine code depends on."""
     return f"{_path(function, variant).stem}_{_digest(_stamp(function)).hex()[:16]}"
@@ -78,7 +83,9 @@ def _platform() -> str:
     numba = importlib.util.find_spec("numba")
     assert numba and numba.origin
     releases = [_file_digest(path).hex() for path in Path(numba.origin).parent.glob("_version.py")]
-    return repr((releases, llvmlite.__version__, sys.implementation.cache_tag, object.__basicsize__, processor()))
+    return repr(
+        (releases, llvmlite.__version__, sys.implementation.cache_tag, sys.platform, object.__basicsize__, processor())
+    )
 
 
 @functools.cache
@@ -188,8 +195,9 @@ def _possible_folders() -> Iterator[Path]:
     of_user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if of_user.is_absolute():
         yield of_user / "numba" / of_install
-    spare = Path(tempfile.gettempdir()) / f"polyads_kernels_{os.getuid()}"
+    user = os.getuid() if hasattr(os, "getuid") else None
+    spare = Path(tempfile.gettempdir()) / f"polyads_kernels_{'' if user is None else user}"
     spare.mkdir(mode=0o700, exist_ok=True)
     status = spare.lstat()
-    if status.st_uid == os.getuid() and not status.st_mode & 0o077:  # The files are code, so no one else may write.
+    if user is None or (status.st_uid == user and not status.st_mode & 0o077):  # It holds code, so it must be private.
         yield spare / of_install

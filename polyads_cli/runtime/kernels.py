@@ -26,6 +26,7 @@ class Kernel:
         self.function = function
         self.options = options
         self._entries: tuple[machine_code.Entry, ...] = ()
+        kernel_cache.note_source(function)
 
     def __call__(self, *arguments: Any) -> Any:
         entries = self._entries

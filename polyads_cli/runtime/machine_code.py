@@ -34,7 +34,7 @@ def describe(value: Any) -> str:
         return f"{value.dtype.descr}[{value.ndim}{layout_of(value)}{'' if value.flags.writeable else ' read-only'}]"
     if isinstance(value, tuple):
         return f"{type(value).__name__}{getattr(value, '_fields', '')}({','.join(map(describe, value))})"
-    return np.dtype(type(value)).str
+    return np.array(value, type(value)).dtype.str  # It refuses a whole number that numba would take as unsigned.
 
 
 def layout_of(array: np.ndarray) -> str:

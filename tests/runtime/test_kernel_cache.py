@@ -4,6 +4,7 @@ import errno
 import functools
 import importlib.util
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -11,24 +12,24 @@ from numba.core import event
 
 from polyads_cli.runtime import compiler, kernel_cache, machine_code
 
-pytestmark = pytest.mark.skipif(not machine_code.IS_SUPPORTED, reason="numba's own cache serves here")
-
 KERNEL = (
     "from helper import step\nfrom polyads_cli.runtime.kernels import kernel\n@kernel\ndef add(x): return step(x)\n"
 )
 HELPER = "from polyads_cli.runtime.kernels import inlined\n@inlined\ndef step(x): return x + {}\n"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
+@pytest.fixture(params=["alone", "through numba"])
+def run(request, tmp_path, monkeypatch):
     """Call the kernel of a small package as a new process would. Returns its answer, and whether it was cached."""
+    if request.param == "through numba":
+        monkeypatch.setattr(machine_code, "IS_SUPPORTED", False)
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(kernel_cache, "PACKAGE", tmp_path)
     (tmp_path / "adding.py").write_text(KERNEL, encoding="utf-8")
     (tmp_path / "helper.py").write_text(HELPER.format(1), encoding="utf-8")
 
-    def run():
+    def run(argument=1, after_import=lambda: None):
         for name in ("_file_digest", "_with_compiler", "_remove_stale", "_folder"):
             monkeypatch.setattr(kernel_cache, name, functools.cache(getattr(kernel_cache, name).__wrapped__))
         for name in ("helper", "adding"):
@@ -36,8 +37,9 @@ def run(tmp_path, monkeypatch):
             module = importlib.util.module_from_spec(spec)
             monkeypatch.setitem(sys.modules, name, module)
             spec.loader.exec_module(module)
+        after_import()
         with event.install_recorder("numba:compile") as compiling:
-            return module.add(1), not compiling.buffer
+            return module.add(argument), not compiling.buffer
 
     return run
 
@@ -66,20 +68,25 @@ def test_an_edit_recompiles_only_the_kernels_that_it_can_affect(run, tmp_path):
     assert run() == (6, False)
 
 
-def test_numba_and_its_own_cache_serve_if_it_comes_to_pass_arguments_otherwise(run, tmp_path, monkeypatch):
+def test_numba_runs_a_kernel_if_it_comes_to_pass_arguments_otherwise(run, monkeypatch):
     def refuse(*arguments):
         raise compiler.UnsupportedError
 
     monkeypatch.setattr(compiler, "entry_point", refuse)
-    assert run()[0] == 2
-    assert {path.suffix for path in (tmp_path / "__pycache__").iterdir()} == {".nbi", ".nbc"}
+    assert [run()[0], run()[0]] == [2, 2]
 
 
-def test_numbas_own_cache_sees_a_change_in_a_helper(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(machine_code, "IS_SUPPORTED", False)
-    assert [run(), run()] == [(2, False), (2, True)]
-    (tmp_path / "helper.py").write_text(HELPER.format(2), encoding="utf-8")
-    assert [run(), run()] == [(3, False), (3, True)]
+def test_an_upgrade_in_mid_run_does_not_put_old_code_under_the_new_stamp(run, tmp_path):
+    def upgrade():
+        (tmp_path / "helper.py").write_text(HELPER.format(2), encoding="utf-8")
+
+    assert [run(after_import=upgrade), run()] == [(2, False), (3, False)]
+
+
+def test_a_whole_number_beyond_64_bits_leaves_no_code_that_misreads_others(run):
+    with suppress(OverflowError):
+        run(2**63 + 5)
+    assert run(-5)[0] == -4
 
 
 def test_code_for_one_processor_is_not_run_on_another(run, monkeypatch):

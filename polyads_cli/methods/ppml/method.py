@@ -33,7 +33,7 @@ from polyads_cli.methods.ppml import diagnostics
 from polyads_cli.methods.ppml.leverage import MOST_EXACT_EFFECTS, Leverage, exact_bytes
 from polyads_cli.methods.ppml.naming import Namer
 from polyads_cli.methods.ppml.newton import Newton
-from polyads_cli.methods.ppml.probes import Draws, Probes
+from polyads_cli.methods.ppml.probes import Draws, Probes, kept_bytes
 from polyads_cli.methods.ppml.statistics import fit_statistics
 from polyads_cli.methods.ppml.variance import of_reported, sandwich
 from polyads_cli.methods.ppml.weidner_zylkin import invert_nodes
@@ -406,6 +406,8 @@ def _forecast(table_plan: TablePlan, settings: Settings, journal: Journal) -> tu
     spanning = [way for way in dataset.clusters if not way.level >= table_plan.concentrated.level]
     n_clusters = sum(min(size.cells, math.prod(dataset.sizes[axis] for axis in way.level)) for way in spanning)
     memory = 4 * 8 * len(dataset.terms) * (size.fibres if dataset.undirected or dataset.dyadic else n_clusters)
+    if not _spares_probes(dataset, model):
+        memory += kept_bytes(size.cells)
     if _needs_node_blocks(dataset, model):
         seconds += _SECONDS_PER_ENTRY * width * (size.fibres + size.effects / 30) * width
         node_bytes = 8 * (sum(dataset.sizes) - width) * width * (width + 2)

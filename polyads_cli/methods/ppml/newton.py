@@ -146,7 +146,7 @@ class _Pace:
     test_below: float = _SETTLED_ENOUGH
     """Falling cells are tested once no other changes by more."""
     only_terms_left: bool = False
-    """The last step showed that the effects have settled, so the next need not solve for them."""
+    """The last step showed that the effects have settled, so the next may solve for them to any accuracy."""
 
 
 class _Range(NamedTuple):
@@ -400,6 +400,7 @@ class Newton:
         pace.is_near = step.changes.largest < _ALMOST or _ROUGH * step.gain < self._enough(step)
         pace.is_near |= self._outcome.links_only
         has_settled_effects = step.is_fine and step.gain <= self._enough(step) and not step.changes.falling
+        # Never twice running: if the terms still move, it is the effects' error that moves them.
         pace.only_terms_left = self._goes_by_gain and has_settled_effects and not pace.only_terms_left
         return True
 

@@ -215,6 +215,11 @@ def _signed_residuals(signs: "_Signs", batch: int, shard: Shard) -> np.ndarray:
     return signs.times(shard.y - shard.weights, shard, _UNIT_SIGNS, batch)
 
 
+def kept_bytes(n_cells: int) -> int:
+    """The most that a batch of probes keeps, in a table of up to so many cells."""
+    return 2 * 8 * _SMALL_TABLE_PROBES * min(n_cells, _LARGE_TABLE)
+
+
 def effects_in_use(fit: Fit, dataset: Dataset) -> float:
     """The rank of the fixed effects, which is the sum of the leverages. Its error is under the root of that rank."""
     signs = _Signs(dataset, 0, _batch_size(len(fit.table)))

@@ -42,6 +42,14 @@ class SlotPairs(NamedTuple):
     """[polyad]"""
 
 
+class _Walks(NamedTuple):
+    polyad: Ints
+    """[lane]: its polyad, doubled, plus 1 if it walks down."""
+    ended: Ints
+    walking: Ints
+    """Room for two lists of lanes."""
+
+
 def poisson_orbits(pairs: SlotPairs, floor: float, index: Floats, with_loss: bool = True) -> Floats:
     """Rows of loss, slope and curvature. With counts of 0 and 1 this is the logit loss too.
 
@@ -52,7 +60,7 @@ def poisson_orbits(pairs: SlotPairs, floor: float, index: Floats, with_loss: boo
     if corners <= MOST_UNROLLED_CORNERS:
         growth = np.empty(len(index))
         lanes = np.zeros(_END)
-        walks = np.empty(3 * _LANES, np.uint64)
+        walks = _Walks(*np.empty((3, _LANES), np.uint64))
         _exponentiate(index, growth)
         _short_orbits(pairs, unrolled_corners(corners), floor, growth, lanes, walks, out)
         unfinished = _to_moments(out[LOSS], out[SLOPE], out[CURVATURE], with_loss)
@@ -161,12 +169,9 @@ def _advance(lanes: Floats, corners: Sized, n_lanes: int, taken: float) -> int:
 
 @kernel
 def _short_orbits(
-    pairs: SlotPairs, corners: Sized, floor: float, growth: Floats, lanes: Floats, walks: Ints, out: Floats
+    pairs: SlotPairs, corners: Sized, floor: float, growth: Floats, lanes: Floats, walks: _Walks, out: Floats
 ) -> None:
-    """Overwrite `out` [3, polyad] with the sums of terms, of r and of r^2, or with NaN where they need the mode.
-
-    `walks` is scratch. It begins with each lane's polyad, doubled, plus 1 if it walks down.
-    """
+    """Overwrite `out` [3, polyad] with the sums of terms, of r and of r^2, or with NaN where they need the mode."""
     counts = pairs.counts
     one = np.uint64(1)
     for tile in range(0, len(growth), _TILE):
@@ -193,19 +198,19 @@ def _short_orbits(
             lanes[_TERM + n_lanes] = down
             lanes[_GROWTH + n_lanes] = 1 / rate
             lanes[_LIMIT + n_lanes] = least_down - floor
-            walks[n_lanes] = polyad + polyad + one
+            walks.polyad[n_lanes] = polyad + polyad + one
             n_lanes = np.uint32(n_lanes + (least_down > floor + 1))
             _start(lanes, n_lanes, counts, a, b, corners)
             lanes[_TERM + n_lanes] = up
             lanes[_GROWTH + n_lanes] = rate
             lanes[_LIMIT + n_lanes] = least_up - floor
-            walks[n_lanes] = polyad + polyad
+            walks.polyad[n_lanes] = polyad + polyad
             n_lanes = np.uint32(n_lanes + (least_up > floor + 1))
         _walk_lanes(lanes, corners, int(np.int64(n_lanes)), walks, out)
 
 
 @helper
-def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: Floats) -> None:
+def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: _Walks, out: Floats) -> None:
     """Walk on from the first step, and add each lane's sums to `out` when it ends."""
     taken = 1.0
     while n_lanes:
@@ -218,10 +223,10 @@ def _walk_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: F
 
 
 @helper
-def _retire_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out: Floats) -> int:
+def _retire_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: _Walks, out: Floats) -> int:
     """Add the sums of the lanes that have ended to `out`, and move the others to the front. Returns their number."""
     one = np.uint64(1)
-    ended, walking = walks[_LANES:], walks[2 * _LANES :]
+    ended, walking = walks.ended, walks.walking
     n_ended = n_walking = np.uint64(0)
     for lane in range(np.uint64(n_lanes)):  # Without a branch, which the processor could not foresee.
         ended[n_ended] = walking[n_walking] = lane
@@ -230,8 +235,8 @@ def _retire_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out:
         n_ended += np.uint64(not goes_on)
     for number in range(n_ended):
         place = np.uint32(ended[number])
-        polyad = walks[place] >> one
-        sign = 1.0 - 2.0 * np.int64(walks[place] & one)
+        polyad = walks.polyad[place] >> one
+        sign = 1.0 - 2.0 * np.int64(walks.polyad[place] & one)
         out[0, polyad] += lanes[_TOTAL + place]
         out[1, polyad] += sign * lanes[_FIRST + place]
         out[2, polyad] += lanes[_SECOND + place]
@@ -243,7 +248,7 @@ def _retire_lanes(lanes: Floats, corners: Sized, n_lanes: int, walks: Ints, out:
             lanes[field + place] = lanes[field + last]
         for field in range(_GROWING, _GROWING + len(corners) * _LANES, _LANES):
             lanes[field + place] = lanes[field + last]
-        walks[place] = walks[last]
+        walks.polyad[place] = walks.polyad[last]
     return int(np.int64(n_walking))
 
 
