@@ -154,7 +154,8 @@ def test_a_call_keeps_no_reference():
     weighted_total(array)
     before = sys.getrefcount(array)
     result = [weighted_total(array) for _ in range(10)][-1]
-    assert (sys.getrefcount(array), sys.getrefcount(result)) == (before, 2)
+    copy = tuple(iter(result))
+    assert (sys.getrefcount(array), sys.getrefcount(result)) == (before, sys.getrefcount(copy))
 
 
 def test_a_kernel_travels_by_its_name():
