@@ -56,13 +56,17 @@ def compare(now: Run, before: Run) -> None:
     )
 
 
+def in_turns(command: list[str], is_released: bool, times: int, options: argparse.Namespace) -> list[Run]:
+    """The median run of this checkout, and of the release if it is wanted. The median hides a first compile."""
+    packages = [ROOT] if options.alone or not is_released else [ROOT, install_release(options.keep)]
+    # The versions take turns, so that a slow spell of the machine falls on both.
+    turns = [[measure(command, options.data, package) for package in packages] for _ in range(times)]
+    return [median(list(version)) for version in zip(*turns, strict=True)]
+
+
 def run_case(name: str, case: Case, options: argparse.Namespace) -> None:
     arguments = [*arguments_of(case, options), *JSON]
-    packages = [ROOT] if options.alone or not case.released else [ROOT, install_release(options.keep)]
-    fit = [*POLYADS, "fit", *arguments]
-    # The versions take turns, so that a slow spell of the machine falls on both. The median hides a first compile.
-    turns = [[measure(fit, options.data, p) for p in packages] for _ in range(1 if case.slow else options.runs)]
-    runs = [median(list(version)) for version in zip(*turns, strict=True)]
+    runs = in_turns([*POLYADS, "fit", *arguments], case.released, 1 if case.slow else options.runs, options)
     report(name, runs[0])
     if len(runs) > 1:
         compare(*runs)
@@ -96,8 +100,10 @@ def run_start_up(cases: dict[str, Case], options: argparse.Namespace) -> None:
     print(f"first run ever: {cold - warm:.1f} s more", flush=True)
     smallest = [*POLYADS, "fit", *arguments_of(Case(design="three-way --size 20 --density 0.3"), options), *JSON]
     for method in ("polyads", "ppml", "debiased", "cycles", "auto"):
-        run = median([measure([*smallest, "--method", method], options.data) for _ in range(5)])
-        print(f"the smallest fit, by {method}: {run.seconds:.2f} s, {run.megabytes:.0f} MB", flush=True)
+        runs = in_turns([*smallest, "--method", method], method != "auto", 2 * options.runs + 1, options)
+        print(f"the smallest fit, by {method}: {runs[0].seconds:.2f} s, {runs[0].megabytes:.0f} MB", flush=True)
+        if len(runs) > 1:
+            compare(*runs)
 
 
 def run_dask(cases: dict[str, Case], options: argparse.Namespace) -> None:

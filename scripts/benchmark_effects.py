@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -59,7 +60,8 @@ def run_peers(cases: dict[str, Case], options: argparse.Namespace) -> None:
         if not rows.exists():
             script = [sys.executable, str(_SCRIPTS / "peer_rows.py"), str(rows)]
             measure([*script, *arguments_of(cases[name], options)], options.data)
-        report(name, ours := _timed(_fit(cases[name], options), options))
+        fit = _fit(cases[name], options)
+        report(name, ours := _timed(fit, options))
         peers = {}
         if name != "trade-trends":  # pyfixest has no slopes.
             for demeaner in ("LsmrDemeaner", "MapDemeaner"):
@@ -71,13 +73,22 @@ def run_peers(cases: dict[str, Case], options: argparse.Namespace) -> None:
                 ]
         if options.rscript:
             peers["fixest"] = [options.rscript, str(_SCRIPTS / "fixest_fit.R"), str(rows), THREADS]
-        best = float("inf")
+        best, best_peer = float("inf"), None
         for peer, command in peers.items():
             seconds, found = _peer(command, min(PEER_SECONDS, 1.2 * best), options.runs)
-            best = min(best, seconds)
+            if seconds < best:
+                best, best_peer = seconds, peer
             print(f"  {peer}: {found}", flush=True)
-        if best < float("inf"):
-            print(f"  ours takes {ours.seconds / best:.2f} of the best peer's time", flush=True)
+        if best_peer is None:
+            continue
+        turns = [(ours.seconds, best)]
+        if best < _REPEATED_SECONDS:  # They take turns, so that a slow spell of the machine falls on both.
+            turns = [
+                (measure(fit, options.data).seconds, _peer(peers[best_peer], PEER_SECONDS, 1)[0])
+                for _ in range(options.runs)
+            ]
+        own, other = map(statistics.median, zip(*turns, strict=True))
+        print(f"  ours takes {own / other:.2f} of the time of {best_peer}: {own:.2f} s and {other:.2f} s", flush=True)
 
 
 def run_corrections(cases: dict[str, Case], options: argparse.Namespace) -> None:
