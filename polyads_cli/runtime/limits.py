@@ -9,7 +9,7 @@ from pathlib import Path
 
 from polyads_cli.spec.options import RunOptions
 
-PROCESS_BYTES = 225 << 20  # The interpreter, its libraries and the compiled kernels.
+PROCESS_BYTES = 250 << 20  # The interpreter, its libraries and the compiled kernels.
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
 
