@@ -40,7 +40,7 @@ def test_a_null_count_gets_a_mean_exactly_where_the_others_settle_it(effects, sh
     is_null = np.random.default_rng(seed).random(PANEL.height) < share
     # `twin` is collinear on the observed cells, and not at some others.
     panel = PANEL.with_columns(
-        y=pl.when(pl.Series(~is_null)).then("y"), twin=2 * pl.col("x") + (pl.Series(is_null) & (pl.col("i") == 0))
+        y=pl.when(pl.Series(~is_null)).then("y"), twin=2 * pl.col("x") + ((pl.col("i") == 0) & pl.Series(is_null))
     )
     options = {"method": "ppml", "what_if": "size=size * (1 + (j < 2))", "hold": "i^t", "fitted": True}
     result = fit(panel.with_columns(size=1), "i,j,t", f"y ~ x + twin + offset(log(size)) | {effects}", **options)
