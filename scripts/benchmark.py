@@ -99,8 +99,10 @@ def run_start_up(cases: dict[str, Case], options: argparse.Namespace) -> None:
         cold, warm = (measure(fit, options.data, NUMBA_CACHE_DIR=cache).seconds for _ in range(2))
     print(f"first run ever: {cold - warm:.1f} s more", flush=True)
     smallest = [*POLYADS, "fit", *arguments_of(Case(design="three-way --size 20 --density 0.3"), options), *JSON]
+    times = 2 * options.runs + 1  # So short a run is noisy. An odd number has a median.
     for method in ("polyads", "ppml", "debiased", "cycles", "auto"):
-        runs = in_turns([*smallest, "--method", method], method != "auto", 2 * options.runs + 1, options)
+        is_released = method != "auto"
+        runs = in_turns([*smallest, "--method", method], is_released, times, options)
         print(f"the smallest fit, by {method}: {runs[0].seconds:.2f} s, {runs[0].megabytes:.0f} MB", flush=True)
         if len(runs) > 1:
             compare(*runs)

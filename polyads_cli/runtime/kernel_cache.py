@@ -80,9 +80,7 @@ def _path(function: Callable[..., Any], variant: str) -> Path:
 @functools.cache
 def _platform() -> str:
     """Numba's release is told by a file of it, since importing it is what the cache is to spare."""
-    numba = importlib.util.find_spec("numba")
-    assert numba and numba.origin
-    releases = [_file_digest(path).hex() for path in Path(numba.origin).parent.glob("_version.py")]
+    releases = [_file_digest(path).hex() for path in _file_of_module("numba").parent.glob("_version.py")]
     return repr(
         (releases, llvmlite.__version__, sys.implementation.cache_tag, sys.platform, object.__basicsize__, processor())
     )
@@ -145,9 +143,14 @@ def _file_in_package(value: Any) -> Path | None:
 
 @functools.cache
 def _module_digest(name: str) -> bytes:
+    return _file_digest(_file_of_module(name))
+
+
+def _file_of_module(name: str) -> Path:
+    """Without importing it."""
     module = importlib.util.find_spec(name)
     assert module and module.origin
-    return _file_digest(Path(module.origin))
+    return Path(module.origin)
 
 
 @functools.cache

@@ -71,6 +71,7 @@ def fail_if(condition):
 
 @kernel
 def wait_for_mark(marks, rounds):
+    """Set mark 0, and wait for mark 1. Marks 2 to 4 keep the compiler from reading it only once."""
     marks[0] = 1
     mixed = np.uint64(0)
     for _ in range(rounds):

@@ -80,13 +80,18 @@ def test_auto_resumes_both_ppml_and_the_method_that_it_chooses(tmp_path):
 
 @pytest.mark.slow
 def test_a_large_table_spares_its_last_solve_for_the_effects_and_keeps_its_answer(monkeypatch):
-    panel, solve_step, spared = full_panel(30, 6, mean=1.0), Newton._solve_step, []
+    panel = full_panel(30, 6, mean=1.0)
+    solve_step = Newton._solve_step
+    spared = []
+
+    def noting_solve_step(self):
+        spared.append(self._pace.only_terms_left)
+        return solve_step(self)
+
     expected = fit(panel, "i,j,t", "y ~ x", method="ppml", tol=1e-12).coefficients[0]
     monkeypatch.setattr("polyads_cli.methods.ppml.newton._LARGE_TABLE", 1000)
     monkeypatch.setattr("polyads_cli.methods.ppml.newton._SMALL_TABLE", 10)
-    monkeypatch.setattr(
-        Newton, "_solve_step", lambda self: spared.append(self._pace.only_terms_left) or solve_step(self)
-    )
+    monkeypatch.setattr(Newton, "_solve_step", noting_solve_step)
     result = fit(panel, "i,j,t", "y ~ x", method="ppml")
     assert (result.converged, spared[-1], sum(spared)) == (True, True, 1)
     assert result.coefficients[0].estimate == pytest.approx(expected.estimate, abs=1e-5 * expected.std_error)
